@@ -1,0 +1,140 @@
+//! The one error type. It keeps its SQLSTATE, and whether a retry can help, across the network.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The SQLSTATEs that Shoal raises itself, under PostgreSQL's names.
+pub mod state {
+    pub const CONNECTION_FAILURE: &str = "08006";
+    pub const PROTOCOL_VIOLATION: &str = "08P01";
+    pub const FEATURE_NOT_SUPPORTED: &str = "0A000";
+    pub const CARDINALITY_VIOLATION: &str = "21000";
+    pub const NUMERIC_VALUE_OUT_OF_RANGE: &str = "22003";
+    pub const DIVISION_BY_ZERO: &str = "22012";
+    pub const INVALID_ROW_COUNT_IN_LIMIT: &str = "2201W";
+    pub const INVALID_ROW_COUNT_IN_OFFSET: &str = "2201X";
+    pub const CHARACTER_NOT_IN_REPERTOIRE: &str = "22021";
+    pub const INVALID_PARAMETER_VALUE: &str = "22023";
+    pub const BAD_COPY_FILE_FORMAT: &str = "22P04";
+    pub const NO_ACTIVE_SQL_TRANSACTION: &str = "25P01";
+    pub const IN_FAILED_SQL_TRANSACTION: &str = "25P02";
+    pub const INVALID_AUTHORIZATION: &str = "28000";
+    pub const INVALID_CATALOG_NAME: &str = "3D000";
+    pub const SERIALIZATION_FAILURE: &str = "40001";
+    pub const INSUFFICIENT_PRIVILEGE: &str = "42501";
+    pub const SYNTAX_ERROR: &str = "42601";
+    pub const UNDEFINED_OBJECT: &str = "42704";
+    pub const DUPLICATE_CURSOR: &str = "42P03";
+    pub const OUT_OF_MEMORY: &str = "53200";
+    pub const DISK_FULL: &str = "53100";
+    pub const PROGRAM_LIMIT_EXCEEDED: &str = "54000";
+    pub const STATEMENT_TOO_COMPLEX: &str = "54001";
+    pub const NOT_IN_PREREQUISITE_STATE: &str = "55000";
+    pub const QUERY_CANCELED: &str = "57014";
+    pub const CANNOT_CONNECT_NOW: &str = "57P03";
+    pub const IO_ERROR: &str = "58030";
+    pub const CONFIG_FILE_ERROR: &str = "F0000";
+    pub const INTERNAL_ERROR: &str = "XX000";
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Error {
+    pub code: String,
+    pub message: String,
+    /// Further fields of a PostgreSQL error response, by their protocol tag: detail, hint and so on.
+    pub fields: Vec<(u8, String)>,
+}
+
+impl Error {
+    pub fn new(code: &str, message: impl Into<String>) -> Self {
+        Self { code: code.to_owned(), message: message.into(), fields: Vec::new() }
+    }
+
+    pub fn unsupported(message: impl Into<String>) -> Self {
+        Self::new(state::FEATURE_NOT_SUPPORTED, message)
+    }
+
+    pub fn internal(message: impl fmt::Display) -> Self {
+        Self::new(state::INTERNAL_ERROR, message.to_string())
+    }
+
+    pub fn connection(message: impl fmt::Display) -> Self {
+        Self::new(state::CONNECTION_FAILURE, message.to_string())
+    }
+
+    pub fn protocol(message: impl fmt::Display) -> Self {
+        Self::new(state::PROTOCOL_VIOLATION, message.to_string())
+    }
+
+    pub fn config(message: impl fmt::Display) -> Self {
+        Self::new(state::CONFIG_FILE_ERROR, message.to_string())
+    }
+
+    pub fn with_hint(self, hint: impl Into<String>) -> Self {
+        self.with_field(b'H', hint)
+    }
+
+    pub fn with_field(self, tag: u8, value: impl Into<String>) -> Self {
+        let mut error = self.without_field(tag);
+        error.fields.push((tag, value.into()));
+        error
+    }
+
+    pub fn without_field(mut self, tag: u8) -> Self {
+        self.fields.retain(|(other, _)| *other != tag);
+        self
+    }
+
+    pub fn field(&self, tag: u8) -> Option<&str> {
+        self.fields.iter().find(|(other, _)| *other == tag).map(|(_, value)| value.as_str())
+    }
+
+    /// Puts what was being done in front of the message.
+    pub fn context(mut self, doing: impl fmt::Display) -> Self {
+        self.message = format!("{doing}: {}", self.message);
+        self
+    }
+
+    pub fn is_unsupported(&self) -> bool {
+        self.code == state::FEATURE_NOT_SUPPORTED
+    }
+
+    /// Whether the cause is a lost connection or a server going down, and not the statement itself.
+    pub fn is_retryable(&self) -> bool {
+        self.code == state::CONNECTION_FAILURE || self.code.starts_with("57P")
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        let full = error.kind() == std::io::ErrorKind::StorageFull;
+        Self::new(if full { state::DISK_FULL } else { state::IO_ERROR }, error.to_string())
+    }
+}
+
+impl From<arrow::error::ArrowError> for Error {
+    fn from(error: arrow::error::ArrowError) -> Self {
+        Self::internal(error)
+    }
+}
+
+impl From<tokio_postgres::Error> for Error {
+    fn from(error: tokio_postgres::Error) -> Self {
+        match (error.as_db_error(), std::error::Error::source(&error)) {
+            (Some(refusal), _) => Self::new(refusal.code().code(), refusal.message()),
+            (None, Some(cause)) => Self::connection(format!("{error}: {cause}")),
+            (None, None) => Self::connection(error),
+        }
+    }
+}
