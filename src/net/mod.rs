@@ -1,0 +1,3 @@
+//! How nodes reach and recognize each other.
+
+pub mod certificates;
