@@ -151,6 +151,7 @@ mod tests {
     }
 
     /// Whether `judge` takes `peer` for the server `name`, and for a client.
+    #[allow(deprecated, reason = "ring is the only provider that Shoal builds")]
     fn accepts(judge: &Identity, peer: &Identity, name: &str) -> (bool, bool) {
         let mut roots = RootCertStore::empty();
         roots.add(judge.authority.clone()).unwrap();
