@@ -1,0 +1,232 @@
+//! Turns a node's settings into what its role runs with, filling in the defaults.
+
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use shoal::net::certificates::{self, Identity};
+use shoal::{Error, Result};
+use tokio_postgres::config::Host;
+
+use crate::private_postgres;
+use crate::settings::{Settings, SettingsFile};
+
+pub const COORDINATOR: &str = "coordinator";
+pub const CERTIFICATES_FOLDER: &str = "certificates";
+pub const DEFAULT_FOLDER: &str = ".shoal";
+pub const DEFAULT_PORT: u16 = 5433;
+const DEFAULT_FILE: &str = "cluster.toml";
+
+/// Everything that a role needs to run.
+pub struct NodeSetup {
+    /// The coordinator's is `coordinator`.
+    pub name: String,
+    /// This node's QUIC address.
+    pub address: SocketAddr,
+    /// The coordinator's QUIC address.
+    pub coordinator: SocketAddr,
+    /// Where the coordinator takes PostgreSQL clients.
+    pub clients: SocketAddr,
+    /// This node's own folder, which exists and is locked.
+    pub data: PathBuf,
+    /// A superuser's login to this node's database, over TCP.
+    pub database: tokio_postgres::Config,
+    pub identity: Identity,
+    pub cores: usize,
+    /// Most connections to this node's database.
+    pub connections: usize,
+    /// In bytes.
+    pub query_memory: usize,
+    pub concurrent_queries: usize,
+    pub heartbeat: Duration,
+    pub failure_timeout: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Role {
+    Coordinator,
+    Worker,
+}
+
+pub enum Database {
+    Given(Box<tokio_postgres::Config>),
+    Private(private_postgres::Settings),
+}
+
+/// A node's configuration, checked in full before anything is created or started.
+pub struct NodeConfig {
+    pub name: String,
+    pub address: SocketAddr,
+    pub data: PathBuf,
+    pub certificates: PathBuf,
+    pub database: Database,
+    coordinator: SocketAddr,
+    clients: SocketAddr,
+    heartbeat: Duration,
+    failure_timeout: Duration,
+    settings: Settings,
+}
+
+impl NodeConfig {
+    pub fn load(role: Role, name: Option<&str>, file: Option<&Path>, overrides: &Settings) -> Result<Self> {
+        let file = file.or(Some(Path::new(DEFAULT_FILE)).filter(|default| default.exists()));
+        let file = file.map(SettingsFile::read).transpose()?.unwrap_or_default();
+        Self::resolve(node_name(role, name)?, &file, overrides)
+    }
+
+    pub fn resolve(name: &str, file: &SettingsFile, overrides: &Settings) -> Result<Self> {
+        let settings = file.for_node(name)?.overridden_by(overrides)?;
+        let clients = socket_address("clients", &settings.clients)?.unwrap_or(loopback(DEFAULT_PORT));
+        let (address, coordinator) = quic_addresses(name, &settings)?;
+        let root = std::path::absolute(settings.data.as_deref().unwrap_or(Path::new(DEFAULT_FOLDER)))?;
+        let heartbeat_ms = settings.heartbeat_ms.map_or(250, u32::from);
+        let failure_timeout_ms = settings.failure_timeout_ms.map_or(1500, u32::from);
+        if failure_timeout_ms <= heartbeat_ms {
+            return Err(Error::config("failure_timeout_ms must be greater than heartbeat_ms"));
+        }
+        let database = match &settings.database {
+            Some(url) => Database::Given(Box::new(parse_login(url)?)),
+            None => {
+                Database::Private(private_settings(&settings, address, private_servers_beside(name, address, file))?)
+            }
+        };
+        Ok(Self {
+            name: name.to_owned(),
+            address,
+            data: root.join(name),
+            certificates: settings.certificates.clone().unwrap_or_else(|| root.join(CERTIFICATES_FOLDER)),
+            database,
+            coordinator,
+            clients,
+            heartbeat: Duration::from_millis(heartbeat_ms.into()),
+            failure_timeout: Duration::from_millis(failure_timeout_ms.into()),
+            settings,
+        })
+    }
+
+    pub fn into_setup(self, database: tokio_postgres::Config, identity: Identity) -> NodeSetup {
+        NodeSetup {
+            name: self.name,
+            address: self.address,
+            coordinator: self.coordinator,
+            clients: self.clients,
+            data: self.data,
+            database,
+            identity,
+            cores: self.settings.cores.map_or_else(machine_cores, usize::from),
+            connections: self.settings.connections.map_or(48, usize::from),
+            query_memory: self.settings.query_memory_mb.map_or(4096, usize::from).saturating_mul(1 << 20),
+            concurrent_queries: self.settings.concurrent_queries.map_or(32, usize::from),
+            heartbeat: self.heartbeat,
+            failure_timeout: self.failure_timeout,
+        }
+    }
+}
+
+pub fn machine_cores() -> usize {
+    std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
+}
+
+pub fn loopback(port: u16) -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, port).into()
+}
+
+pub fn parse_login(url: &str) -> Result<tokio_postgres::Config> {
+    // The errors leave the URL out, since it holds a password.
+    let login: tokio_postgres::Config =
+        url.parse().map_err(|error| Error::config(Error::from(error)).context("database"))?;
+    match (login.get_hosts(), login.get_user()) {
+        ([Host::Tcp(_)], Some(_)) => Ok(login),
+        _ => Err(Error::config(
+            "database: name a user and one TCP host, as in postgresql://USER:PASSWORD@HOST:PORT/NAME",
+        )),
+    }
+}
+
+fn node_name(role: Role, name: Option<&str>) -> Result<&str> {
+    match (role, name) {
+        (Role::Coordinator, None | Some(COORDINATOR)) => Ok(COORDINATOR),
+        (Role::Coordinator, Some(_)) => Err(Error::config("the coordinator's name is always \"coordinator\"")),
+        (Role::Worker, None) => Err(Error::config("a worker needs a name, as in --name worker-1")),
+        (Role::Worker, Some(name @ (COORDINATOR | CERTIFICATES_FOLDER))) => {
+            Err(Error::config(format!("\"{name}\" cannot be a worker's name")))
+        }
+        (Role::Worker, Some(name)) => certificates::check_name(name).map(|()| name),
+    }
+}
+
+/// The node's own address and the coordinator's.
+fn quic_addresses(name: &str, settings: &Settings) -> Result<(SocketAddr, SocketAddr)> {
+    let own = socket_address("address", &settings.address)?;
+    let coordinator = socket_address("coordinator", &settings.coordinator)?.unwrap_or(loopback(DEFAULT_PORT + 1));
+    if name == COORDINATOR {
+        return Ok((own.unwrap_or(coordinator), coordinator));
+    }
+    let numbered = || {
+        let number: u16 = name.strip_prefix("worker-")?.parse().ok().filter(|number| *number > 0)?;
+        Some(loopback(coordinator.port().checked_add(number.checked_mul(2)?)?))
+    };
+    let missing = || Error::config(format!("{name} has no address; set one under [nodes.{name}] or with --address"));
+    Ok((own.or_else(numbered).ok_or_else(missing)?, coordinator))
+}
+
+fn socket_address(key: &str, text: &Option<String>) -> Result<Option<SocketAddr>> {
+    let Some(text) = text else { return Ok(None) };
+    let invalid = |why: &dyn std::fmt::Display| Error::config(format!("{key}: \"{text}\" is not a HOST:PORT: {why}"));
+    // IPv4 first, so that `localhost` means the same on every node.
+    match text.to_socket_addrs().map_err(|error| invalid(&error))?.min_by_key(SocketAddr::is_ipv6) {
+        Some(address) if address.port() > 0 => Ok(Some(address)),
+        _ => Err(invalid(&"others could not find it")),
+    }
+}
+
+fn private_settings(settings: &Settings, address: SocketAddr, neighbours: usize) -> Result<private_postgres::Settings> {
+    let port = settings.postgres_port.map(u16::from).or(address.port().checked_add(1));
+    Ok(private_postgres::Settings {
+        port: port.ok_or_else(|| Error::config("no port follows the node's own; set postgres_port"))?,
+        shared_buffers_mb: settings
+            .shared_buffers_mb
+            .map_or_else(|| private_postgres::default_shared_buffers_mb(neighbours + 1), |size| size.get().into()),
+        durable: settings.durable.unwrap_or(true),
+        binaries: settings.postgres_bin.clone(),
+    })
+}
+
+/// How many other nodes of the file run a private server on this node's host.
+fn private_servers_beside(name: &str, address: SocketAddr, file: &SettingsFile) -> usize {
+    let is_neighbour = |other: &&String| {
+        file.for_node(other).is_ok_and(|settings| {
+            settings.database.is_none()
+                && quic_addresses(other, &settings).is_ok_and(|(own, _)| own.ip() == address.ip())
+        })
+    };
+    file.nodes.keys().filter(|other| *other != name).filter(is_neighbour).count()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_example_file_keeps_every_node_apart_and_on_loopback() {
+        let checkout = Path::new(env!("CARGO_MANIFEST_DIR"));
+        let file = SettingsFile::read(&checkout.join(DEFAULT_FILE)).unwrap();
+        let mut ports = vec![DEFAULT_PORT];
+        for name in file.nodes.keys() {
+            let node = NodeConfig::resolve(name, &file, &Settings::default()).unwrap();
+            let Database::Private(postgres) = &node.database else { panic!("{name} needs a database") };
+            assert!([node.address, node.coordinator, node.clients].iter().all(|address| address.ip().is_loopback()));
+            assert!(node.data.starts_with(checkout.join(DEFAULT_FOLDER)));
+            ports.extend([node.address.port(), postgres.port]);
+        }
+        assert_eq!(ports, (5433..=5441).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn defaults_need_no_file() {
+        let node = NodeConfig::resolve("worker-2", &SettingsFile::default(), &Settings::default()).unwrap();
+        assert_eq!((node.address, node.coordinator, node.clients), (loopback(5438), loopback(5434), loopback(5433)));
+        assert!(matches!(node.database, Database::Private(postgres) if postgres.durable && postgres.port == 5439));
+    }
+}

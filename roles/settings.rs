@@ -1,0 +1,122 @@
+//! The settings and where they come from. From weakest to strongest: the top of the configuration
+//! file, its `[nodes.NAME]` section, `SHOAL_*` variables, flags.
+
+use std::collections::BTreeMap;
+use std::num::{NonZeroU16, NonZeroU32, NonZeroUsize};
+use std::path::{Path, PathBuf};
+
+use clap::builder::BoolishValueParser;
+use config::{Config, File, FileFormat, Map, Value};
+use serde::{Deserialize, Serialize};
+use shoal::{Error, Result};
+
+/// One layer of settings. Each field is a key, a variable and a flag.
+#[derive(Clone, Default, clap::Args, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+#[command(next_help_heading = "Settings, which override the configuration file")]
+pub struct Settings {
+    /// Where the coordinator takes PostgreSQL clients [default: 127.0.0.1:5433]
+    #[arg(long, env = "SHOAL_CLIENTS", value_name = "HOST:PORT")]
+    pub clients: Option<String>,
+    /// The coordinator's QUIC address [default: 127.0.0.1:5434]
+    #[arg(long, env = "SHOAL_COORDINATOR", value_name = "HOST:PORT")]
+    pub coordinator: Option<String>,
+    /// This node's QUIC address [default for worker-N: loopback, the coordinator's port + 2N]
+    #[arg(long, env = "SHOAL_ADDRESS", value_name = "HOST:PORT")]
+    pub address: Option<String>,
+    /// The node keeps its files in a folder of its name under this one [default: .shoal]
+    #[arg(long, env = "SHOAL_DATA", value_name = "FOLDER")]
+    pub data: Option<PathBuf>,
+    /// The cluster's certificates [default: DATA/certificates]
+    #[arg(long, env = "SHOAL_CERTIFICATES", value_name = "FOLDER")]
+    pub certificates: Option<PathBuf>,
+    /// A superuser's URL of the node's database [default: a private PostgreSQL]
+    #[arg(long, env = "SHOAL_DATABASE", value_name = "URL", hide_env_values = true)]
+    pub database: Option<String>,
+    /// Cores to compute on [default: all]
+    #[arg(long, env = "SHOAL_CORES", value_name = "N")]
+    pub cores: Option<NonZeroUsize>,
+    /// Most connections to the node's database [default: 48]
+    #[arg(long, env = "SHOAL_CONNECTIONS", value_name = "N")]
+    pub connections: Option<NonZeroUsize>,
+    /// Memory for queries on this node [default: 4096]
+    #[arg(long, env = "SHOAL_QUERY_MEMORY_MB", value_name = "MB")]
+    pub query_memory_mb: Option<NonZeroUsize>,
+    /// Most queries that run at once [default: 32]
+    #[arg(long, env = "SHOAL_CONCURRENT_QUERIES", value_name = "N")]
+    pub concurrent_queries: Option<NonZeroUsize>,
+    /// Time between a worker's heartbeats [default: 250]
+    #[arg(long, env = "SHOAL_HEARTBEAT_MS", value_name = "MS")]
+    pub heartbeat_ms: Option<NonZeroU32>,
+    /// Silence after which a node counts as down [default: 1500]
+    #[arg(long, env = "SHOAL_FAILURE_TIMEOUT_MS", value_name = "MS")]
+    pub failure_timeout_ms: Option<NonZeroU32>,
+    /// The private PostgreSQL's port [default: the node's QUIC port + 1]
+    #[arg(long, env = "SHOAL_POSTGRES_PORT", value_name = "PORT")]
+    pub postgres_port: Option<NonZeroU16>,
+    /// The folder of `postgres` and `initdb` [default: searched for]
+    #[arg(long, env = "SHOAL_POSTGRES_BIN", value_name = "FOLDER")]
+    pub postgres_bin: Option<PathBuf>,
+    /// The private PostgreSQL's shared_buffers [default: a share of the machine's memory]
+    #[arg(long, env = "SHOAL_SHARED_BUFFERS_MB", value_name = "MB")]
+    pub shared_buffers_mb: Option<NonZeroU32>,
+    /// Whether the private PostgreSQL syncs to disk [default: true]
+    #[arg(long, env = "SHOAL_DURABLE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    pub durable: Option<bool>,
+}
+
+impl Settings {
+    /// These settings, with every one that `stronger` has replaced.
+    pub fn overridden_by(&self, stronger: &Self) -> Result<Self> {
+        let mut layers = Config::builder();
+        for layer in [self, stronger] {
+            // TOML has no null, so an unset key drops out here instead of hiding the one below.
+            let text = toml::to_string(layer).map_err(Error::config)?;
+            layers = layers.add_source(File::from_str(&text, FileFormat::Toml));
+        }
+        layers.build().and_then(Config::try_deserialize).map_err(Error::config)
+    }
+
+    fn with_paths_under(mut self, folder: &Path) -> Self {
+        for path in [&mut self.data, &mut self.certificates, &mut self.postgres_bin].into_iter().flatten() {
+            *path = folder.join(&path);
+        }
+        self
+    }
+}
+
+#[derive(Default, Serialize)]
+pub struct SettingsFile {
+    #[serde(flatten)]
+    pub common: Settings,
+    pub nodes: BTreeMap<String, Settings>,
+}
+
+impl SettingsFile {
+    /// Checks every section, not just one node's, so that a slip shows on the first node to start.
+    pub fn read(path: &Path) -> Result<Self> {
+        let context = |error: &dyn std::fmt::Display| Error::config(error).context(path.display());
+        let text = std::fs::read_to_string(path).map_err(|error| context(&error))?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        Self::parse(&text, folder).map_err(|error| context(&error))
+    }
+
+    fn parse(text: &str, folder: &Path) -> Result<Self> {
+        let file = Config::builder().add_source(File::from_str(text, FileFormat::Toml)).build();
+        let mut common: Map<String, Value> = file.and_then(Config::try_deserialize).map_err(Error::config)?;
+        let sections = common.remove("nodes").map(Value::into_table).transpose();
+        let layer = |section: Value| {
+            section.try_deserialize().map(|settings: Settings| settings.with_paths_under(folder)).map_err(Error::config)
+        };
+        let mut nodes = BTreeMap::new();
+        for (name, section) in sections.map_err(|error| Error::config(error).context("nodes"))?.unwrap_or_default() {
+            let settings = layer(section).map_err(|error| error.context(format!("[nodes.{name}]")))?;
+            nodes.insert(name, settings);
+        }
+        Ok(Self { common: layer(common.into())?, nodes })
+    }
+
+    pub fn for_node(&self, name: &str) -> Result<Settings> {
+        self.common.overridden_by(&self.nodes.get(name).cloned().unwrap_or_default())
+    }
+}

@@ -1,0 +1,63 @@
+//! A node's life around its role: claim the folder, get a certificate and a database, run, stop.
+
+use std::time::Duration;
+
+use shoal::Result;
+use shoal::net::certificates::{self, Identity};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::info;
+
+use crate::config::{COORDINATOR, Database, NodeConfig, Role, parse_login};
+use crate::data_folder::DataFolder;
+use crate::private_postgres::Supervisor;
+use crate::{coordinator, worker};
+
+pub fn run(role: Role, config: NodeConfig) -> Result<()> {
+    let folder = DataFolder(config.data.clone());
+    let _claim = folder.claim()?;
+    let system = actix::System::new();
+    // Lives out here so that the database stops after the role, not under it.
+    let mut supervisor = None;
+    let outcome = system.block_on(until_signalled(async {
+        let identity = obtain_identity(&config).await?;
+        let database = match &config.database {
+            Database::Given(login) => (**login).clone(),
+            Database::Private(settings) => {
+                supervisor = Some(Supervisor::start(folder.postgres(), settings.clone())?);
+                parse_login(&folder.postgres().url(settings.port)?)?
+            }
+        };
+        let node = config.into_setup(database, identity);
+        info!("{} starts on {}", node.name, node.address);
+        match role {
+            Role::Coordinator => coordinator::run(node).await,
+            Role::Worker => worker::run(node).await,
+        }
+    }));
+    // Dropping the runtime would wait for whatever still computes on its blocking threads.
+    std::mem::forget(system);
+    outcome
+}
+
+async fn until_signalled(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    tokio::select! {
+        outcome = work => return outcome,
+        _ = terminate.recv() => info!("stopping on SIGTERM"),
+        _ = interrupt.recv() => info!("stopping on SIGINT"),
+    }
+    Ok(())
+}
+
+async fn obtain_identity(config: &NodeConfig) -> Result<Identity> {
+    let folder = &config.certificates;
+    // Only the coordinator founds an authority, or workers on other hosts would each make their own.
+    if config.name != COORDINATOR && !certificates::has_authority(folder) {
+        info!("waiting for the cluster's CA in {}: start the coordinator, or copy its files here", folder.display());
+        while !certificates::has_authority(folder) {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+    certificates::issue(folder, &config.name)?;
+    Identity::load(folder, &config.name)
+}
