@@ -1,0 +1,184 @@
+//! A small blocking PostgreSQL client for the tools, tests and benchmarks.
+//!
+//! It sends what psql sends: simple queries, `COPY` included. `tokio-postgres` prepares every
+//! `COPY`, and hides the column types of a simple query.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
+use postgres_protocol::message::backend::{DataRowBody, ErrorFields, Message};
+use postgres_protocol::message::frontend;
+use shoal::error::state;
+use shoal::{Error, Result};
+use tokio_postgres::config::Host;
+use tokio_postgres::fallible_iterator::FallibleIterator;
+
+pub type Row = Vec<Option<String>>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Column {
+    pub name: String,
+    pub type_oid: u32,
+}
+
+/// What a statement returned, in text form.
+#[derive(Clone, Debug, Default)]
+pub struct Answer {
+    pub columns: Vec<Column>,
+    pub rows: Vec<Row>,
+    /// The command tag, such as `COPY 3`.
+    pub tag: String,
+    /// The output of `COPY TO STDOUT`.
+    pub copied: Vec<u8>,
+}
+
+impl Answer {
+    /// The first column's values, without NULLs.
+    pub fn first_column(self) -> Vec<String> {
+        self.rows.into_iter().filter_map(|row| row.into_iter().next()?).collect()
+    }
+}
+
+pub struct Connection {
+    stream: TcpStream,
+    incoming: BytesMut,
+    outgoing: BytesMut,
+}
+
+impl Connection {
+    /// Logs in by SCRAM. With `patience`, a server that stays silent for that long is an error.
+    pub fn open(url: &str, patience: Option<Duration>) -> Result<Self> {
+        let login: tokio_postgres::Config = url.parse()?;
+        let ([Host::Tcp(host)], [port], Some(user)) = (login.get_hosts(), login.get_ports(), login.get_user()) else {
+            return Err(Error::config("a connection URL needs a user, a host and a port"));
+        };
+        let stream = TcpStream::connect((host.as_str(), *port))
+            .map_err(|error| Error::connection(format!("cannot connect to {host}:{port}: {error}")))?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(patience)?;
+        stream.set_write_timeout(patience)?;
+        let mut connection = Self { stream, incoming: BytesMut::new(), outgoing: BytesMut::new() };
+        let parameters =
+            [("user", user), ("database", login.get_dbname().unwrap_or(user)), ("client_encoding", "UTF8")];
+        let options = login.get_options().map(|options| ("options", options));
+        frontend::startup_message(parameters.into_iter().chain(options), &mut connection.outgoing)?;
+        connection.authenticate(login.get_password().unwrap_or_default())?;
+        Ok(connection)
+    }
+
+    /// Of several statements in `sql`, the last one's answer is returned.
+    pub fn query(&mut self, sql: &str) -> Result<Answer> {
+        self.copy_in(sql, std::iter::empty::<&[u8]>())
+    }
+
+    /// Runs `sql`, and sends `chunks` when it asks for `COPY` data.
+    pub fn copy_in(&mut self, sql: &str, chunks: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Answer> {
+        frontend::query(sql, &mut self.outgoing)?;
+        let mut chunks = chunks.into_iter();
+        let (mut current, mut outcome) = (Answer::default(), Ok(Answer::default()));
+        loop {
+            let message = match self.exchange() {
+                Ok(message) => message,
+                // A fatal error says more than the closed connection that follows it.
+                Err(lost) => return outcome.and(Err(lost)),
+            };
+            match message {
+                Message::RowDescription(body) => {
+                    let fields = body.fields();
+                    current.columns = fields
+                        .map(|field| Ok(Column { name: field.name().into(), type_oid: field.type_oid() }))
+                        .collect()?;
+                }
+                Message::DataRow(body) => current.rows.push(text_row(&body)?),
+                Message::CopyData(body) => current.copied.extend_from_slice(body.data()),
+                Message::CopyInResponse(_) => {
+                    for chunk in &mut chunks {
+                        frontend::CopyData::new(chunk.as_ref())?.write(&mut self.outgoing);
+                        self.flush()?;
+                    }
+                    frontend::copy_done(&mut self.outgoing);
+                }
+                Message::CommandComplete(body) => {
+                    outcome = Ok(Answer { tag: body.tag()?.to_owned(), ..std::mem::take(&mut current) });
+                }
+                Message::ErrorResponse(body) => outcome = Err(refusal(body.fields())?),
+                Message::ReadyForQuery(_) => return outcome,
+                _ => {}
+            }
+        }
+    }
+
+    fn authenticate(&mut self, password: &[u8]) -> Result<()> {
+        let mut scram = ScramSha256::new(password, ChannelBinding::unsupported());
+        loop {
+            match self.exchange()? {
+                Message::AuthenticationSasl(_) => {
+                    frontend::sasl_initial_response(SCRAM_SHA_256, scram.message(), &mut self.outgoing)?;
+                }
+                Message::AuthenticationSaslContinue(body) => {
+                    scram.update(body.data())?;
+                    frontend::sasl_response(scram.message(), &mut self.outgoing)?;
+                }
+                Message::AuthenticationSaslFinal(body) => scram.finish(body.data())?,
+                Message::AuthenticationCleartextPassword | Message::AuthenticationMd5Password(_) => {
+                    return Err(Error::new(state::INVALID_AUTHORIZATION, "the server does not offer SCRAM"));
+                }
+                Message::ErrorResponse(body) => return Err(refusal(body.fields())?),
+                Message::ReadyForQuery(_) => return Ok(()),
+                _ => {}
+            }
+        }
+    }
+
+    /// Sends what is pending, and returns the server's next message.
+    fn exchange(&mut self) -> Result<Message> {
+        self.flush()?;
+        loop {
+            if let Some(message) = Message::parse(&mut self.incoming).map_err(Error::protocol)? {
+                return Ok(message);
+            }
+            let mut received = [0; 16 * 1024];
+            match self.stream.read(&mut received) {
+                Ok(0) => return Err(Error::connection("the server closed the connection")),
+                Ok(length) => self.incoming.extend_from_slice(&received[..length]),
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(Error::connection(format!("no answer from the server: {error}"))),
+            }
+        }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.stream.write_all(&self.outgoing).map_err(Error::connection)?;
+        self.outgoing.clear();
+        Ok(())
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        frontend::terminate(&mut self.outgoing);
+        // Only a courtesy: it keeps a complaint out of the server's log.
+        let _ = self.flush();
+    }
+}
+
+fn text_row(body: &DataRowBody) -> Result<Row> {
+    let text = |range: std::ops::Range<usize>| String::from_utf8_lossy(&body.buffer()[range]).into_owned();
+    Ok(body.ranges().map(|range| Ok(range.map(text))).collect()?)
+}
+
+fn refusal(mut fields: ErrorFields<'_>) -> Result<Error> {
+    let mut error = Error::internal("");
+    while let Some(field) = fields.next()? {
+        let value = String::from_utf8_lossy(field.value_bytes()).into_owned();
+        match field.type_() {
+            b'C' => error.code = value,
+            b'M' => error.message = value,
+            tag => error.fields.push((tag, value)),
+        }
+    }
+    Ok(error)
+}
