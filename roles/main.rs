@@ -1,1 +1,87 @@
-fn main(){}
+//! `node`, Shoal's one binary: a coordinator, a worker, or the tools that run a local cluster.
+
+mod client;
+mod cluster;
+mod config;
+mod coordinator;
+mod data_folder;
+mod demo;
+mod private_postgres;
+mod process;
+mod settings;
+mod startup;
+mod worker;
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use shoal::{Error, Result};
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::LevelFilter;
+
+use crate::config::{NodeConfig, Role};
+use crate::settings::Settings;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[derive(Parser)]
+#[command(name = "node", version, about, long_about = None)]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+struct Arguments {
+    #[command(subcommand)]
+    tool: Option<Tool>,
+    /// What this node does in the cluster
+    #[arg(long, env = "SHOAL_ROLE", required = true)]
+    role: Option<Role>,
+    /// A worker's name, such as worker-1
+    #[arg(long, env = "SHOAL_NAME")]
+    name: Option<String>,
+    /// The configuration file [default: cluster.toml, if there is one]
+    #[arg(long, env = "SHOAL_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    overrides: Settings,
+}
+
+#[derive(clap::Subcommand)]
+enum Tool {
+    /// Run a cluster on this machine
+    Cluster(cluster::Arguments),
+    /// Load a small TPC-H into a local cluster and query it
+    Demo(demo::Arguments),
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    tracing_subscriber::fmt()
+        .with_env_filter(
+            EnvFilter::builder()
+                .with_default_directive(LevelFilter::INFO.into())
+                .with_env_var("SHOAL_LOG")
+                .from_env_lossy(),
+        )
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_writer(std::io::stderr)
+        .init();
+    let Err(error) = run(arguments) else { return ExitCode::SUCCESS };
+    eprintln!("error: {error}");
+    if let Some(hint) = error.field(b'H') {
+        eprintln!("hint: {hint}");
+    }
+    ExitCode::FAILURE
+}
+
+fn run(arguments: Arguments) -> Result<()> {
+    match (arguments.tool, arguments.role) {
+        (Some(Tool::Cluster(arguments)), _) => cluster::run(arguments),
+        (Some(Tool::Demo(arguments)), _) => demo::run(arguments),
+        (None, Some(role)) => {
+            let (name, file) = (arguments.name.as_deref(), arguments.config.as_deref());
+            startup::run(role, NodeConfig::load(role, name, file, &arguments.overrides)?)
+        }
+        (None, None) => Err(Error::config("--role is missing")),
+    }
+}

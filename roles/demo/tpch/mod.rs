@@ -1,0 +1,10 @@
+//! TPC-H by `tpchgen`: the schema, its loading and the queries. The demo, the tests and the
+//! benchmark share it.
+
+mod load;
+mod queries;
+mod schema;
+
+pub use load::{load, parse_scale};
+pub use queries::Query;
+pub use schema::Layout;
