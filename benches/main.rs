@@ -1,0 +1,105 @@
+//! Shoal against one plain PostgreSQL on the same machine. `scripts/bench` builds and runs this.
+
+mod official;
+mod report;
+mod systems;
+mod tpch;
+
+// Shared with `node` and the tests; the benchmark needs only some of each.
+#[allow(dead_code)]
+#[path = "../roles/client.rs"]
+mod client;
+#[allow(dead_code)]
+#[path = "../tests/harness/compare.rs"]
+mod compare;
+#[allow(dead_code, unused_imports)]
+#[path = "../roles/private_postgres/mod.rs"]
+mod private_postgres;
+#[path = "../roles/process.rs"]
+mod process;
+#[path = "../tests/harness/sandbox.rs"]
+mod sandbox;
+#[path = "../tests/harness/tpch_answers.rs"]
+mod tpch_answers;
+#[path = "../roles/demo/tpch/mod.rs"]
+mod workload;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use shoal::Result;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::workload::Layout;
+
+#[derive(Parser)]
+#[command(bin_name = "scripts/bench", about = "Measure Shoal against one plain PostgreSQL", long_about = None)]
+pub struct Options {
+    #[arg(default_value = "tpch")]
+    benchmark: Benchmark,
+    /// The TPC-H scale factor
+    #[arg(long, default_value = "1", value_parser = workload::parse_scale)]
+    scale: f64,
+    /// How the tables lie on the workers
+    #[arg(long, value_delimiter = ',', default_value = "spread,tuned")]
+    layout: Vec<Layout>,
+    /// How many workers
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    workers: u16,
+    /// Timed runs of each query after a warm-up; the best counts
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    runs: u16,
+    /// Only these queries, as in 1,3,21
+    #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u8).range(1..=22))]
+    queries: Vec<u8>,
+    /// A setting for Shoal's session; may be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_setting)]
+    set: Vec<String>,
+    /// Keep the loaded data here, so that the next run only restarts the servers
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// The `node` binary to measure
+    #[arg(long, env = "SHOAL_BIN", default_value = env!("CARGO_BIN_EXE_node"))]
+    binary: PathBuf,
+    /// Passed by `cargo bench`
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Benchmark {
+    /// The 22 queries, checked and timed, and then `bloom`
+    Tpch,
+    /// Bytes that one selective join shuffles with and without Bloom filters, in the spread layout
+    Bloom,
+}
+
+fn parse_setting(text: &str) -> Result<String, &'static str> {
+    let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
+    Ok(format!("SET {name} = '{}'", value.replace('\'', "''")))
+}
+
+fn main() -> ExitCode {
+    let options = Options::parse();
+    let outcome = exit_on_signal().and_then(|()| match options.benchmark {
+        Benchmark::Tpch => tpch::run(&options),
+        Benchmark::Bloom => tpch::run_bloom(&options),
+    });
+    outcome.inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+/// An orderly exit waits until the sandboxes are cleaned up; death by a signal would not.
+fn exit_on_signal() -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let _inside = runtime.enter();
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let signalled = async move {
+        tokio::select! {
+            _ = interrupt.recv() => 130,
+            _ = terminate.recv() => 143,
+        }
+    };
+    std::thread::spawn(move || std::process::exit(runtime.block_on(signalled)));
+    Ok(())
+}

@@ -1,0 +1,88 @@
+//! Times the queries on both systems in turn, and checks every answer.
+
+use std::time::{Duration, Instant};
+
+use shoal::{Error, Result};
+
+use crate::client::Answer;
+use crate::compare::answer_difference;
+use crate::report::{self, Measurement};
+use crate::systems::{System, name};
+use crate::tpch_answers::Expected;
+use crate::workload::{Layout, Query};
+use crate::{Options, official};
+
+/// A hundredth of the customers, joined to orders, which are hashed by another key.
+const SELECTIVE_JOIN: &str = "SELECT count(*), sum(o_totalprice), max(c_name) FROM orders \
+                              JOIN customer ON c_custkey = o_custkey WHERE c_acctbal > 9890";
+
+pub fn run(options: &Options) -> Result<()> {
+    let chosen = |query: &Query| options.queries.is_empty() || options.queries.contains(&(query.number as u8));
+    let mut postgres = System::postgres(options)?;
+    let mut failures = 0;
+    for &layout in &options.layout {
+        let mut shoal = System::shoal(options, layout)?;
+        report::heading(options, name(layout));
+        let mut measurements = Vec::new();
+        for query in Query::all().filter(chosen) {
+            let outcome = measure(options, query, &mut postgres, &mut shoal);
+            report::query(query.number, &outcome);
+            failures += usize::from(outcome.is_err());
+            measurements.extend(outcome);
+        }
+        report::summary(&measurements, options.scale == 1.0);
+        report::memory(&shoal.peak_memory()?);
+        if layout == Layout::Spread && options.queries.is_empty() {
+            let outcome = bloom(&mut shoal).inspect_err(|error| println!("Selective join FAILED: {error}"));
+            failures += usize::from(outcome.is_err());
+        }
+    }
+    if failures > 0 {
+        Err(Error::internal(format!("{failures} queries failed or were answered wrongly")))
+    } else {
+        Ok(())
+    }
+}
+
+pub fn run_bloom(options: &Options) -> Result<()> {
+    bloom(&mut System::shoal(options, Layout::Spread)?)
+}
+
+fn measure(options: &Options, query: Query, postgres: &mut System, shoal: &mut System) -> Result<Measurement> {
+    let sql = query.sql(options.scale);
+    // This is also PostgreSQL's warm-up.
+    let expected = Expected::ask(&mut postgres.connection, query, options.scale)?;
+    let mut checked_run = || {
+        let (answer, time) = timed(shoal, &sql)?;
+        let officially = || (options.scale == 1.0).then(|| official::difference(query.number, &answer)).flatten();
+        expected.difference(&answer).or_else(officially).map_or(Ok(time), |wrong| Err(Error::internal(wrong)))
+    };
+    checked_run()?;
+    let (mut best_postgres, mut best_shoal) = (Duration::MAX, Duration::MAX);
+    for _ in 0..options.runs {
+        best_postgres = best_postgres.min(timed(postgres, &sql)?.1);
+        best_shoal = best_shoal.min(checked_run()?);
+    }
+    Ok(Measurement { postgres: best_postgres, shoal: best_shoal, bytes_shuffled: shoal.bytes_shuffled()? })
+}
+
+fn timed(system: &mut System, sql: &str) -> Result<(Answer, Duration)> {
+    let started = Instant::now();
+    Ok((system.connection.query(sql)?, started.elapsed()))
+}
+
+fn bloom(shoal: &mut System) -> Result<()> {
+    // Left to itself the planner would broadcast the few customers, and there would be no shuffle to thin.
+    let mut run_with = |bloom: &str, strategy: &str| {
+        shoal.connection.query(&format!("SET shoal.join_strategy = {strategy}"))?;
+        shoal.connection.query(&format!("SET shoal.bloom = {bloom}"))?;
+        Ok::<_, Error>((shoal.connection.query(SELECTIVE_JOIN)?, shoal.bytes_shuffled()?))
+    };
+    let ((answer_without, bytes_without), (answer_with, bytes_with)) =
+        (run_with("off", "hash")?, run_with("on", "bloom")?);
+    if let Some(difference) = answer_difference(answer_without, answer_with, true) {
+        return Err(Error::internal(format!("shoal.bloom changes the answer: {difference}")));
+    }
+    report::bloom(bytes_without, bytes_with);
+    Ok(())
+}

@@ -1,0 +1,21 @@
+//! Integration tests against real processes. They are one binary because each costs a full link.
+
+mod configuration;
+// A toolbox: not every tool is in use at all times.
+#[allow(dead_code, unused_imports)]
+mod harness;
+mod lifecycle;
+mod tpch;
+
+// The parts of `node` that the harness is built on; it needs only some of each.
+#[allow(dead_code)]
+#[path = "../roles/client.rs"]
+mod client;
+#[allow(dead_code, unused_imports)]
+#[path = "../roles/private_postgres/mod.rs"]
+mod private_postgres;
+#[path = "../roles/process.rs"]
+mod process;
+#[allow(dead_code, unused_imports)]
+#[path = "../roles/demo/tpch/mod.rs"]
+mod workload;
