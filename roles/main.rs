@@ -6,6 +6,7 @@ mod config;
 mod coordinator;
 mod data_folder;
 mod demo;
+mod engine;
 mod private_postgres;
 mod process;
 mod settings;

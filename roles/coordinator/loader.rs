@@ -1,0 +1,145 @@
+//! Streams rows to a table's shards, in one transaction on each worker.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use futures::future::{join_all, try_join_all};
+use itertools::Itertools;
+use shoal::catalog::{Method, Shards, Table};
+use shoal::database::postgres::pool::Environment;
+use shoal::flow::protocol::{Request, WriteStep};
+use shoal::net::channel::Channel;
+use shoal::types::Kind;
+use shoal::types::binary::{COPY_HEADER, COPY_TRAILER};
+use shoal::types::key::{bucket_of, hash_rows};
+use shoal::{Error, Result};
+
+use super::Coordinator;
+use super::janitor::Write;
+
+/// Over all shards; within these bounds for each.
+const BUFFERED_BYTES: usize = 16 << 20;
+const SMALLEST_CHUNK: usize = 64 << 10;
+const LARGEST_CHUNK: usize = 512 << 10;
+
+#[derive(Default)]
+struct Chunk {
+    data: Vec<u8>,
+    lines: Vec<u64>,
+}
+
+pub struct Loader {
+    shards: Shards,
+    /// The rest of the `COPY` statement after the shard's name.
+    clauses: String,
+    binary: bool,
+    chunks: Vec<Chunk>,
+    /// Each worker's channel, and the shards that it holds.
+    links: Vec<(Channel, Vec<usize>)>,
+    next_in_turn: usize,
+}
+
+/// The position and the kind of the column that decides a row's shard.
+pub fn key_of(table: &Table) -> Option<(usize, Kind)> {
+    let Method::Hash(at) = table.shards.as_ref()?.method else { return None };
+    Some((at, table.columns[at].ty.kind()))
+}
+
+impl Loader {
+    pub async fn open(
+        coordinator: &Arc<Coordinator>,
+        write: &Write,
+        shards: &Shards,
+        clauses: String,
+        binary: bool,
+        environment: &Environment,
+    ) -> Result<Self> {
+        let request = Request::Write { id: write.id, environment: environment.clone() };
+        let channels =
+            try_join_all(write.workers.iter().map(|worker| coordinator.engine.network.open(worker, &request))).await?;
+        let held = write
+            .workers
+            .iter()
+            .map(|worker| shards.placements.iter().positions(|nodes| nodes.contains(&worker.name)).collect());
+        let chunks = shards.placements.iter().map(|_| Chunk::default()).collect();
+        // Loads of a single row should not all start at the same shard.
+        Ok(Self {
+            shards: shards.clone(),
+            clauses,
+            binary,
+            chunks,
+            links: channels.into_iter().zip(held).collect(),
+            next_in_turn: write.id as usize,
+        })
+    }
+
+    /// The shard for each of so many rows, by their keys if the table has one.
+    pub fn route(&mut self, keys: Option<(&ArrayRef, Kind)>, rows: usize) -> Result<Vec<usize>> {
+        let count = self.chunks.len();
+        self.next_in_turn += rows;
+        Ok(match keys {
+            Some(keys) => hash_rows([keys], rows)?.into_iter().map(|hash| bucket_of(hash, count)).collect(),
+            None => (self.next_in_turn - rows..self.next_in_turn).map(|turn| turn % count).collect(),
+        })
+    }
+
+    /// Adds a row, which stands on these lines of the client's data.
+    pub fn push(&mut self, shard: usize, row: &[u8], lines: impl IntoIterator<Item = u64>) {
+        let chunk = &mut self.chunks[shard];
+        chunk.data.extend_from_slice(row);
+        chunk.data.extend((!self.binary).then_some(b'\n'));
+        chunk.lines.extend(lines);
+    }
+
+    /// Sends the chunks that are full, or all.
+    pub async fn flush(&mut self, all: bool) -> Result<()> {
+        let enough = if all { 1 } else { (BUFFERED_BYTES / self.chunks.len()).clamp(SMALLEST_CHUNK, LARGEST_CHUNK) };
+        for (shard, chunk) in self.chunks.iter_mut().enumerate().filter(|(_, chunk)| chunk.data.len() >= enough) {
+            let Chunk { data, lines } = std::mem::take(chunk);
+            let data = if self.binary { [COPY_HEADER, &data, COPY_TRAILER].concat() } else { data };
+            let step = WriteStep::Copy {
+                sql: format!("COPY {} {}", self.shards.sql_name(shard), self.clauses),
+                data: data.into(),
+                lines,
+            };
+            for (channel, _) in self.links.iter_mut().filter(|(_, held)| held.contains(&shard)) {
+                if let Err(lost) = channel.sender.send(&step).await {
+                    return Err(channel.receiver.answer::<bool>().await.err().unwrap_or(lost));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Has every worker prepare its part. Tells whether that survives a crash on all of them.
+    pub async fn prepare(mut self) -> Result<bool> {
+        self.flush(true).await?;
+        // All answers are awaited, so that no worker prepares after the others were told to roll back.
+        let answers =
+            join_all(self.links.iter_mut().map(|(channel, _)| channel.call::<bool>(&WriteStep::Prepare))).await;
+        let line =
+            |error: &Error| error.field(b'W')?.split(", line ").nth(1)?.split([',', ':']).next()?.parse::<u64>().ok();
+        let (durable, errors): (Vec<bool>, Vec<Error>) = answers.into_iter().partition_result();
+        errors
+            .into_iter()
+            .min_by_key(|error| line(error).unwrap_or(u64::MAX))
+            .map_or(Ok(!durable.contains(&false)), Err)
+    }
+
+    /// Adds rows that were read from the catalog, each column in the form that [`Loader::open`] was told.
+    pub fn push_batch(
+        &mut self,
+        batch: &RecordBatch,
+        key: Option<(usize, Kind)>,
+        mut write: impl FnMut(usize, &mut Vec<u8>),
+    ) -> Result<()> {
+        let shards = self.route(key.map(|(at, kind)| (batch.column(at), kind)), batch.num_rows())?;
+        let mut row = Vec::new();
+        for (at, shard) in shards.into_iter().enumerate() {
+            row.clear();
+            write(at, &mut row);
+            self.push(shard, &row, []);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,172 @@
+//! Which workers are up.
+//!
+//! A worker counts as up while its heartbeats come and its database answers, and only after the writes
+//! that it missed the end of are resolved.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use shoal::database::postgres::connection::Connection;
+use shoal::error::state;
+use shoal::flow::protocol::Candidate;
+use shoal::net::Peer;
+use shoal::net::channel::Channel;
+use shoal::{Error, Result};
+use tokio::runtime::Handle;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Coordinator;
+
+struct Member {
+    peer: Peer,
+    /// Tells this stay of the worker from earlier ones, whose heartbeats may time out later.
+    stay: u64,
+    up: bool,
+    /// The user's types and functions as it has last been given them.
+    objects: Option<Arc<str>>,
+}
+
+pub struct Membership {
+    cluster: String,
+    locale: String,
+    failure_timeout: Duration,
+    members: Mutex<BTreeMap<String, Member>>,
+    stays: AtomicU64,
+    recording: tokio::sync::Mutex<()>,
+    /// Heartbeats are read where no query keeps the threads busy.
+    listener: Handle,
+}
+
+impl Membership {
+    pub async fn open(catalog: &mut Connection, failure_timeout: Duration) -> Result<Self> {
+        catalog.run("UPDATE shoal.workers SET state = 'down'", &[]).await?;
+        let (cluster, locale) =
+            catalog.json("SELECT jsonb_build_array(id, shoal.locale()) FROM shoal.database", &[]).await?;
+        let (members, stays, recording) = Default::default();
+        Ok(Self { cluster, locale, failure_timeout, members, stays, recording, listener: Handle::current() })
+    }
+
+    /// In the order of their names.
+    pub fn up(&self) -> Vec<Peer> {
+        self.members.lock().values().filter(|member| member.up).map(|member| member.peer.clone()).collect()
+    }
+
+    pub fn peer(&self, name: &str) -> Option<Peer> {
+        self.members.lock().get(name).filter(|member| member.up).map(|member| member.peer.clone())
+    }
+
+    pub fn has_objects(&self, name: &str, objects: &Arc<str>) -> bool {
+        self.members.lock().get(name).is_some_and(|member| member.objects.as_ref() == Some(objects))
+    }
+
+    pub fn note_objects(&self, name: &str, objects: Option<Arc<str>>) {
+        self.members.lock().get_mut(name).into_iter().for_each(|member| member.objects.clone_from(&objects));
+    }
+
+    /// Keeps queries off a worker until it has been admitted again.
+    pub fn suspend(&self, name: &str) {
+        self.members.lock().get_mut(name).into_iter().for_each(|member| member.up = false);
+    }
+
+    /// Tells whether this stay is still the worker's present one.
+    fn mark(&self, name: &str, stay: u64, up: bool) -> bool {
+        self.members.lock().get_mut(name).filter(|member| member.stay == stay).map(|member| member.up = up).is_some()
+    }
+}
+
+impl Coordinator {
+    pub(super) async fn welcome(self: Arc<Self>, candidate: Candidate, mut channel: Channel) -> Result<()> {
+        let verdict = self.register(&candidate).await.map(|()| &self.workers.cluster);
+        channel.sender.send(&verdict).await?;
+        if let Err(refusal) = verdict {
+            tracing::warn!("{} cannot join: {refusal}", candidate.peer.name);
+            // The connection closes with its last channel, which must not be before the reason has arrived.
+            channel.sender.abandoned().await;
+            return Ok(());
+        }
+        let (peer, stay) = (candidate.peer, self.workers.stays.fetch_add(1, Ordering::Relaxed));
+        let former = self
+            .workers
+            .members
+            .lock()
+            .insert(peer.name.clone(), Member { peer: peer.clone(), stay, up: false, objects: None });
+        if former.is_some_and(|former| former.peer != peer) {
+            self.engine.network.disconnect(&peer.name);
+        }
+        self.record_states().await?;
+        self.workers.listener.clone().spawn(self.follow(peer, stay, channel));
+        Ok(())
+    }
+
+    async fn register(&self, Candidate { peer, database, cluster, locale }: &Candidate) -> Result<()> {
+        let refuse = |reason: String| Err(Error::new(state::NOT_IN_PREREQUISITE_STATE, reason));
+        if cluster.as_ref().is_some_and(|cluster| *cluster != self.workers.cluster) || *database == self.workers.cluster
+        {
+            return refuse("its database belongs to another cluster, or is the catalog".into());
+        } else if *locale != self.workers.locale {
+            return refuse(format!(
+                "its database has the locale \"{locale}\", and the catalog \"{}\"",
+                self.workers.locale
+            ));
+        }
+        let register = "INSERT INTO shoal.workers AS w (name, address, database)
+            SELECT $1, $2, $3 WHERE NOT EXISTS (SELECT FROM shoal.workers WHERE database = $3::uuid AND name <> $1)
+            ON CONFLICT (name) DO UPDATE SET address = excluded.address, database = excluded.database
+            WHERE w.database = excluded.database OR NOT EXISTS (SELECT FROM shoal.placements WHERE node = w.name) RETURNING name";
+        match self.engine.pool.run(register, &[&peer.name, &peer.address.to_string(), database]).await? {
+            Some(_) => Ok(()),
+            None => refuse(format!(
+                "its database is another worker's, or not the one that holds the shards of {}",
+                peer.name
+            )),
+        }
+    }
+
+    async fn follow(self: Arc<Self>, peer: Peer, stay: u64, mut channel: Channel) {
+        let mut admitting: Option<AbortOnDropHandle<()>> = None;
+        while let Ok(Ok(database_answers)) =
+            tokio::time::timeout(self.workers.failure_timeout, channel.receiver.receive::<bool>()).await
+        {
+            _ = channel.sender.send(&Ok::<_, Error>(())).await;
+            match (database_answers, self.workers.peer(&peer.name).is_some()) {
+                (true, false) if admitting.as_ref().is_none_or(AbortOnDropHandle::is_finished) => {
+                    admitting =
+                        Some(AbortOnDropHandle::new(self.engine.compute.spawn(self.clone().admit(peer.clone(), stay))));
+                }
+                (false, true) => _ = self.set_state(&peer, stay, false),
+                _ => {}
+            }
+        }
+        drop(admitting);
+        if self.set_state(&peer, stay, false) {
+            self.engine.network.disconnect(&peer.name);
+        }
+    }
+
+    async fn admit(self: Arc<Self>, peer: Peer, stay: u64) {
+        match self.catch_up(&peer).await {
+            Ok(()) => _ = self.set_state(&peer, stay, true),
+            Err(error) => tracing::warn!("{} is not ready: {error}", peer.name),
+        }
+    }
+
+    fn set_state(self: &Arc<Self>, peer: &Peer, stay: u64, up: bool) -> bool {
+        let (is_present, coordinator) = (self.workers.mark(&peer.name, stay, up), self.clone());
+        if is_present {
+            tracing::info!("{} is {}", peer.name, if up { "up" } else { "down" });
+            self.engine.compute.spawn(async move { coordinator.record_states().await });
+        }
+        is_present
+    }
+
+    /// Brings `shoal.nodes` up to date.
+    pub(super) async fn record_states(&self) -> Result<()> {
+        let _alone = self.workers.recording.lock().await;
+        let up = serde_json::Value::from_iter(self.workers.up().into_iter().map(|peer| peer.name)).to_string();
+        let record = "UPDATE shoal.workers SET state = CASE state WHEN 'up' THEN 'down' ELSE 'up' END WHERE (state = 'up') <> ($1::jsonb ? name)";
+        self.engine.pool.run(record, &[&up]).await.map(drop)
+    }
+}

@@ -1,0 +1,111 @@
+//! The coordinator: the front door for clients, and the keeper of the catalog and the list of workers.
+
+mod definitions;
+mod execution;
+mod history;
+mod janitor;
+mod loader;
+mod membership;
+mod session;
+mod shards;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use shoal::database::postgres::install_catalog;
+use shoal::database::postgres::metadata::load_dictionary;
+use shoal::flow::Engine;
+use shoal::flow::protocol::Request;
+use shoal::net::Peer;
+use shoal::net::channel::Channel;
+use shoal::{Error, Result};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+
+use crate::config::NodeSetup;
+use crate::engine;
+
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(3);
+
+pub struct Coordinator {
+    engine: Arc<Engine>,
+    peer: Peer,
+    /// The catalog's database, the only one that clients can use.
+    database: String,
+    workers: membership::Membership,
+    definitions: definitions::DefinitionCache,
+    statistics: shards::StatisticsCache,
+    janitor: janitor::Janitor,
+    history: history::History,
+    /// A query holds a permit until its first rows, so a slow client or an idle cursor holds none.
+    admission: Semaphore,
+    sessions: session::Registry,
+}
+
+pub async fn run(node: NodeSetup) -> Result<()> {
+    let (engine, peer) = engine::start(&node)?;
+    let mut catalog = engine.pool.connect().await?;
+    install_catalog(&mut catalog).await.map_err(|error| error.context("cannot set up the catalog"))?;
+    let coordinator = Arc::new(Coordinator {
+        database: catalog.run("SELECT current_database()", &[]).await?.unwrap_or_default(),
+        workers: membership::Membership::open(&mut catalog, node.failure_timeout).await?,
+        definitions: definitions::DefinitionCache::new(load_dictionary(&mut catalog, None).await?),
+        history: history::History::open(&mut catalog).await?,
+        statistics: Default::default(),
+        janitor: Default::default(),
+        admission: Semaphore::new(node.concurrent_queries),
+        sessions: Default::default(),
+        engine: engine.clone(),
+        peer,
+    });
+    catalog.sync().await?;
+    drop(catalog);
+
+    let clients = TcpListener::bind(node.clients)
+        .await
+        .map_err(|error| Error::config(format!("cannot listen on {}: {error}", node.clients)))?;
+    tracing::info!("the coordinator listens for clients on {} and for workers on {}", node.clients, node.address);
+    engine.compute.spawn(coordinator.clone().keep_house());
+    let answering = coordinator.clone();
+    tokio::select! {
+        () = engine::serve(&engine, move |request, channel| answering.clone().answer(request, channel)) => {}
+        () = coordinator.accept(clients) => {}
+    }
+    Ok(())
+}
+
+impl Coordinator {
+    async fn answer(self: Arc<Self>, request: Request, mut channel: Channel) -> Result<()> {
+        match request {
+            Request::Join(candidate) => self.welcome(candidate, channel).await,
+            _ => channel.sender.send(&Err::<(), _>(Error::protocol("this node is the coordinator"))).await.map(drop),
+        }
+    }
+
+    async fn accept(self: &Arc<Self>, clients: TcpListener) {
+        loop {
+            match clients.accept().await.and_then(|(socket, _)| socket.into_std()) {
+                Ok(socket) => _ = self.engine.compute.spawn(session::serve(self.clone(), socket)),
+                // Out of file descriptors, most likely, which passes as clients leave.
+                Err(error) => {
+                    tracing::warn!("cannot accept a client: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+
+    async fn keep_house(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(HOUSEKEEPING_INTERVAL).await;
+            let outcomes = [
+                self.record_states().await,
+                self.history.flush(&self.engine.pool).await,
+                self.sweep(&self.workers.up()).await,
+            ];
+            for error in outcomes.into_iter().filter_map(Result::err) {
+                tracing::warn!("housekeeping is put off: {error}");
+            }
+        }
+    }
+}

@@ -1,0 +1,367 @@
+//! Has the catalog check a statement and say what it means.
+
+use std::collections::BTreeSet;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use itertools::Itertools;
+use lru::LruCache;
+use serde::Deserialize;
+use serde_json::{Map, Value};
+use shoal::catalog::{FunctionBody, Relation, Sources};
+use shoal::database::postgres::connection::Parameter;
+use shoal::database::postgres::metadata::DescribedRelation;
+use shoal::database::postgres::pool::Environment;
+use shoal::database::postgres::wire::backend;
+use shoal::plan::settings::{DEFAULTS, Settings};
+use shoal::sql::lexer::{Token, TokenKind, lex};
+use shoal::sql::parse::{check_complexity, parse_normalized, qualified_names};
+use shoal::types::text::{TextStyle, quote_literal};
+use shoal::{Error, Result};
+
+use super::super::definitions::{Definitions, Details};
+use super::Session;
+use super::messages::{self, Description};
+
+const CACHED_ANALYSES: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
+const LONGEST_CACHED_TEXT: usize = 100_000;
+/// A function has no more, so a statement with more gets their values written into it.
+const MOST_PARAMETERS: usize = 100;
+/// Input that means another value each time.
+const MOVING_LITERALS: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
+/// The session is read-only, or its role may not create temporary objects.
+const CANNOT_WRITE: [&str; 2] = ["25006", "42501"];
+
+/// What `shoal.context` gives.
+#[derive(Deserialize)]
+pub struct Context {
+    pub role: String,
+    isolation: String,
+    timeout_ms: u64,
+    parsing: String,
+    settings: Vec<String>,
+    environment: Map<String, Value>,
+}
+
+impl Context {
+    pub fn settings(&self) -> Result<Settings> {
+        Settings::parse(&self.settings.iter().map(String::as_str).collect_vec())
+    }
+
+    pub fn environment(&self) -> Environment {
+        self.environment_with(&[])
+    }
+
+    pub fn environment_with(&self, changes: &[(&str, &str)]) -> Environment {
+        let changes = changes.iter().map(|(name, value)| ((*name).to_owned(), Value::from(*value)));
+        Value::Object(self.environment.clone().into_iter().chain(changes).collect()).to_string().into()
+    }
+
+    pub fn style(&self) -> TextStyle {
+        let setting = |name: &str| self.environment.get(name).and_then(Value::as_str).unwrap_or_default();
+        TextStyle {
+            iso_dates: setting("DateStyle").starts_with("ISO"),
+            utc: matches!(setting("TimeZone"), "UTC" | "Etc/UTC" | "GMT"),
+            shortest_floats: setting("extra_float_digits").parse::<i8>().is_ok_and(|digits| digits > 0),
+        }
+    }
+}
+
+/// A statement that PostgreSQL would run, whose tables are locked for the rest of the transaction.
+pub struct Checked {
+    pub context: Context,
+    pub description: Description,
+    /// Each parameter's type, and its value in canonical text form.
+    pub parameters: Vec<(u32, Option<String>)>,
+}
+
+pub struct Analysis {
+    pub normalized: String,
+    pub sources: Sources,
+    pub details: Arc<Details>,
+    definitions: Arc<Definitions>,
+}
+
+pub struct AnalysisCache(LruCache<String, Arc<Analysis>>);
+
+impl Default for AnalysisCache {
+    fn default() -> Self {
+        Self(LruCache::new(CACHED_ANALYSES))
+    }
+}
+
+impl AnalysisCache {
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+}
+
+#[derive(Deserialize)]
+struct FunctionSource {
+    name: String,
+    source: String,
+    normalized: Option<String>,
+    parameters: Vec<String>,
+    declaration: String,
+}
+
+pub fn json_list<T: Into<Value>>(items: impl IntoIterator<Item = T>) -> String {
+    Value::from_iter(items).to_string()
+}
+
+fn is_moving(token: &Token) -> bool {
+    token.kind == TokenKind::String && MOVING_LITERALS.iter().any(|word| token.text.to_ascii_lowercase().contains(word))
+}
+
+impl Session {
+    pub(super) async fn definitions(&mut self) -> Result<Arc<Definitions>> {
+        if !self.transaction.is_defining {
+            return self.coordinator.definitions.current(&self.coordinator.engine.pool).await;
+        }
+        if self.transaction.definitions.is_none() {
+            self.transaction.definitions = Some(Definitions::read(&mut self.catalog).await?);
+        }
+        self.transaction.definitions.clone().ok_or_else(|| Error::internal("the definitions were not read"))
+    }
+
+    pub(super) async fn details(&mut self, definitions: &Definitions) -> Result<Arc<Details>> {
+        let (coordinator, own) = (&self.coordinator, self.transaction.is_defining.then_some(&mut self.catalog));
+        let read = async || match own {
+            Some(catalog) => coordinator.definitions.read_details(catalog).await,
+            None => {
+                let mut catalog = coordinator.engine.pool.lease(None).await?;
+                let details = coordinator.definitions.read_details(&mut catalog).await?;
+                catalog.sync().await.map(|()| details)
+            }
+        };
+        definitions.details.get_or_try_init(read).await.cloned()
+    }
+
+    /// Queues the reading of the context, and lets the planner look at shells from then on, or stops that.
+    fn queue_context(&mut self, inspecting: bool) -> Result<()> {
+        let names = format!("{{{}}}", DEFAULTS.iter().map(|(name, _)| name).join(","));
+        let switch = Parameter::text(if inspecting { "on" } else { "off" });
+        self.catalog.queue(
+            "SELECT shoal.context($1), pg_catalog.set_config('shoal.inspecting', $2, true)",
+            &[Parameter::text(names), switch],
+        )
+    }
+
+    async fn read_context(&mut self) -> Result<Context> {
+        let context: Context = self.catalog.json_value().await?;
+        self.timeout = Some(Duration::from_millis(context.timeout_ms)).filter(|timeout| !timeout.is_zero());
+        Ok(context)
+    }
+
+    pub(super) async fn context(&mut self) -> Result<Context> {
+        self.queue_context(false)?;
+        self.read_context().await
+    }
+
+    /// Has PostgreSQL plan the statement over the shells and start it, but not run it. That raises the errors that
+    /// it would, checks privileges and takes the locks. A write is started only by `EXPLAIN`.
+    pub(super) async fn check(&mut self, sql: &str, parameters: &[Parameter], writes: bool) -> Result<Checked> {
+        self.queue_context(true)?;
+        self.catalog.bind(sql, parameters, &[])?;
+        self.catalog.describe();
+        let context = self.read_context().await?;
+        let description =
+            messages::description_of(&self.catalog.until(&[backend::ROW_DESCRIPTION, backend::NO_DATA]).await?)?;
+        if writes {
+            self.catalog.queue(&format!("EXPLAIN {sql}"), parameters)?;
+            self.catalog.rows().await?;
+        }
+        let values = self.literals((1..=parameters.len()).map(|number| format!("${number}")), parameters).await?;
+        let parameters = parameters.iter().map(|parameter| parameter.oid).zip(values).collect();
+        Ok(Checked { context, description: description.unwrap_or_default(), parameters })
+    }
+
+    /// Evaluates expressions to canonical text. It also ends any inspecting, before the user's code can run.
+    pub(super) async fn literals(
+        &mut self,
+        expressions: impl Iterator<Item = String>,
+        parameters: &[Parameter],
+    ) -> Result<Vec<Option<String>>> {
+        let values = expressions.map(|expression| format!("shoal.literal({expression})")).join(",");
+        self.catalog.queue(&format!("SELECT pg_catalog.to_jsonb(ARRAY[{values}]::text[]), pg_catalog.set_config('shoal.inspecting', 'off', true)"), parameters)?;
+        self.catalog.json_value().await
+    }
+
+    pub(super) async fn type_names(&mut self, oids: &[u32]) -> Result<Vec<String>> {
+        if oids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let names = "SELECT to_jsonb(ARRAY(SELECT format_type(type::oid, -1) FROM jsonb_array_elements_text($1) type))";
+        self.catalog.json(names, &[&json_list(oids.iter().copied())]).await
+    }
+
+    /// None if the statement turns out to read no distributed table.
+    pub(super) async fn analyze(
+        &mut self,
+        sql: &str,
+        checked: &Checked,
+        writes: bool,
+    ) -> Result<Option<Arc<Analysis>>> {
+        // Only now that the tables are locked can the definitions be trusted to stay.
+        let (definitions, context) = (self.definitions().await?, &checked.context);
+        let types = checked.parameters.iter().map(|(oid, _)| *oid).collect_vec();
+        let key = format!("{sql}\0{types:?}\0{}\0{}\0{}", context.role, context.parsing, context.environment());
+        let analysis = match self.analyses.0.get(&key).filter(|known| Arc::ptr_eq(&known.definitions, &definitions)) {
+            Some(known) => known.clone(),
+            None => {
+                let tokens = lex(sql, self.standard_strings);
+                check_complexity(&tokens)?;
+                let mut types = self.type_names(&types).await?;
+                let inlines = types.len() > MOST_PARAMETERS;
+                let text = if inlines {
+                    with_values(sql, &tokens, checked, &std::mem::take(&mut types))
+                } else {
+                    sql.to_owned()
+                };
+                let result = if writes { "void" } else { "SETOF record" };
+                let normalized = self.normalize(["shoal_statement", &types.join(", "), result, &text], context).await?;
+                let details = self.details(&definitions).await?;
+                let mut analysis =
+                    Analysis { normalized: normalized?, sources: Sources::default(), details, definitions };
+                self.find_sources(&mut analysis, context).await?;
+                let analysis = Arc::new(analysis);
+                // A temporary table can vanish without a word.
+                let is_lasting = analysis.sources.relations.keys().all(|name| name.contains('.'))
+                    && context.isolation == "read committed";
+                if is_lasting && !inlines && sql.len() <= LONGEST_CACHED_TEXT && !tokens.iter().any(is_moving) {
+                    self.analyses.0.put(key, analysis.clone());
+                }
+                analysis
+            }
+        };
+        let relations = || analysis.sources.relations.values();
+        if !relations().any(|relation| relation.reads_shards) {
+            return Ok(None);
+        }
+        if relations().any(|it| it.row_security)
+            && relations().any(|it| it.reads_shards && it.view.as_ref().is_some_and(|view| view.runs_as_owner))
+        {
+            return Err(Error::unsupported(
+                "row-level security is not supported beside another role's view of a distributed table",
+            ));
+        }
+        for table in relations().map(|relation| &relation.table) {
+            table
+                .shards
+                .iter()
+                .try_for_each(|shards| self.transaction.check_not_written(shards.storage, &table.name))?;
+        }
+        // The check saw nothing of what functions read, and their bodies are about to be inlined.
+        for body in analysis.sources.functions.values() {
+            let tokens = lex(&body.definition, true);
+            let named = qualified_names(&body.definition, &tokens)
+                .map(|(_, name)| name)
+                .filter(|name| analysis.sources.relations.contains_key(*name));
+            for name in named.unique().collect_vec() {
+                self.check(&format!("TABLE {name}"), &[], false).await?;
+            }
+        }
+        Ok(Some(analysis))
+    }
+
+    /// The inner error is about the text, and has not harmed the transaction. `function` is its name, parameters, result and body.
+    async fn normalize(&mut self, function: [&str; 4], context: &Context) -> Result<Result<String>> {
+        type Outcome = Result<String, (String, String)>;
+        let mut outcome: Outcome = self.catalog.json("SELECT shoal.normalize($1, $2, $3, $4)", &function).await?;
+        if outcome.as_ref().is_err_and(|(code, _)| CANNOT_WRITE.contains(&code.as_str())) {
+            let has_temporary = "SELECT to_jsonb(ARRAY(SELECT relname FROM pg_catalog.pg_class WHERE relnamespace = pg_my_temp_schema()))";
+            let temporary: Vec<String> = self.catalog.json(has_temporary, &[]).await?;
+            let names_temporary = lex(function[3], self.standard_strings)
+                .iter()
+                .filter_map(Token::name)
+                .any(|name| temporary.iter().any(|it| *it == name));
+            if self.transaction.is_defining || names_temporary {
+                return Err(Error::unsupported(
+                    "a read-only transaction cannot use its temporary or new objects with distributed tables",
+                ));
+            }
+            let strings = if self.standard_strings { "on" } else { "off" };
+            let mut apart = self
+                .coordinator
+                .engine
+                .pool
+                .lease(Some(&context.environment_with(&[("standard_conforming_strings", strings)])))
+                .await?;
+            outcome = apart
+                .json("SELECT shoal.normalize_as($1, $2, $3, $4, $5)", &[&function[..], &[&context.role]].concat())
+                .await?;
+            apart.sync().await?;
+        }
+        Ok(outcome.map_err(|(code, message)| Error::new(&code, message)))
+    }
+
+    /// Looks up the relations and SQL functions that the statement names, and those that they name.
+    async fn find_sources(&mut self, analysis: &mut Analysis, context: &Context) -> Result<()> {
+        let Analysis { normalized, sources, details, definitions } = analysis;
+        let (mut unread, mut tried) = (normalized.clone(), BTreeSet::new());
+        while !unread.is_empty() {
+            let text = std::mem::take(&mut unread);
+            let tokens = lex(&text, true);
+            let words = tokens.iter().filter(|token| token.name().is_some());
+            let spellings =
+                words.clone().map(|token| token.text).chain(qualified_names(&text, &tokens).map(|(_, name)| name));
+            let spellings = json_list(spellings.filter(|name| !sources.relations.contains_key(*name)).unique());
+            let names = json_list(words.filter_map(Token::name).unique());
+            for mut described in self
+                .catalog
+                .json::<Vec<DescribedRelation>>("SELECT shoal.relations($1, $2)", &[&names, &spellings])
+                .await?
+            {
+                let table = Arc::new(described.table(&details.dictionary)?);
+                let (reads_shards, view) = (
+                    table.shards.is_some() || definitions.relations.contains(&table.oid),
+                    described.view.take().map(Arc::new),
+                );
+                unread.extend(view.iter().filter(|_| reads_shards).flat_map(|view| [&view.definition, "\n"]));
+                sources.relations.insert(
+                    table.sql_name.clone(),
+                    Relation { table, view, reads_shards, row_security: described.row_security },
+                );
+            }
+            let routines =
+                qualified_names(&text, &tokens).flat_map(|(_, name)| details.dictionary.functions_named(name));
+            for oid in routines
+                .filter(|routine| routine.inlinable && tried.insert(routine.oid))
+                .map(|routine| routine.oid)
+                .collect_vec()
+            {
+                let function: FunctionSource =
+                    self.catalog.json("SELECT shoal.function_source($1)", &[&oid.to_string()]).await?;
+                let body = match function.normalized {
+                    Some(body) => Ok(body),
+                    None => {
+                        self.normalize([&function.name, &function.declaration, "void", &function.source], context)
+                            .await?
+                    }
+                };
+                if let Some(definition) = body.ok().filter(|body| parse_normalized(body).is_ok()) {
+                    unread.extend([&definition, "\n"]);
+                    sources.functions.insert(oid, FunctionBody { definition, parameters: function.parameters });
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn with_values(sql: &str, tokens: &[Token], checked: &Checked, types: &[String]) -> String {
+    let (mut text, mut copied) = (String::new(), 0);
+    for token in tokens.iter().filter(|token| token.kind == TokenKind::Parameter) {
+        let at = token.text[1..].parse::<usize>().unwrap_or(0).wrapping_sub(1);
+        if let Some(((_, value), ty)) = checked.parameters.get(at).zip(types.get(at)) {
+            text += &format!(
+                "{}({}::{ty})",
+                &sql[copied..token.start],
+                value.as_deref().map_or("NULL".into(), quote_literal)
+            );
+            copied = token.end();
+        }
+    }
+    text + &sql[copied..]
+}

@@ -1,0 +1,185 @@
+//! Statements that change a distributed table. They run on its shell first, and the shards follow what they did.
+
+use itertools::Itertools;
+use serde::Deserialize;
+use shoal::catalog::{Shards, Table, TableColumn, shard_schema};
+use shoal::database::postgres::convert::bytes_of;
+use shoal::database::postgres::copy_format::{Dialect, Format};
+use shoal::database::postgres::metadata::DescribedRelation;
+use shoal::types::Kind;
+use shoal::types::binary::{RowDecoder, write_row};
+use shoal::{Error, Result};
+
+use super::super::janitor::Write;
+use super::super::loader::{Loader, key_of};
+use super::super::shards::Shape;
+use super::Session;
+use super::analyze::json_list;
+use super::dispatch::Call;
+
+/// What `shoal.blueprint` gives.
+#[derive(Deserialize)]
+struct Blueprint {
+    state: String,
+    relation: DescribedRelation,
+    shape: Shape,
+    columns: String,
+}
+
+pub fn shards_of(table: &Table) -> Result<&Shards> {
+    table.shards.as_ref().ok_or_else(|| Error::internal(format!("{} has no shards", table.name)))
+}
+
+impl Session {
+    async fn set_driving(&mut self, driving: bool, inspecting: bool) -> Result<()> {
+        let set = "SELECT pg_catalog.set_config('shoal.driving', $1, true), pg_catalog.set_config('shoal.inspecting', $2, true)";
+        self.catalog.run(set, &[driving, inspecting].map(|on| if on { "on" } else { "off" })).await.map(drop)
+    }
+
+    pub(super) async fn define(&mut self, sql: &str, call: &Call, builds_indexes: bool) -> Result<()> {
+        self.context().await?;
+        self.set_driving(true, builds_indexes).await?;
+        let done = self.relay_statement(sql, call).await?;
+        self.set_driving(false, false).await?;
+        for blueprint in self.catalog.json::<Vec<Blueprint>>("SELECT shoal.unfinished()", &[]).await? {
+            self.build(blueprint).await?;
+            self.forward_asides().await;
+        }
+        self.forward(done).await;
+        Ok(())
+    }
+
+    /// A described table, once the workers have the types and functions that it may need.
+    pub(super) async fn ready_table(&mut self, relation: &DescribedRelation) -> Result<Table> {
+        let (coordinator, definitions) = (self.coordinator.clone(), self.definitions().await?);
+        let details = self.details(&definitions).await?;
+        self.interruptible(coordinator.ship_objects(&details.objects, &coordinator.workers.up())).await?;
+        relation.table(&details.dictionary)
+    }
+
+    async fn build(&mut self, Blueprint { state, relation, shape, columns }: Blueprint) -> Result<()> {
+        let (coordinator, table) = (self.coordinator.clone(), self.ready_table(&relation).await?);
+        let shards = shards_of(&table)?;
+        if state == "altered" {
+            self.transaction.check_not_written(shards.storage, &table.name)?;
+            self.transaction.reshaped.push(shards.storage);
+        } else {
+            let create = |shard| {
+                (
+                    "SELECT shoal.create_shard($1, $2, $3)".into(),
+                    vec![shard_schema(shards.storage, shard), shards.relation.clone(), columns.clone()],
+                )
+            };
+            self.interruptible(coordinator.for_each_shard(shards, create)).await?;
+        }
+        // Nobody else sees new shards before this transaction commits, so their rows can be committed at once.
+        if state == "new"
+            && self.catalog.run(&format!("SELECT 1 FROM ONLY {} LIMIT 1", table.sql_name), &[]).await?.is_some()
+        {
+            self.move_rows(&table.sql_name, &table).await?;
+            if let Some(write) = self.transaction.writes.pop() {
+                let outcome = coordinator.end_write(&Write { durable: false, ..write }, true).await;
+                coordinator.janitor.release(write.id);
+                outcome?;
+            }
+        }
+        self.interruptible(coordinator.for_each_shard(shards, |shard| shape.command(shard))).await?;
+        self.catalog.run("SELECT shoal.finish($1)", &[&table.oid.to_string()]).await.map(drop)
+    }
+
+    /// Starts a write that commits or not with this session's transaction.
+    pub(super) async fn begin_write(&mut self, table: &Table, clauses: String, binary: bool) -> Result<Loader> {
+        let (coordinator, shards, environment) =
+            (self.coordinator.clone(), shards_of(table)?, self.context().await?.environment());
+        if table.unique {
+            self.transaction.check_not_written(shards.storage, &table.name)?;
+        }
+        let workers = coordinator.holders(shards)?.into_iter().map(|(worker, _)| worker).collect();
+        let write = Write {
+            id: self.catalog.json("SELECT shoal.begin_write()", &[]).await?,
+            storage: shards.storage,
+            workers,
+            durable: true,
+        };
+        coordinator.janitor.attend(write.id);
+        let loader =
+            self.interruptible(Loader::open(&coordinator, &write, shards, clauses, binary, &environment)).await;
+        self.transaction.writes.push(write);
+        loader
+    }
+
+    pub(super) async fn prepare_write(&mut self, loader: Loader) -> Result<()> {
+        let durable = self.interruptible(loader.prepare()).await?;
+        self.transaction.writes.last_mut().into_iter().for_each(|write| write.durable = durable);
+        Ok(())
+    }
+
+    /// Writes the rows of a catalog table with the same columns to the shards.
+    pub(super) async fn move_rows(&mut self, source: &str, table: &Table) -> Result<()> {
+        // A binary form that holds OIDs would be wrong on a worker, and a COPY has one format for all columns.
+        let binary = table.columns.iter().all(|column| column.ty.kind() != Kind::Spelled);
+        let as_it_travels = |column: &TableColumn, binary: bool| match binary && column.ty.kind() != Kind::Spelled {
+            true => (column.sql_name.clone(), column.ty.kind()),
+            false => (format!("shoal.literal({})", column.sql_name), Kind::Text),
+        };
+        let key = key_of(table).map(|(at, _)| as_it_travels(&table.columns[at], true));
+        let (values, kinds): (Vec<_>, Vec<_>) =
+            table.columns.iter().map(|column| as_it_travels(column, binary)).chain(key.clone()).unzip();
+        let (width, dialect) =
+            (table.columns.len(), Dialect { format: Format::Text, delimiter: b'\t', null: b"\\N".into() });
+
+        let mut loader = self
+            .begin_write(table, format!("FROM STDIN (FORMAT {})", if binary { "binary" } else { "text" }), binary)
+            .await?;
+        self.catalog.queue_rows(&format!("SELECT {} FROM ONLY {source}", values.join(", ")), &[])?;
+        let (mut decoder, mut more) = (RowDecoder::new(kinds.clone()), true);
+        while more {
+            let batch;
+            (batch, more) = self.catalog.batch(&mut decoder).await?;
+            let Some(batch) = batch else { continue };
+            let mut texts = batch.columns()[..width].iter().filter(|_| !binary).map(bytes_of).collect_vec();
+            loader.push_batch(&batch, key.as_ref().map(|(_, kind)| (width, *kind)), |row, out| match binary {
+                true => write_row(batch.columns(), row, &kinds[..width], out),
+                false => dialect.write_row(texts.iter_mut().map(|column| (column.next().flatten(), false)), out),
+            })?;
+            drop(texts);
+            self.interruptible(loader.flush(false)).await?;
+        }
+        self.prepare_write(loader).await
+    }
+
+    /// `VACUUM` or `ANALYZE`. `command` is the statement without its tables.
+    pub(super) async fn maintain(&mut self, sql: &str, command: &str, tables: &[&str], call: &Call) -> Result<()> {
+        // VACUUM runs only as the first statement of a transaction, so the setting has to outlast one.
+        let stands_alone = self.catalog.status == b'I' && !self.transaction.has_run;
+        let inspect = |on: bool| format!("SET shoal.inspecting = {}", if on { "on" } else { "off" });
+        if stands_alone {
+            self.catalog.script(&inspect(true)).await?
+        } else {
+            self.set_driving(false, true).await?
+        }
+        let done = self.relay_statement(sql, call).await;
+        if stands_alone {
+            self.catalog.script(&inspect(false)).await?;
+        }
+        let done = done?;
+        self.set_driving(false, false).await?;
+        self.context().await?;
+        for relation in self
+            .catalog
+            .json::<Vec<DescribedRelation>>("SELECT shoal.maintainable($1)", &[&json_list(tables.iter().copied())])
+            .await?
+        {
+            let (coordinator, table) = (self.coordinator.clone(), self.ready_table(&relation).await?);
+            let shards = shards_of(&table)?;
+            self.interruptible(
+                coordinator
+                    .for_each_shard(shards, |shard| (format!("{command} {}", shards.sql_name(shard)), Vec::new())),
+            )
+            .await?;
+            coordinator.statistics.forget(shards.storage);
+        }
+        self.forward(done).await;
+        Ok(())
+    }
+}

@@ -1,0 +1,224 @@
+//! Tells which statements are Shoal's to run, and hands each to the code that does.
+//!
+//! A statement concerns Shoal if it names a distributed table or something that leads to one. That may be
+//! true of too many, which analysis then sends to the catalog after all. One that is missed fails on a shell.
+
+use std::sync::Arc;
+
+use shoal::database::postgres::connection::Parameter;
+use shoal::database::postgres::wire::Frame;
+use shoal::error::state;
+use shoal::plan::settings::{DEFAULTS, Settings};
+use shoal::sql::lexer::{Token, lex, split_statements, text_of};
+use shoal::sql::statement::Statement;
+use shoal::{Error, Result};
+
+use super::Session;
+use super::cursor::Cursor;
+use super::messages::Parts;
+
+const DISTRIBUTING_FUNCTIONS: [&str; 2] = ["create_distributed_table", "create_reference_table"];
+
+/// How a statement is to be run.
+#[derive(Clone, Default)]
+pub struct Call {
+    pub parameters: Vec<Parameter>,
+    /// Of the result's columns.
+    pub formats: Vec<i16>,
+    /// Whether rows come with their description, as in the simple protocol.
+    pub describes: bool,
+}
+
+fn names_any(tokens: &[Token], is_wanted: impl Fn(&str) -> bool) -> bool {
+    tokens.iter().filter_map(Token::name).any(|name| is_wanted(&name))
+}
+
+fn distributes(sql: &str, tokens: &[Token]) -> bool {
+    let in_body = || DISTRIBUTING_FUNCTIONS.iter().any(|name| text_of(sql, tokens).to_lowercase().contains(name));
+    names_any(tokens, |name| DISTRIBUTING_FUNCTIONS.contains(&name)) || (tokens[0].is("do") && in_body())
+}
+
+impl Session {
+    /// `tokens` are those of one statement within `sql`.
+    pub(super) async fn is_concerned(&mut self, sql: &str, tokens: &[Token<'_>]) -> Result<bool> {
+        if names_any(tokens, |name| name == "queries") {
+            self.coordinator.history.flush(&self.coordinator.engine.pool).await?;
+        }
+        let statement = Statement::classify(sql, tokens);
+        Ok(match &statement {
+            _ if self.catalog.status == b'E' && !self.transaction.is_defining => false,
+            Statement::Other => false,
+            Statement::SetOwn { .. } => true,
+            Statement::Fetch { cursor, .. } | Statement::Close(Some(cursor)) => self.portals.contains_key(cursor),
+            Statement::Declare(declare) if self.portals.contains_key(&declare.name) => true,
+            Statement::Execute { name, .. } | Statement::Prepare { name, .. } if self.statements.contains_key(name) => {
+                true
+            }
+            _ if self.catalog.status == b'E' => false,
+            Statement::Query(_) | Statement::Define { .. } if distributes(sql, tokens) => true,
+            Statement::Define { builds_indexes: false, .. } => false,
+            _ => {
+                let names = &self.definitions().await?.names;
+                // The catalog would copy a shell's rows without complaint, so no spelling of its name may slip by.
+                let always = match &statement {
+                    Statement::Maintain { tables, .. } => tables.is_empty(),
+                    Statement::Explain { statement, .. } => {
+                        matches!(Statement::of(statement, self.standard_strings), Statement::Execute { .. })
+                    }
+                    _ => {
+                        tokens[0].is("copy")
+                            && (tokens.iter().any(|token| token.is("&")) || !sql.is_ascii() && !self.speaks_utf8)
+                    }
+                };
+                (always && !names.is_empty()) || names_any(tokens, |name| names.contains(name))
+            }
+        })
+    }
+
+    pub(super) async fn simple_query(&mut self, frame: Frame) -> Result<()> {
+        self.portals.remove("");
+        let raw = Parts(frame.body.clone()).raw_string()?;
+        let sql = String::from_utf8_lossy(&raw);
+        let tokens = lex(&sql, self.standard_strings);
+        let statements = split_statements(&tokens);
+        // What follows the end of a failed transaction can be told only once it has ended.
+        let mut concerned = statements.len() > 1 && self.catalog.status == b'E';
+        for tokens in &statements {
+            concerned = concerned || self.is_concerned(&sql, tokens).await?;
+        }
+        if !concerned {
+            self.catalog.close_own().await?;
+            return self.relay_cycle(frame).await;
+        }
+        check_text(&raw)?;
+        let call = Call { describes: true, ..Call::default() };
+        for tokens in &statements {
+            self.begin_statement();
+            let text = text_of(&sql, tokens);
+            let outcome = match statements.len() == 1 || self.is_concerned(&sql, tokens).await? {
+                true => self.run_to_end(text, &call).await,
+                false => self.relay_whole(text, &call).await,
+            };
+            outcome.map_err(|error| shift_position(error, &sql, text))?;
+        }
+        self.catalog.release();
+        Ok(())
+    }
+
+    pub(super) async fn relay_whole(&mut self, sql: &str, call: &Call) -> Result<()> {
+        let done = self.relay_statement(sql, call).await?;
+        self.forward(done).await;
+        Ok(())
+    }
+
+    async fn run_to_end(&mut self, sql: &str, call: &Call) -> Result<()> {
+        match self.run_statement(sql, call).await? {
+            Some(mut cursor) => self.send_result(&mut cursor, call, None).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Runs a statement that concerns Shoal. Unless it gives a cursor, the client has had its whole answer.
+    pub(super) async fn run_statement(&mut self, sql: &str, call: &Call) -> Result<Option<Cursor>> {
+        let (tokens, statement) = (lex(sql, self.standard_strings), Statement::of(sql, self.standard_strings));
+        if !self.speaks_utf8 && !matches!(statement, Statement::SetOwn { .. }) {
+            return Err(Error::unsupported("distributed tables can be used only with client_encoding UTF8"));
+        }
+        let within = |part| move |error| shift_position(error, sql, part);
+        match statement {
+            Statement::Query(_) if distributes(sql, &tokens) => self.define(sql, call, false).await?,
+            Statement::Query(query) => return self.open_query(query, call).await.map(Some).map_err(within(query)),
+            Statement::Write(write) => return self.write(write, call).await,
+            Statement::CreateAs { head, query, tail } => self.create_as(sql, &head, &query, tail, call).await?,
+            Statement::Explain { analyze, text_format, statement } => {
+                return self.explain(sql, statement, analyze, text_format, call).await.map_err(within(statement));
+            }
+            Statement::Copy(copy) => self.copy(sql, copy, call).await?,
+            Statement::Maintain { command, tables } => self.maintain(sql, command, &tables, call).await?,
+            Statement::Define { concurrently: true, .. } => {
+                return Err(Error::unsupported("CONCURRENTLY is not supported on a distributed table")
+                    .with_hint("Leave it out."));
+            }
+            Statement::Define { builds_indexes, .. } => self.define(sql, call, builds_indexes).await?,
+            Statement::Prepare { name, statement } => {
+                self.relay_whole(sql, call).await?;
+                self.statements.insert(name, statement.into());
+            }
+            Statement::Execute { name, arguments } => {
+                let Some((prepared, call)) = self.prepared(&name, &arguments, call).await? else {
+                    return self.relay_whole(sql, call).await.map(|()| None);
+                };
+                return Box::pin(self.run_statement(&prepared, &call)).await.map_err(|error| error.without_field(b'P'));
+            }
+            Statement::Declare(declare) => self.declare(sql, declare, call).await?,
+            Statement::Fetch { cursor, motion, returns_rows } => {
+                self.fetch(sql, cursor, motion, returns_rows, call).await?
+            }
+            Statement::Close(cursor) => {
+                self.relay_whole(sql, call).await?;
+                self.portals.retain(|name, _| Some(name) != cursor.as_ref());
+            }
+            Statement::SetOwn { name } => self.set_own(sql, &name, call).await?,
+            Statement::Other => self.relay_whole(sql, call).await?,
+        }
+        Ok(None)
+    }
+
+    /// The statement that `EXECUTE` names and the call of it, if that statement concerns Shoal.
+    pub(super) async fn prepared(
+        &mut self,
+        name: &str,
+        arguments: &[&str],
+        call: &Call,
+    ) -> Result<Option<(Arc<str>, Call)>> {
+        let Some(sql) = self.statements.get(name).cloned() else { return Ok(None) };
+        let (types, _) = self.describe_statement(name).await?;
+        if !self.is_concerned(&sql, &lex(&sql, self.standard_strings)).await? {
+            return Ok(None);
+        } else if types.len() != arguments.len() && !types.is_empty() {
+            return Err(Error::new(
+                state::SYNTAX_ERROR,
+                format!("wrong number of parameters for prepared statement \"{name}\""),
+            ));
+        }
+        let names = self.type_names(&types).await?;
+        let values = self
+            .literals(arguments.iter().zip(names).map(|(argument, ty)| format!("({argument})::{ty}")), &call.parameters)
+            .await?;
+        let parameters = types
+            .into_iter()
+            .zip(values)
+            .map(|(oid, value)| Parameter { oid, value: value.map(Into::into), ..Parameter::text("") })
+            .collect();
+        Ok(Some((sql, Call { parameters, ..call.clone() })))
+    }
+
+    /// The catalog keeps these settings, but takes any value for them.
+    async fn set_own(&mut self, sql: &str, name: &str, call: &Call) -> Result<()> {
+        if DEFAULTS.iter().all(|(known, _)| *known != name) {
+            return Err(Error::new(
+                state::UNDEFINED_OBJECT,
+                format!("unrecognized configuration parameter \"{name}\""),
+            ));
+        }
+        let done = self.relay_statement(sql, call).await?;
+        let value = self.catalog.run(&format!("SHOW {name}"), &[]).await?.unwrap_or_default();
+        Settings::parse(&DEFAULTS.map(|(known, _)| if known == name { &value } else { "" }))?;
+        self.forward(done).await;
+        Ok(())
+    }
+}
+
+pub fn check_text(raw: &[u8]) -> Result<&str> {
+    str::from_utf8(raw)
+        .map_err(|_| Error::new(state::CHARACTER_NOT_IN_REPERTOIRE, "invalid byte sequence for encoding \"UTF8\""))
+}
+
+/// Makes an error's position in a part of a text one in the whole.
+pub fn shift_position(error: Error, whole: &str, part: &str) -> Error {
+    let before = whole.get(..(part.as_ptr() as usize).wrapping_sub(whole.as_ptr() as usize));
+    match error.field(b'P').and_then(|position| position.parse::<usize>().ok()).zip(before) {
+        Some((position, before)) => error.with_field(b'P', (position + before.chars().count()).to_string()),
+        None => error,
+    }
+}

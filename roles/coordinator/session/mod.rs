@@ -1,0 +1,130 @@
+//! One client's session.
+//!
+//! The client has a connection to the catalog under its own login, and whatever does not concern a
+//! distributed table is relayed to it as it came. The rest is run in that same connection's transaction,
+//! so its locks, privileges, settings and outcome are PostgreSQL's own.
+
+mod analyze;
+mod copy_in;
+mod copy_out;
+mod cursor;
+mod define;
+mod dispatch;
+mod extended;
+mod floor;
+mod messages;
+mod query;
+mod relay;
+mod results;
+mod startup;
+mod transaction;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use shoal::database::postgres::connection::Connection;
+use shoal::database::postgres::wire::{Frame, Frames, frontend};
+use shoal::error::state;
+use shoal::{Error, Result};
+use tokio_util::sync::CancellationToken;
+
+use super::Coordinator;
+pub use startup::{Registry, serve};
+
+/// While a query runs, so much of what a client sends ahead is read, in order to notice if it leaves.
+const MOST_READ_AHEAD: usize = 1 << 20;
+
+struct Session {
+    coordinator: Arc<Coordinator>,
+    client: Frames,
+    catalog: Connection,
+    /// Of the present statement.
+    cancelled: CancellationToken,
+    started: Instant,
+    timeout: Option<Duration>,
+    standard_strings: bool,
+    /// Whether the client's text reaches the catalog unconverted.
+    speaks_utf8: bool,
+    /// The text of each prepared statement.
+    statements: HashMap<String, Arc<str>>,
+    portals: HashMap<String, cursor::Portal>,
+    analyses: analyze::AnalysisCache,
+    transaction: transaction::Transaction,
+    /// After an error in the extended protocol, everything up to the next `Sync` is ignored.
+    skipping: bool,
+}
+
+impl Session {
+    async fn run(&mut self) -> Result<()> {
+        loop {
+            self.transaction.pause();
+            if self.client.peek()?.is_none() {
+                self.client.flush().await?;
+            }
+            let frame = tokio::select! {
+                biased;
+                frame = self.client.read() => frame?,
+                unasked = self.catalog.read() => {
+                    self.forward(unasked?).await;
+                    continue;
+                }
+            };
+            if frame.tag == frontend::TERMINATE {
+                return Ok(());
+            }
+            self.begin_statement();
+            self.transaction.resume(&self.coordinator);
+            let ends_cycle = frame.tag == frontend::SYNC
+                || (!self.skipping && matches!(frame.tag, frontend::QUERY | frontend::FUNCTION_CALL));
+            if !self.skipping
+                && let Err(error) = self.answer(frame).await
+            {
+                self.fail(error).await?;
+            }
+            if ends_cycle {
+                self.ready().await?;
+            }
+        }
+    }
+
+    fn begin_statement(&mut self) {
+        self.started = Instant::now();
+        self.cancelled = self.coordinator.sessions.renew(&self.catalog.canceller);
+    }
+
+    async fn answer(&mut self, frame: Frame) -> Result<()> {
+        match frame.tag {
+            frontend::QUERY => self.simple_query(frame).await,
+            frontend::FUNCTION_CALL => self.relay_cycle(frame).await,
+            frontend::PARSE => self.parse(frame).await,
+            frontend::BIND => self.bind(frame).await,
+            frontend::DESCRIBE => self.describe(frame).await,
+            frontend::EXECUTE => self.execute(frame).await,
+            frontend::CLOSE => self.close(frame).await,
+            // The rest of a COPY that has failed may still come.
+            frontend::SYNC | frontend::FLUSH | frontend::COPY_DATA | frontend::COPY_DONE | frontend::COPY_FAIL => {
+                Ok(())
+            }
+            other => Err(Error::protocol(format!("invalid frontend message type {other}"))),
+        }
+    }
+
+    /// Waits for work on other nodes, unless the client cancels it, leaves, or runs out of time.
+    async fn interruptible<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let stopped =
+            |cause: &str| Err(Error::new(state::QUERY_CANCELED, format!("canceling statement due to {cause}")));
+        let (client, deadline) = (&mut self.client, self.timeout.map(|timeout| self.started + timeout));
+        let gone = async {
+            while client.unread() < MOST_READ_AHEAD && client.fill().await.is_ok() {}
+            (client.unread() < MOST_READ_AHEAD).then_some(())
+        };
+        tokio::select! {
+            biased;
+            () = self.cancelled.cancelled() => stopped("user request"),
+            () = tokio::time::sleep_until(deadline.unwrap_or(self.started).into()), if deadline.is_some() => stopped("statement timeout"),
+            outcome = work => outcome,
+            Some(()) = gone => stopped("a lost client"),
+        }
+    }
+}

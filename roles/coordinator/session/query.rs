@@ -1,0 +1,245 @@
+//! A query's way from its analysis to its first rows, and `EXPLAIN`.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use arrow::array::{BinaryArray, RecordBatch};
+use itertools::Itertools;
+use pgwire::messages::data::FieldDescription;
+use shoal::catalog::{Relation, Sources};
+use shoal::database::postgres::connection::BINARY;
+use shoal::database::postgres::generate::{Placeholders, generate};
+use shoal::database::postgres::pool::Environment;
+use shoal::distribute::distribute;
+use shoal::flow::spool::Spool;
+use shoal::optimize::{constants, optimize};
+use shoal::place::place;
+use shoal::plan::explain::{Explainer, format_bytes};
+use shoal::plan::settings::Settings;
+use shoal::plan::{Expr, Fragment, Op, Query, Site, kinds_of};
+use shoal::sql::bind::bind;
+use shoal::sql::statement::Statement;
+use shoal::types::binary::RowDecoder;
+use shoal::types::{Kind, Type};
+use shoal::{Error, Result};
+use tokio::task::block_in_place;
+
+use super::super::execution::{Execution, Planned};
+use super::Session;
+use super::analyze::{Analysis, Checked, json_list};
+use super::cursor::Cursor;
+use super::dispatch::Call;
+use super::messages::format_at;
+
+/// How a query will be answered.
+enum Approach {
+    /// It reads no distributed table after all.
+    Catalog,
+    Distributed(Planned),
+    /// With the reason why it could not be planned.
+    Floor(Arc<Analysis>, String),
+}
+
+fn sql_of(fragment: &Fragment) -> String {
+    generate(&fragment.plan, &Placeholders)
+}
+
+impl Session {
+    async fn approach(&mut self, sql: &str, checked: &Checked, formats: &[i16]) -> Result<Approach> {
+        let Some(analysis) = self.analyze(sql, checked, false).await? else { return Ok(Approach::Catalog) };
+        let (settings, dictionary) = (checked.context.settings()?, &analysis.details.dictionary);
+        let literal = |(oid, text): &(u32, Option<String>)| {
+            Ok(Expr::Literal(dictionary.ty(*oid)?, text.as_deref().map(Into::into)))
+        };
+        let planned = async {
+            let parameters = checked.parameters.iter().map(literal).collect::<Result<_>>()?;
+            let planned = self
+                .plan(&analysis.normalized, parameters, &analysis, &settings, checked.context.environment())
+                .await?;
+            // PostgreSQL has said what the result looks like, which guards against a mistake in deriving types.
+            let agrees = |(at, field): (usize, &FieldDescription)| match dictionary.ty(field.type_id) {
+                Ok(ty) if ty.kind() == Kind::Pseudo => format_at(formats, at) != BINARY || ty.name() == "void",
+                expected => expected.is_ok_and(|ty| ty.is(&planned.dataflow.output[at].ty)),
+            };
+            if planned.dataflow.output.len() != checked.description.len()
+                || !checked.description.iter().enumerate().all(agrees)
+            {
+                return Err(Error::unsupported("a result of this type is not planned"));
+            }
+            Ok(planned)
+        };
+        match planned.await {
+            Err(error) if error.is_unsupported() && !self.catalog.failed => {
+                Ok(Approach::Floor(analysis, error.message))
+            }
+            planned => planned.map(Approach::Distributed),
+        }
+    }
+
+    /// Plans a normalized query over the analysis's sources.
+    pub(super) async fn plan(
+        &mut self,
+        sql: &str,
+        parameters: Vec<Expr>,
+        analysis: &Analysis,
+        settings: &Settings,
+        environment: Environment,
+    ) -> Result<Planned> {
+        let (coordinator, dictionary) = (self.coordinator.clone(), &analysis.details.dictionary);
+        let workers = coordinator.workers.up();
+        let prepare = async {
+            coordinator.ship_objects(&analysis.details.objects, &workers).await?;
+            let mut sources = Sources { functions: analysis.sources.functions.clone(), ..Sources::default() };
+            for (name, relation) in &analysis.sources.relations {
+                sources.relations.insert(
+                    name.clone(),
+                    Relation { table: coordinator.with_statistics(&relation.table).await?, ..relation.clone() },
+                );
+            }
+            Ok(sources)
+        };
+        let sources = self.interruptible(prepare).await?;
+        let mut query = block_in_place(|| bind(sql, parameters, dictionary, &sources))?;
+        self.fold_constants(&mut query).await?;
+        let dataflow = block_in_place(|| {
+            optimize(&mut query)?;
+            constants::check_portable(&query, dictionary)?;
+            let names = workers.iter().map(|worker| worker.name.clone()).collect_vec();
+            let mut dataflow = distribute(query, &names, &coordinator.peer.name, settings)?;
+            place(&mut dataflow, settings).map(|()| dataflow)
+        })?;
+        Ok(Planned { dataflow, workers, environment })
+    }
+
+    async fn fold_constants(&mut self, query: &mut Query) -> Result<()> {
+        let wanted = constants::foldable(query);
+        let mut values: Vec<Option<[Option<String>; 1]>> = Vec::new();
+        if !wanted.is_empty() {
+            values = self
+                .catalog
+                .json("SELECT shoal.evaluate($1)", &[&json_list(wanted.iter().map(Expr::to_string))])
+                .await?;
+        }
+        let known = wanted.into_iter().zip(values).filter_map(|(expr, value)| {
+            let literal = Expr::Literal(expr.ty().clone(), value?[0].take().map(Into::into));
+            Some((expr, literal))
+        });
+        constants::fold(query, &known.collect())
+    }
+
+    /// Runs a query in the client's catalog session, for rows of these kinds.
+    async fn read_in_session(&mut self, sql: &str, kinds: Vec<Kind>) -> Result<Spool> {
+        self.catalog.queue_rows(sql, &[])?;
+        self.spool_rows(kinds).await.map_err(|error| error.without_field(b'P'))
+    }
+
+    /// The rows of the statement that is queued.
+    pub(super) async fn spool_rows(&mut self, kinds: Vec<Kind>) -> Result<Spool> {
+        let (mut spool, mut decoder) = (self.coordinator.engine.spool(), RowDecoder::new(kinds));
+        loop {
+            let (batch, more) = self.catalog.batch(&mut decoder).await?;
+            batch.into_iter().try_for_each(|batch| spool.push(batch))?;
+            if !more {
+                return Ok(spool);
+            }
+        }
+    }
+
+    pub(super) async fn start(&mut self, planned: Planned) -> Result<Execution> {
+        let mut fragments = Vec::new();
+        for (id, stage) in planned.dataflow.stages.iter().enumerate() {
+            stage.plan.visit(&mut |plan| match &plan.op {
+                Op::Sql(fragment) if fragment.site == Site::Session => {
+                    fragments.push((id, sql_of(fragment), kinds_of(&plan.columns())))
+                }
+                _ => {}
+            });
+        }
+        let mut read = HashMap::<_, VecDeque<_>>::new();
+        for (stage, sql, kinds) in fragments {
+            read.entry(stage).or_default().push_back(self.read_in_session(&sql, kinds).await?);
+        }
+        let coordinator = self.coordinator.clone();
+        self.interruptible(Execution::start(&coordinator, planned, read)).await
+    }
+
+    pub(super) async fn open_query(&mut self, sql: &str, call: &Call) -> Result<Cursor> {
+        let checked = self.check(sql, &call.parameters, false).await?;
+        let approach = self.approach(sql, &checked, &call.formats).await?;
+        self.open(sql, approach, &checked, call).await
+    }
+
+    async fn open(&mut self, sql: &str, approach: Approach, checked: &Checked, call: &Call) -> Result<Cursor> {
+        let planned = match approach {
+            Approach::Catalog => return self.open_in_catalog(sql, checked, call).await,
+            Approach::Floor(analysis, reason) => {
+                return self.open_on_floor(sql, &analysis, &reason, checked, call, ["", ""]).await;
+            }
+            Approach::Distributed(planned) => planned,
+        };
+        let types = planned.dataflow.output.iter().map(|column| column.ty.clone()).collect();
+        let record = self.coordinator.history.begin(sql, &checked.context.role, self.started);
+        match self.start(planned).await {
+            Ok(execution) => Ok(Cursor::live(checked, types, execution, record, self.coordinator.engine.spool())),
+            Err(error) => {
+                record.end(Some(&error));
+                Err(error)
+            }
+        }
+    }
+
+    /// `sql` is the whole statement, and `explained` the part after its options.
+    pub(super) async fn explain(
+        &mut self,
+        sql: &str,
+        explained: &str,
+        analyze: bool,
+        text_format: bool,
+        call: &Call,
+    ) -> Result<Option<Cursor>> {
+        let prepared = match Statement::of(explained, self.standard_strings) {
+            Statement::Execute { name, arguments } => self.prepared(&name, &arguments, call).await?,
+            _ => Some((explained.into(), call.clone())),
+        };
+        let Some((query, inner)) =
+            prepared.filter(|(query, _)| matches!(Statement::of(query, self.standard_strings), Statement::Query(_)))
+        else {
+            return self.relay_whole(sql, call).await.map(|()| None);
+        };
+        let checked = self.check(&query, &inner.parameters, false).await?;
+        let approach = self.approach(&query, &checked, &[]).await?;
+        let planning = self.started.elapsed();
+        let (dataflow, mut lines) = match &approach {
+            Approach::Catalog => return self.relay_whole(sql, call).await.map(|()| None),
+            _ if !text_format => {
+                return Err(Error::unsupported("EXPLAIN of a distributed query has only the text format"));
+            }
+            Approach::Floor(analysis, reason) => (None, Self::explain_floor(analysis, reason, &checked)?),
+            Approach::Distributed(planned) => (Some(planned.dataflow.clone()), Vec::new()),
+        };
+        let mut metrics = None;
+        if analyze {
+            let mut cursor = self.open(&query, approach, &checked, &Call { formats: Vec::new(), ..inner }).await?;
+            self.count_rows(&mut cursor).await?;
+            metrics = Some(cursor.metrics);
+        }
+        lines.extend(
+            dataflow
+                .iter()
+                .flat_map(|dataflow| Explainer { dataflow, metrics: metrics.as_deref(), sql_of: &sql_of }.lines()),
+        );
+        if let Some(metrics) = metrics {
+            let milliseconds = |time: std::time::Duration| format!("{:.1} ms", time.as_secs_f64() * 1e3);
+            lines.extend(
+                dataflow.map(|_| format!("Shuffled: {}", format_bytes(metrics.iter().map(|stage| stage.bytes).sum()))),
+            );
+            lines.push(format!("Planning Time: {}", milliseconds(planning)));
+            lines.push(format!("Execution Time: {}", milliseconds(self.started.elapsed() - planning)));
+        }
+        let mut spool = self.coordinator.engine.spool();
+        spool.push(RecordBatch::try_from_iter([("plan", Arc::new(BinaryArray::from_iter_values(lines)) as _)])?)?;
+        let description =
+            Arc::new(vec![FieldDescription::new("QUERY PLAN".into(), 0, 0, Type::text().oid(), -1, -1, 0)]);
+        Ok(Some(Cursor::stored(description, vec![Type::text()], spool, Some("EXPLAIN".into()))))
+    }
+}

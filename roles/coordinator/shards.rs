@@ -1,0 +1,135 @@
+//! What the coordinator asks of the workers about a table's shards: to make them, shape them, and tell their statistics.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use futures::future::try_join_all;
+use itertools::Itertools;
+use parking_lot::Mutex;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use shoal::catalog::statistics::TableStatistics;
+use shoal::catalog::{Method, Shards, Table, shard_schema};
+use shoal::database::postgres::metadata::DescribedShards;
+use shoal::database::postgres::pool::Environment;
+use shoal::flow::protocol::Request;
+use shoal::net::Peer;
+use shoal::{Error, Result};
+
+use super::Coordinator;
+
+/// A statement and its parameters.
+pub type Command = (String, Vec<String>);
+
+/// What `shoal.shape` gives: the indexes and constraints that a table's shards are to have.
+#[derive(Deserialize)]
+pub struct Shape {
+    pub shards: DescribedShards,
+    features: String,
+}
+
+impl Shape {
+    pub fn command(&self, shard: usize) -> Command {
+        let DescribedShards { storage, relation, .. } = &self.shards;
+        (
+            "SELECT shoal.shape_shard($1, $2, $3)".into(),
+            vec![shard_schema(*storage, shard), relation.clone(), self.features.clone()],
+        )
+    }
+}
+
+/// By the id of a table's shards.
+#[derive(Default)]
+pub struct StatisticsCache(Mutex<HashMap<i64, Arc<TableStatistics>>>);
+
+impl StatisticsCache {
+    pub fn forget(&self, storage: i64) {
+        self.0.lock().remove(&storage);
+    }
+}
+
+impl Coordinator {
+    pub(super) async fn ask<T: DeserializeOwned>(&self, worker: &Peer, request: &Request) -> Result<T> {
+        self.engine.network.open(worker, request).await?.receiver.answer().await
+    }
+
+    pub(super) async fn run_on(
+        &self,
+        worker: &Peer,
+        statements: Vec<Command>,
+        environment: Option<&Environment>,
+    ) -> Result<Vec<Option<String>>> {
+        self.ask(worker, &Request::Sql { statements, environment: environment.cloned() }).await
+    }
+
+    /// Each worker that holds any of the shards, with the numbers of those. All of them have to be up.
+    pub(super) fn holders(&self, shards: &Shards) -> Result<Vec<(Peer, Vec<usize>)>> {
+        let placed =
+            shards.placements.iter().enumerate().flat_map(|(shard, nodes)| nodes.iter().map(move |node| (node, shard)));
+        let find = |(node, held): (&String, Vec<usize>)| {
+            Ok((self.workers.peer(node).ok_or_else(|| shards.unavailable(held[0], node))?, held))
+        };
+        placed.into_group_map().into_iter().sorted().map(find).collect()
+    }
+
+    /// Runs a command for every copy of every shard.
+    pub(super) async fn for_each_shard(&self, shards: &Shards, command: impl Fn(usize) -> Command) -> Result<()> {
+        let commands = self
+            .holders(shards)?
+            .into_iter()
+            .map(|(worker, held)| (worker, held.into_iter().map(&command).collect_vec()))
+            .collect_vec();
+        try_join_all(commands.iter().map(|(worker, commands)| self.run_on(worker, commands.clone(), None)))
+            .await
+            .map(drop)
+    }
+
+    /// Gives the workers the user's types and functions, unless they have them.
+    pub(super) async fn ship_objects(&self, objects: &Arc<str>, workers: &[Peer]) -> Result<()> {
+        let ship = async |worker: &Peer| {
+            self.workers.note_objects(&worker.name, None);
+            let failures = self
+                .run_on(worker, vec![("SELECT shoal.copy_objects($1)".into(), vec![objects.to_string()])], None)
+                .await?;
+            failures.iter().flatten().for_each(|failures| tracing::warn!("{} lacks {failures}", worker.name));
+            self.workers.note_objects(&worker.name, Some(objects.clone()));
+            Ok::<_, Error>(())
+        };
+        let behind = workers.iter().filter(|worker| !self.workers.has_objects(&worker.name, objects)).collect_vec();
+        try_join_all(behind.into_iter().map(&ship)).await.map(drop)
+    }
+
+    /// The table with the statistics of its shards.
+    pub(super) async fn with_statistics(&self, table: &Arc<Table>) -> Result<Arc<Table>> {
+        let Some(shards) = &table.shards else { return Ok(table.clone()) };
+        let known = self.statistics.0.lock().get(&shards.storage).cloned();
+        let statistics = match known {
+            Some(statistics) => statistics,
+            None => {
+                let key = if let Method::Hash(at) = shards.method { Some(&*table.columns[at].name) } else { None };
+                let statistics = Arc::new(TableStatistics::merge(&self.gather_statistics(shards).await?, key));
+                self.statistics.0.lock().insert(shards.storage, statistics.clone());
+                statistics
+            }
+        };
+        Ok(Arc::new(Table { statistics, ..(**table).clone() }))
+    }
+
+    /// Every copy is asked, since each analyzes itself if it has to. One of each shard is counted.
+    async fn gather_statistics(&self, shards: &Shards) -> Result<Vec<TableStatistics>> {
+        let of_shard = async |(shard, nodes): (usize, &Vec<String>)| {
+            let command = ("SELECT shoal.fresh_statistics($1)".to_owned(), vec![shards.sql_name(shard)]);
+            let live = nodes.iter().filter_map(|node| self.workers.peer(node)).collect_vec();
+            let answers =
+                try_join_all(live.iter().map(|worker| self.run_on(worker, vec![command.clone()], None))).await?;
+            let first = answers
+                .into_iter()
+                .flatten()
+                .flatten()
+                .next()
+                .ok_or_else(|| shards.unavailable(shard, &nodes.join(" and ")))?;
+            serde_json::from_str(&first).map_err(Error::internal)
+        };
+        try_join_all(shards.placements.iter().enumerate().map(&of_shard)).await
+    }
+}

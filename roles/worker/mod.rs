@@ -1,0 +1,76 @@
+//! A worker: it runs the coordinator's tasks and statements on its own database.
+
+mod heartbeat;
+mod writes;
+
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use shoal::database::postgres::install_worker;
+use shoal::database::postgres::pool::Environment;
+use shoal::flow::protocol::{Inventory, Request};
+use shoal::flow::{Engine, as_users_error};
+use shoal::net::channel::Channel;
+use shoal::{Error, Result};
+
+use crate::config::NodeSetup;
+use crate::engine;
+use writes::Writes;
+
+struct Worker {
+    engine: Arc<Engine>,
+    writes: Writes,
+}
+
+pub async fn run(node: NodeSetup) -> Result<()> {
+    let (engine, peer) = engine::start(&node)?;
+    install_worker(&mut engine.pool.connect().await?)
+        .await
+        .map_err(|error| error.context("cannot set up the database"))?;
+    let worker = Arc::new(Worker { engine: engine.clone(), writes: Writes::new(engine.clone()) });
+    tracing::info!("{} listens on {}", peer.name, peer.address);
+    tokio::select! {
+        () = engine::serve(&engine, move |request, channel| worker.clone().answer(request, channel)) => Ok(()),
+        refusal = heartbeat::run(&engine, peer, &node) => refusal,
+    }
+}
+
+impl Worker {
+    async fn answer(self: Arc<Self>, request: Request, mut channel: Channel) -> Result<()> {
+        let sender = &mut channel.sender;
+        match request {
+            Request::Run(job) => return self.engine.run_for_coordinator(job, channel).await,
+            Request::Write { id, environment } => return self.writes.receive(id, &environment, channel).await,
+            Request::Resolve { id, commit } => sender.send(&self.writes.resolve(id, commit).await).await,
+            Request::Inventory => sender.send(&self.inventory().await).await,
+            Request::Sql { statements, environment } => {
+                let values = tokio::select! {
+                    values = self.run_all(statements, environment) => values,
+                    () = sender.abandoned() => return Ok(()),
+                };
+                sender.send(&values.map_err(as_users_error)).await
+            }
+            _ => sender.send(&Err::<(), _>(Error::protocol("this node is a worker"))).await,
+        }
+        .map(drop)
+    }
+
+    async fn run_all(
+        &self,
+        statements: Vec<(String, Vec<String>)>,
+        environment: Option<Environment>,
+    ) -> Result<Vec<Option<String>>> {
+        let environment = environment.as_ref();
+        let run = |(sql, parameters): (String, Vec<String>)| async move {
+            let mut lease = self.engine.pool.lease(environment).await?;
+            let value = lease.run(&sql, &parameters.iter().map(String::as_str).collect::<Vec<_>>()).await?;
+            lease.sync().await.map(|()| value)
+        };
+        stream::iter(statements).map(run).buffered(self.engine.cores.max(2)).try_collect().await
+    }
+
+    async fn inventory(&self) -> Result<Inventory> {
+        let shards = "SELECT coalesce(jsonb_agg(parts::bigint[]), '[]') FROM pg_namespace, regexp_match(nspname, '^shoal_(\\d+)_(\\d+)$') parts WHERE parts IS NOT NULL";
+        Ok(Inventory { writes: self.writes.unresolved().await?, shards: self.engine.pool.json(shards, &[]).await? })
+    }
+}

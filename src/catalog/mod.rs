@@ -1,0 +1,122 @@
+//! What Shoal knows about the user's database: tables, their shards and statistics, types and functions.
+//!
+//! This is only the model. Reading it from PostgreSQL is the job of `database`.
+
+pub mod dictionary;
+pub mod statistics;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::Error;
+use crate::types::Type;
+use crate::types::text::quote_identifier;
+use statistics::TableStatistics;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Method {
+    /// By the hash of the column at this position.
+    Hash(usize),
+    RoundRobin,
+    /// One shard, copied to every worker.
+    Reference,
+}
+
+/// Where the rows of a distributed table are.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Shards {
+    /// Names this set of shards. `TRUNCATE` gives a table a new set, so that it can be rolled back.
+    pub storage: i64,
+    /// The table's name when the shards were made.
+    pub relation: String,
+    pub method: Method,
+    /// For each shard, the workers that hold it, the preferred one first.
+    pub placements: Vec<Vec<String>>,
+}
+
+/// The schema that holds one shard on a worker. This is a stored format.
+///
+/// With a schema of its own, a shard keeps the names of its table and indexes, which errors quote.
+pub fn shard_schema(storage: i64, shard: usize) -> String {
+    format!("shoal_{storage}_{shard}")
+}
+
+impl Shards {
+    pub fn unavailable(&self, shard: usize, holders: &str) -> Error {
+        Error::connection(format!("shard {shard} of table {} is on {holders}, which is down", self.relation))
+    }
+
+    pub fn sql_name(&self, shard: usize) -> String {
+        format!("{}.{}", shard_schema(self.storage, shard), quote_identifier(&self.relation))
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TableColumn {
+    pub name: String,
+    /// The name as SQL spells it, in quotes if it needs them.
+    pub sql_name: String,
+    pub ty: Type,
+    /// As `atttypmod`.
+    pub modifier: i32,
+    pub not_null: bool,
+    /// Whether an index starts with this column.
+    pub indexed: bool,
+    pub has_default: bool,
+    pub generated: bool,
+    /// Whether its declared type may involve a domain, whose constraints only the catalog has.
+    pub constrained: bool,
+}
+
+/// A table, or anything else that PostgreSQL can scan by name.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Table {
+    pub oid: u32,
+    pub name: String,
+    /// With its schema, as SQL spells it.
+    pub sql_name: String,
+    pub columns: Vec<TableColumn>,
+    /// Whether it has a unique index.
+    pub unique: bool,
+    /// None for a table that stays in the catalog.
+    pub shards: Option<Shards>,
+    #[serde(skip)]
+    pub statistics: Arc<TableStatistics>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct View {
+    /// The normalized query.
+    pub definition: String,
+    /// Whether the query runs with the privileges of another role than the reader's.
+    pub runs_as_owner: bool,
+    pub security_barrier: bool,
+}
+
+/// What a name in a `FROM` clause stands for.
+#[derive(Clone, Debug)]
+pub struct Relation {
+    pub table: Arc<Table>,
+    pub view: Option<Arc<View>>,
+    /// Whether it is a distributed table, or a view that reads one.
+    pub reads_shards: bool,
+    pub row_security: bool,
+}
+
+/// A function in SQL, which can be replaced by its body.
+#[derive(Clone, Debug)]
+pub struct FunctionBody {
+    /// The normalized query.
+    pub definition: String,
+    pub parameters: Vec<String>,
+}
+
+/// What a statement names, directly or through views and functions.
+#[derive(Debug, Default)]
+pub struct Sources {
+    /// By their names as normalized SQL spells them.
+    pub relations: BTreeMap<String, Relation>,
+    pub functions: BTreeMap<u32, FunctionBody>,
+}

@@ -1,0 +1,3 @@
+//! The databases underneath: connections, SQL generation, and reading and writing rows in bulk.
+
+pub mod postgres;

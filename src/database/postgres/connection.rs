@@ -1,0 +1,382 @@
+//! One connection to PostgreSQL.
+//!
+//! Shoal's own statements go through the extended protocol without a `Sync`, under a name of their own.
+//! On a client's connection they are thereby part of whatever transaction is open, and leave the client's
+//! unnamed statement and portal alone.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use bytes::{BufMut, Bytes};
+use postgres_protocol::authentication::{md5_hash, sasl};
+use postgres_protocol::message::frontend as encode;
+use serde::de::DeserializeOwned;
+use tokio::net::{TcpStream, UnixStream};
+use tokio_postgres::Config;
+use tokio_postgres::config::Host;
+
+use super::wire::{Frame, Frames, backend, frontend};
+use crate::error::{Error, Result, state};
+use crate::types::binary::{RowDecoder, take_field};
+
+const OWN_NAME: &str = "shoal internal";
+pub const CANCEL_REQUEST: u32 = 80_877_102;
+pub const TEXT: i16 = 0;
+pub const BINARY: i16 = 1;
+
+#[derive(Clone, Debug)]
+pub struct Parameter {
+    /// Zero lets the server infer it.
+    pub oid: u32,
+    pub format: i16,
+    pub value: Option<Bytes>,
+}
+
+impl Parameter {
+    pub fn text(value: impl Into<String>) -> Self {
+        Self { oid: 0, format: TEXT, value: Some(value.into().into()) }
+    }
+}
+
+pub type Row = Vec<Option<Bytes>>;
+
+/// Stops what a connection is running.
+#[derive(Clone)]
+pub struct Canceller {
+    config: Arc<Config>,
+    pub key: Bytes,
+}
+
+impl Canceller {
+    /// Returns once the server has passed the request on, so that it cannot hit a later statement.
+    pub async fn cancel(&self) -> Result<()> {
+        let mut frames = open_socket(&self.config).await?;
+        frames.output.put_u32(8 + self.key.len() as u32);
+        frames.output.put_u32(CANCEL_REQUEST);
+        frames.output.put_slice(&self.key);
+        frames.flush().await?;
+        while frames.fill().await.is_ok() {}
+        Ok(())
+    }
+}
+
+pub struct Connection {
+    pub frames: Frames,
+    pub canceller: Canceller,
+    /// Notices, notifications and changed settings that arrived among the answers to Shoal's statements.
+    pub asides: Vec<Frame>,
+    /// The server has raised an error, and ignores everything up to the next `Sync`.
+    pub failed: bool,
+    /// The transaction status as of the last `ReadyForQuery`.
+    pub status: u8,
+    /// How many `ReadyForQuery` messages are yet to come.
+    pub awaited: usize,
+    /// Whether anything was sent since the last `Sync`.
+    pub in_pipeline: bool,
+    /// The command tag of the last query whose batches were read.
+    pub last_tag: String,
+    /// Whether Shoal's statement and portal may exist.
+    has_own: bool,
+}
+
+async fn open_socket(config: &Config) -> Result<Frames> {
+    let port = config.get_ports().first().copied().unwrap_or(5432);
+    let opened = async {
+        Ok::<_, std::io::Error>(match config.get_hosts().first() {
+            Some(Host::Unix(folder)) => {
+                Frames::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{port}"))).await?)
+            }
+            host => {
+                let socket =
+                    TcpStream::connect((if let Some(Host::Tcp(name)) = host { name } else { "localhost" }, port))
+                        .await?;
+                socket.set_nodelay(true)?;
+                Frames::new(socket)
+            }
+        })
+    };
+    opened.await.map_err(|error| Error::connection(format!("cannot reach PostgreSQL on port {port}: {error}")))
+}
+
+pub fn fields_of(row: &Frame) -> Result<Row> {
+    let (mut rest, mut fields) = (row.body.get(2..).unwrap_or_default(), Vec::new());
+    while !rest.is_empty() {
+        fields.push(
+            take_field(&mut rest)
+                .ok_or_else(|| Error::protocol("a row is cut short"))?
+                .map(|it| row.body.slice_ref(it)),
+        );
+    }
+    Ok(fields)
+}
+
+impl Connection {
+    /// A connection on which nothing has been said yet.
+    pub async fn open(config: &Arc<Config>) -> Result<Self> {
+        let (frames, canceller) = (open_socket(config).await?, Canceller { config: config.clone(), key: Bytes::new() });
+        Ok(Self {
+            frames,
+            canceller,
+            asides: Vec::new(),
+            failed: false,
+            status: b'I',
+            awaited: 1,
+            in_pipeline: false,
+            last_tag: String::new(),
+            has_own: false,
+        })
+    }
+
+    /// Logs in as the configuration's user, with these settings.
+    pub async fn connect(config: &Arc<Config>, settings: &[(&str, String)]) -> Result<Self> {
+        let mut connection = Self::open(config).await?;
+        let (user, password) = (config.get_user().unwrap_or("postgres"), config.get_password().unwrap_or_default());
+        let login = [("user", user), ("database", config.get_dbname().unwrap_or(user))];
+        encode::startup_message(
+            login.into_iter().chain(settings.iter().map(|(name, value)| (*name, &**value))),
+            &mut connection.frames.output,
+        )?;
+        let mut scram = sasl::ScramSha256::new(password, sasl::ChannelBinding::unsupported());
+        while connection.awaited > 0 {
+            let frame = connection.next().await?;
+            let output = &mut connection.frames.output;
+            match frame
+                .body
+                .split_first_chunk()
+                .filter(|_| frame.tag == backend::AUTHENTICATION)
+                .map(|(it, rest)| (u32::from_be_bytes(*it), rest))
+            {
+                None | Some((0, _)) => {}
+                Some((3, _)) => encode::password_message(password, output)?,
+                Some((5, &[a, b, c, d])) => {
+                    encode::password_message(md5_hash(user.as_bytes(), password, [a, b, c, d]).as_bytes(), output)?
+                }
+                Some((10, _)) => encode::sasl_initial_response(sasl::SCRAM_SHA_256, scram.message(), output)?,
+                Some((11, challenge)) => {
+                    scram.update(challenge).and_then(|()| encode::sasl_response(scram.message(), output))?
+                }
+                Some((12, proof)) => scram.finish(proof)?,
+                Some(_) => {
+                    return Err(Error::new(
+                        state::INVALID_AUTHORIZATION,
+                        "PostgreSQL asks for an unsupported way to log in",
+                    ));
+                }
+            }
+        }
+        Ok(connection)
+    }
+
+    /// The next frame, whatever it is.
+    pub async fn read(&mut self) -> Result<Frame> {
+        if !self.frames.output.is_empty() {
+            if self.in_pipeline {
+                self.frames.push(frontend::FLUSH, &[]);
+            }
+            self.frames.flush().await?;
+        }
+        let frame = self.frames.read().await?;
+        match frame.tag {
+            backend::ERROR => self.failed = true,
+            backend::KEY_DATA => self.canceller.key = frame.body.clone(),
+            backend::READY => {
+                (self.status, self.failed, self.awaited) =
+                    (frame.body.first().copied().unwrap_or(b'I'), false, self.awaited.saturating_sub(1))
+            }
+            _ => {}
+        }
+        Ok(frame)
+    }
+
+    /// The next frame that answers a request.
+    pub async fn next(&mut self) -> Result<Frame> {
+        loop {
+            let frame = self.read().await?;
+            match frame.tag {
+                backend::ERROR => return Err(frame.to_error()),
+                backend::NOTICE | backend::NOTIFICATION | backend::PARAMETER_STATUS => self.asides.push(frame),
+                _ => return Ok(frame),
+            }
+        }
+    }
+
+    /// Passes over frames up to one with any of these tags.
+    pub async fn until(&mut self, tags: &[u8]) -> Result<Frame> {
+        loop {
+            let frame = self.next().await?;
+            if tags.contains(&frame.tag) {
+                return Ok(frame);
+            }
+        }
+    }
+
+    pub fn send(&mut self, tag: u8, body: &[u8]) {
+        let answers_ready = matches!(tag, frontend::SYNC | frontend::QUERY | frontend::FUNCTION_CALL);
+        self.awaited += usize::from(answers_ready);
+        self.in_pipeline = !answers_ready
+            && (self.in_pipeline || !matches!(tag, frontend::COPY_DATA | frontend::COPY_DONE | frontend::COPY_FAIL));
+        self.frames.push(tag, body);
+    }
+
+    /// Queues a statement to be prepared and bound. `formats` are those of its result.
+    pub fn bind(&mut self, sql: &str, parameters: &[Parameter], formats: &[i16]) -> Result<()> {
+        self.release();
+        self.has_own = true;
+        encode::parse(OWN_NAME, sql, parameters.iter().map(|parameter| parameter.oid), &mut self.frames.output)?;
+        let write = |parameter: &Parameter, out: &mut bytes::BytesMut| {
+            out.extend_from_slice(parameter.value.as_deref().unwrap_or_default());
+            Ok(if parameter.value.is_some() { postgres_protocol::IsNull::No } else { postgres_protocol::IsNull::Yes })
+        };
+        let given = parameters.iter().map(|parameter| parameter.format);
+        encode::bind(OWN_NAME, OWN_NAME, given, parameters, write, formats.iter().copied(), &mut self.frames.output)
+            .map_err(|_| Error::new(state::PROGRAM_LIMIT_EXCEEDED, "too many or too large parameters"))
+    }
+
+    /// Queues the closing of Shoal's statement and portal.
+    pub fn release(&mut self) {
+        self.has_own = false;
+        for kind in [b'P', b'S'] {
+            self.send(frontend::CLOSE, &[&[kind], OWN_NAME.as_bytes(), &[0]].concat());
+        }
+    }
+
+    /// Closes them at once, as has to be done before a client's own messages follow.
+    pub async fn close_own(&mut self) -> Result<()> {
+        if self.has_own && self.in_pipeline {
+            self.release();
+            self.until(&[backend::CLOSE_COMPLETE]).await?;
+            self.until(&[backend::CLOSE_COMPLETE]).await?;
+        }
+        Ok(())
+    }
+
+    pub fn describe(&mut self) {
+        self.send(frontend::DESCRIBE, &[b"P", OWN_NAME.as_bytes(), &[0]].concat());
+    }
+
+    pub fn execute(&mut self) {
+        self.send(frontend::EXECUTE, &[OWN_NAME.as_bytes(), &[0; 5]].concat());
+    }
+
+    /// Queues a statement whose result comes as text.
+    pub fn queue(&mut self, sql: &str, parameters: &[Parameter]) -> Result<()> {
+        self.bind(sql, parameters, &[TEXT])?;
+        self.execute();
+        Ok(())
+    }
+
+    /// The rows of the next queued statement.
+    pub async fn rows(&mut self) -> Result<Vec<Row>> {
+        let mut rows = Vec::new();
+        loop {
+            match self.until(&[backend::DATA_ROW, backend::COMMAND_COMPLETE, backend::EMPTY_QUERY]).await? {
+                row if row.tag == backend::DATA_ROW => rows.push(fields_of(&row)?),
+                _ => return Ok(rows),
+            }
+        }
+    }
+
+    /// The first value that the next queued statement gives.
+    pub async fn value(&mut self) -> Result<Option<String>> {
+        let first = self.rows().await?.into_iter().flatten().next().flatten();
+        Ok(first.map(|value| String::from_utf8_lossy(&value).into_owned()))
+    }
+
+    pub async fn json_value<T: DeserializeOwned>(&mut self) -> Result<T> {
+        serde_json::from_str(self.value().await?.as_deref().unwrap_or("null")).map_err(Error::internal)
+    }
+
+    /// Runs a statement with parameters in text form, for its first value.
+    pub async fn run(&mut self, sql: &str, parameters: &[&str]) -> Result<Option<String>> {
+        self.queue(sql, &parameters.iter().copied().map(Parameter::text).collect::<Vec<_>>())?;
+        self.value().await
+    }
+
+    /// The same, where that value is JSON.
+    pub async fn json<T: DeserializeOwned>(&mut self, sql: &str, parameters: &[&str]) -> Result<T> {
+        self.queue(sql, &parameters.iter().copied().map(Parameter::text).collect::<Vec<_>>())?;
+        self.json_value().await
+    }
+
+    /// Takes on the settings of a JSON object, in place of those that it had.
+    pub async fn adopt(&mut self, environment: &str) -> Result<()> {
+        self.queue("RESET ALL", &[])?;
+        self.queue("SELECT set_config(key, value, false) FROM jsonb_each_text($1)", &[Parameter::text(environment)])?;
+        self.sync().await
+    }
+
+    /// Queues the end of the pipeline, which commits an implicit transaction.
+    pub fn end_pipeline(&mut self) {
+        if self.in_pipeline {
+            self.send(frontend::SYNC, &[]);
+        }
+    }
+
+    /// Ends the pipeline, and drops all answers not yet read.
+    pub async fn sync(&mut self) -> Result<()> {
+        self.end_pipeline();
+        let mut outcome = Ok(());
+        while self.awaited > 0 {
+            let frame = self.read().await.map_err(|lost| outcome.clone().err().unwrap_or(lost))?;
+            match frame.tag {
+                backend::ERROR => outcome = outcome.and(Err(frame.to_error())),
+                backend::NOTICE | backend::NOTIFICATION | backend::PARAMETER_STATUS => self.asides.push(frame),
+                _ => {}
+            }
+        }
+        outcome
+    }
+
+    /// Runs statements by the simple protocol, in a transaction of their own unless one is open.
+    pub async fn script(&mut self, sql: &str) -> Result<()> {
+        self.sync().await?;
+        self.send(frontend::QUERY, &[sql.as_bytes(), &[0]].concat());
+        self.sync().await
+    }
+
+    /// Queues a query whose rows [`Self::batch`] reads. `COPY` takes no parameters, but its rows look the same.
+    pub fn queue_rows(&mut self, query: &str, parameters: &[Parameter]) -> Result<()> {
+        match parameters {
+            [] => self.bind(&format!("COPY ({query}) TO STDOUT (FORMAT binary)"), &[], &[])?,
+            _ => self.bind(query, parameters, &[BINARY])?,
+        }
+        self.execute();
+        Ok(())
+    }
+
+    /// The next batch of a queued query's rows, and whether more may follow.
+    pub async fn batch(&mut self, decoder: &mut RowDecoder) -> Result<(Option<RecordBatch>, bool)> {
+        loop {
+            while let Some((backend::COPY_DATA | backend::DATA_ROW, row)) = self.frames.peek()? {
+                let length = row.len();
+                decoder.push(row)?;
+                self.frames.skip(length);
+                if decoder.is_full() {
+                    return Ok((decoder.take()?, true));
+                }
+            }
+            let frame = self.next().await?;
+            match frame.tag {
+                backend::COPY_DATA | backend::DATA_ROW => decoder.push(&frame.body)?,
+                backend::COMMAND_COMPLETE => {
+                    self.last_tag = String::from_utf8_lossy(frame.strings().next().unwrap_or_default()).into_owned();
+                    return Ok((decoder.take()?, false));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Runs a `COPY FROM STDIN` on data that is at hand.
+    pub async fn copy_in(&mut self, sql: &str, data: &[&[u8]]) -> Result<()> {
+        self.queue(sql, &[])?;
+        self.finish_copy(data).await
+    }
+
+    /// Gives a queued `COPY FROM STDIN` all its data.
+    pub async fn finish_copy(&mut self, data: &[&[u8]]) -> Result<()> {
+        data.iter().for_each(|part| self.send(frontend::COPY_DATA, part));
+        self.send(frontend::COPY_DONE, &[]);
+        self.rows().await.map(drop)
+    }
+}

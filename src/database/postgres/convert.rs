@@ -1,0 +1,49 @@
+//! Has PostgreSQL turn values from their text form into their binary form, or back.
+
+use arrow::array::{Array, ArrayRef, AsArray};
+use bytes::Bytes;
+use itertools::Itertools;
+
+use super::connection::{BINARY, Connection, Parameter, TEXT};
+use crate::error::Result;
+use crate::types::binary::{BytesBuilder, write_value};
+use crate::types::{Kind, Type};
+
+const VALUES_PER_STATEMENT: usize = 2000;
+
+/// The format in which Arrow holds values of this kind.
+pub fn format_of(kind: Kind) -> i16 {
+    if matches!(kind, Kind::Spelled | Kind::Pseudo) { TEXT } else { BINARY }
+}
+
+/// One value of a column as a parameter, whose type the statement has to state.
+pub fn parameter(array: &dyn Array, row: usize, kind: Kind) -> Parameter {
+    let value = array.is_valid(row).then(|| {
+        let mut value = Vec::new();
+        write_value(array, row, kind, &mut value);
+        Bytes::from(value)
+    });
+    Parameter { oid: 0, format: format_of(kind), value }
+}
+
+/// The values in another format, as a column of bytes.
+pub async fn convert(connection: &mut Connection, values: &[Parameter], ty: &Type, format: i16) -> Result<ArrayRef> {
+    let mut converted = BytesBuilder::default();
+    for values in values.chunks(VALUES_PER_STATEMENT) {
+        let rows = (1..=values.len()).map(|number| format!("(${number}::{})", ty.name())).join(",");
+        connection.bind(&format!("VALUES {rows}"), values, &[format])?;
+        connection.execute();
+        for value in connection.rows().await?.into_iter().flatten() {
+            match value {
+                Some(value) => converted.push(|out| out.extend_from_slice(&value)),
+                None => converted.push_null(),
+            }
+        }
+    }
+    converted.finish()
+}
+
+/// The values of a column of bytes.
+pub fn bytes_of(array: &ArrayRef) -> impl Iterator<Item = Option<&[u8]>> {
+    array.as_binary::<i32>().iter()
+}

@@ -1,0 +1,296 @@
+//! The formats of `COPY`: where rows end, what one field holds, and how a row is written.
+//!
+//! Rows go on to the shards as they came, so PostgreSQL still parses every value and words every error about one.
+
+use std::borrow::Cow;
+
+use crate::error::{Error, Result, state};
+use crate::types::binary::{COPY_HEADER, take_field};
+
+const SIGNATURE_LENGTH: usize = 11;
+const CONTROLS: [(u8, u8); 6] = [(b'b', 8), (b'f', 12), (b'n', b'\n'), (b'r', b'\r'), (b't', b'\t'), (b'v', 11)];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Format {
+    Text,
+    Csv { quote: u8, escape: u8 },
+    Binary,
+}
+
+#[derive(Clone, Debug)]
+pub struct Dialect {
+    pub format: Format,
+    pub delimiter: u8,
+    pub null: Vec<u8>,
+}
+
+/// How one CSV column treats the NULL string.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Forced {
+    pub null: bool,
+    pub not_null: bool,
+}
+
+fn malformed(message: &str) -> Error {
+    Error::new(state::BAD_COPY_FILE_FORMAT, message)
+}
+
+/// Finds the rows in data that arrives in arbitrary pieces.
+pub struct Splitter {
+    format: Format,
+    /// The first line's ending, which all must have.
+    ending: Option<&'static [u8]>,
+    seen_header: bool,
+    pub ended: bool,
+}
+
+/// The row at the start of some data, if it holds one, and how many bytes are used up.
+pub struct Split<'a> {
+    pub row: Option<&'a [u8]>,
+    pub used: usize,
+}
+
+impl Splitter {
+    pub fn new(format: Format) -> Self {
+        Self { format, ending: None, seen_header: false, ended: false }
+    }
+
+    /// None if more data is needed. `last` tells that no more comes.
+    pub fn next<'a>(&mut self, data: &'a [u8], last: bool) -> Result<Option<Split<'a>>> {
+        if self.format == Format::Binary {
+            let split = self.binary(data)?;
+            let is_cut_short = split.is_none() && last && (!data.is_empty() || !self.seen_header);
+            return if is_cut_short { Err(malformed("unexpected EOF in COPY data")) } else { Ok(split) };
+        }
+        if data.is_empty() || self.ended {
+            return Ok((!data.is_empty()).then_some(Split { row: None, used: data.len() }));
+        }
+        let found =
+            if let Format::Csv { quote, escape } = self.format { csv_end(data, quote, escape) } else { text_end(data) };
+        // What ends the row may go on in the next piece.
+        let Some(end) =
+            found.filter(|end| last || end + 4 <= data.len() || data[*end] == b'\n').or(last.then_some(data.len()))
+        else {
+            return Ok(None);
+        };
+        let (row, rest) = data.split_at(end);
+        let after_marker = rest.strip_prefix(b"\\.");
+        if after_marker.is_some_and(|rest| !matches!(rest, [] | [b'\n' | b'\r', ..])) {
+            return Err(malformed("end-of-copy marker corrupt"));
+        }
+        self.ended = after_marker.is_some() || rest == b"\\" || (row == b"\\." && !rest.is_empty());
+        if self.ended {
+            return Ok(Some(Split {
+                row: Some(row).filter(|row| !row.is_empty() && *row != b"\\."),
+                used: data.len(),
+            }));
+        }
+        Ok(Some(Split { row: Some(row), used: end + self.line_ending(rest)? }))
+    }
+
+    fn line_ending(&mut self, rest: &[u8]) -> Result<usize> {
+        let endings: [&[u8]; 3] = [b"\r\n", b"\n", b"\r"];
+        let Some(found) = endings.into_iter().find(|ending| rest.starts_with(ending)) else { return Ok(0) };
+        if *self.ending.get_or_insert(found) == found {
+            return Ok(found.len());
+        }
+        let kind = if self.format == Format::Text { "literal" } else { "unquoted" };
+        Err(malformed(&format!("{kind} {} found in data", if found == b"\n" { "newline" } else { "carriage return" })))
+    }
+
+    fn binary<'a>(&mut self, data: &'a [u8]) -> Result<Option<Split<'a>>> {
+        if !self.seen_header {
+            let Some((header, rest)) = data.split_at_checked(COPY_HEADER.len()) else { return Ok(None) };
+            if header[..SIGNATURE_LENGTH + 2] != COPY_HEADER[..SIGNATURE_LENGTH + 2] {
+                return Err(malformed("COPY file signature not recognized"));
+            }
+            let extension = header.last_chunk().map_or(0, |length| u32::from_be_bytes(*length) as usize);
+            self.seen_header = rest.len() >= extension;
+            return Ok(self.seen_header.then_some(Split { row: None, used: header.len() + extension }));
+        }
+        if self.ended && !data.is_empty() {
+            return Err(malformed("received copy data after EOF marker"));
+        }
+        let Some((count, mut rest)) = data.split_first_chunk() else { return Ok(None) };
+        let count = i16::from_be_bytes(*count);
+        self.ended = count == -1;
+        let used = (0..count).try_for_each(|_| take_field(&mut rest).map(drop)).map(|()| data.len() - rest.len());
+        Ok(used.map(|used| Split { row: (!self.ended).then(|| &data[..used]), used }))
+    }
+}
+
+/// The position of the first line ending or end marker, or of a backslash that the data ends with.
+fn text_end(data: &[u8]) -> Option<usize> {
+    let mut at = 0;
+    loop {
+        at += memchr::memchr3(b'\n', b'\r', b'\\', &data[at..])?;
+        match data[at..] {
+            [b'\\', escaped, ..] if escaped != b'.' => at += 2,
+            _ => return Some(at),
+        }
+    }
+}
+
+fn csv_end(data: &[u8], quote: u8, escape: u8) -> Option<usize> {
+    let mut at = 0;
+    loop {
+        at += memchr::memchr3(b'\n', b'\r', quote, &data[at..])?;
+        if data[at] != quote {
+            return Some(at);
+        }
+        at = quoted_end(data, at + 1, quote, escape, |_| {})?;
+    }
+}
+
+/// Hands over the bytes of a quoted section, and gives the position after its closing quote.
+fn quoted_end(data: &[u8], mut at: usize, quote: u8, escape: u8, mut each: impl FnMut(u8)) -> Option<usize> {
+    loop {
+        match data[at..] {
+            [first, next, ..] if first == escape && (next == escape || next == quote) => (each(next), at += 2),
+            [first, ..] if first == quote => return Some(at + 1),
+            [first, ..] => (each(first), at += 1),
+            [] => return None,
+        };
+    }
+}
+
+fn unescape(mut raw: &[u8]) -> Vec<u8> {
+    let mut value = Vec::new();
+    let number = |digits: &mut &[u8], radix: u32, most: usize| {
+        let taken: Vec<u32> = digits.iter().take(most).map_while(|digit| char::from(*digit).to_digit(radix)).collect();
+        *digits = &digits[taken.len()..];
+        taken.into_iter().fold(0, |value, digit| value * radix + digit) as u8
+    };
+    while let Some(&byte) = raw.split_off_first() {
+        value.push(match (byte, raw) {
+            (b'\\', [b'0'..=b'7', ..]) => number(&mut raw, 8, 3),
+            (b'\\', [b'x', digit, ..]) if digit.is_ascii_hexdigit() => (raw = &raw[1..], number(&mut raw, 16, 2)).1,
+            (b'\\', [escaped, rest @ ..]) => {
+                (raw = rest, CONTROLS.iter().find(|(name, _)| name == escaped).map_or(*escaped, |(_, it)| *it)).1
+            }
+            _ => byte,
+        });
+    }
+    value
+}
+
+impl Dialect {
+    /// One field of a row. A row that lacks it gives NULL too, and its shard reports the fault.
+    pub fn field<'a>(&self, row: &'a [u8], position: usize, forced: Forced) -> Option<Cow<'a, [u8]>> {
+        if self.format == Format::Binary {
+            let mut rest = row.get(2..)?;
+            return std::iter::from_fn(|| take_field(&mut rest)).nth(position)?.map(Cow::from);
+        }
+        let mut rest = row;
+        for _ in 0..position {
+            rest = rest.get(self.field_length(rest)? + 1..)?;
+        }
+        let raw = &rest[..self.field_length(rest)?];
+        let Format::Csv { quote, escape } = self.format else {
+            return (raw != self.null).then(|| if raw.contains(&b'\\') { unescape(raw).into() } else { raw.into() });
+        };
+        if !raw.contains(&quote) {
+            return (raw != self.null || forced.not_null).then_some(raw.into());
+        }
+        let (mut value, mut at) = (Vec::new(), 0);
+        while at < raw.len() {
+            at = if raw[at] == quote {
+                quoted_end(raw, at + 1, quote, escape, |byte| value.push(byte))?
+            } else {
+                (value.push(raw[at]), at + 1).1
+            };
+        }
+        (value != self.null || !forced.null).then_some(value.into())
+    }
+
+    fn field_length(&self, data: &[u8]) -> Option<usize> {
+        let mut at = 0;
+        while at < data.len() && data[at] != self.delimiter {
+            at = match self.format {
+                Format::Csv { quote, escape } if data[at] == quote => quoted_end(data, at + 1, quote, escape, |_| {})?,
+                Format::Text if data[at] == b'\\' => at + 2,
+                _ => at + 1,
+            };
+        }
+        Some(at.min(data.len()))
+    }
+
+    /// Appends a row of text or CSV, without a line ending. Each value comes with whether CSV has to quote it in any case.
+    pub fn write_row<'v>(&self, values: impl ExactSizeIterator<Item = (Option<&'v [u8]>, bool)>, out: &mut Vec<u8>) {
+        let is_alone = values.len() == 1;
+        for (position, (value, force_quote)) in values.enumerate() {
+            out.extend((position > 0).then_some(self.delimiter));
+            match (value, self.format) {
+                (None, _) => out.extend(&self.null),
+                (Some(value), Format::Csv { quote, escape }) => {
+                    let is_special = |byte: &u8| [self.delimiter, quote, b'\n', b'\r'].contains(byte);
+                    let quoted = force_quote
+                        || value == self.null
+                        || (is_alone && value == b"\\.")
+                        || value.iter().any(is_special);
+                    let escaped = |byte: &u8| {
+                        (quoted && (*byte == quote || *byte == escape)).then_some(escape).into_iter().chain([*byte])
+                    };
+                    out.extend(
+                        quoted
+                            .then_some(quote)
+                            .into_iter()
+                            .chain(value.iter().flat_map(escaped))
+                            .chain(quoted.then_some(quote)),
+                    );
+                }
+                (Some(value), _) => {
+                    for byte in value {
+                        match CONTROLS.iter().find(|(_, control)| control == byte) {
+                            Some((name, _)) => out.extend([b'\\', *name]),
+                            None if *byte == b'\\' || *byte == self.delimiter => out.extend([b'\\', *byte]),
+                            None => out.push(*byte),
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn written_values_are_read_back_however_the_data_is_cut() {
+        let mut random = StdRng::seed_from_u64(7);
+        let formats =
+            [Format::Text, Format::Csv { quote: b'"', escape: b'"' }, Format::Csv { quote: b'"', escape: b'\\' }];
+        for format in formats.into_iter().cycle().take(900) {
+            let dialect = Dialect { format, delimiter: b',', null: b"\\N".into() };
+            let mut value = || {
+                (0..random.random_range(0..5)).map(|_| b"a\\.\"N,\n\r\t"[random.random_range(0..9)]).collect::<Vec<_>>()
+            };
+            let rows: Vec<_> = (0..4).map(|_| [Some(value()), None, Some(value())]).collect();
+            let mut data = Vec::new();
+            for row in &rows {
+                dialect.write_row(row.iter().map(|value| (value.as_deref(), false)), &mut data);
+                data.push(b'\n');
+            }
+
+            let (mut splitter, mut read, mut start, mut arrived) = (Splitter::new(format), Vec::new(), 0, 0);
+            while start < data.len() {
+                arrived = data.len().min(arrived + random.random_range(1..4));
+                while let Some(Split { row, used }) =
+                    splitter.next(&data[start..arrived], arrived == data.len()).unwrap()
+                {
+                    read.extend(
+                        row.map(|row| {
+                            [0, 1, 2].map(|at| dialect.field(row, at, Forced::default()).map(Cow::into_owned))
+                        }),
+                    );
+                    start += used;
+                }
+            }
+            assert_eq!(read, rows, "{format:?} {:?}", String::from_utf8_lossy(&data));
+        }
+    }
+}

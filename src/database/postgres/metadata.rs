@@ -1,0 +1,198 @@
+//! Reads the catalog's description of its objects into the model.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::connection::Connection;
+use crate::catalog::dictionary::{Dictionary, Routine, TypeEntry};
+use crate::catalog::statistics::TableStatistics;
+use crate::catalog::{Method, Shards, Table, TableColumn, View};
+use crate::error::Result;
+use crate::types::{Collation, Kind, Type, TypeDefinition};
+
+#[derive(Deserialize)]
+struct DescribedType {
+    oid: u32,
+    name: String,
+    base: u32,
+    category: char,
+    preferred: bool,
+    array: u32,
+    inner: u32,
+    portable: bool,
+    collation: Option<String>,
+    labels: Vec<String>,
+    fields: Vec<(String, u32)>,
+    kind: Kind,
+}
+
+#[derive(Deserialize)]
+struct DescribedCast {
+    types: (u32, u32),
+    implicit: bool,
+    custom: bool,
+}
+
+#[derive(Deserialize)]
+struct DescribedDictionary {
+    collations: Vec<Collation>,
+    types: Vec<DescribedType>,
+    functions: Vec<(String, Routine)>,
+    operators: Vec<(String, Routine)>,
+    casts: Vec<DescribedCast>,
+}
+
+/// The user's objects on top of the given built-in ones, or those themselves.
+pub async fn load_dictionary(connection: &mut Connection, builtin: Option<Arc<Dictionary>>) -> Result<Dictionary> {
+    let described: DescribedDictionary =
+        connection.json("SELECT shoal.dictionary($1)", &[&builtin.is_none().to_string()]).await?;
+    let mut dictionary = Dictionary { builtin, ..Default::default() };
+    for collation in described.collations {
+        let name = collation.name.clone().unwrap_or_default();
+        let own_name = collation.name.filter(|name| name != "\"default\"");
+        dictionary.collations.insert(name, Arc::new(Collation { name: own_name, ..collation }));
+    }
+    // A domain's base is older than the domain, so it comes first.
+    for described in described.types {
+        let DescribedType {
+            oid,
+            name,
+            base,
+            category,
+            preferred,
+            array,
+            inner,
+            portable,
+            collation,
+            labels,
+            fields,
+            kind,
+        } = described;
+        let collation = collation.map(|name| dictionary.collation(&name)).transpose()?;
+        let entry = match dictionary.entry(base) {
+            Ok(base) => TypeEntry { ty: base.ty.collated(collation), is_domain: true, portable, ..base.clone() },
+            Err(_) => {
+                let ty = Type::new(TypeDefinition {
+                    oid,
+                    name: name.clone(),
+                    kind: Kind::of_builtin(oid).unwrap_or(kind),
+                    labels,
+                });
+                TypeEntry {
+                    ty: ty.collated(collation),
+                    is_domain: false,
+                    category: category as u8,
+                    preferred,
+                    inner,
+                    array,
+                    fields,
+                    portable,
+                }
+            }
+        };
+        dictionary.types.insert(oid, entry);
+        dictionary.type_names.insert(name, oid);
+    }
+    described
+        .functions
+        .into_iter()
+        .for_each(|(name, routine)| dictionary.functions.entry(name).or_default().push(routine));
+    described
+        .operators
+        .into_iter()
+        .for_each(|(name, routine)| dictionary.operators.entry(name).or_default().push(routine));
+    dictionary.implicit_casts = described.casts.iter().filter(|cast| cast.implicit).map(|cast| cast.types).collect();
+    dictionary.custom_casts = described.casts.iter().filter(|cast| cast.custom).map(|cast| cast.types).collect();
+    Ok(dictionary)
+}
+
+#[derive(Deserialize)]
+struct DescribedColumn {
+    name: String,
+    sql_name: String,
+    #[serde(rename = "type")]
+    oid: u32,
+    type_name: String,
+    collation: Option<String>,
+    modifier: i32,
+    not_null: bool,
+    indexed: bool,
+    has_default: bool,
+    generated: bool,
+    constrained: bool,
+}
+
+#[derive(Deserialize)]
+pub struct DescribedShards {
+    pub storage: i64,
+    pub relation: String,
+    method: String,
+    key_column: Option<String>,
+    pub placements: Vec<Vec<String>>,
+}
+
+/// What `shoal.describe` gives.
+#[derive(Deserialize)]
+pub struct DescribedRelation {
+    oid: u32,
+    name: String,
+    sql_name: String,
+    columns: Vec<DescribedColumn>,
+    unique: bool,
+    shards: Option<DescribedShards>,
+    statistics: Option<TableStatistics>,
+    pub view: Option<View>,
+    pub row_security: bool,
+}
+
+impl DescribedRelation {
+    pub fn table(&self, dictionary: &Dictionary) -> Result<Table> {
+        let column = |it: &DescribedColumn| {
+            let unknown = || {
+                Type::new(TypeDefinition {
+                    oid: it.oid,
+                    name: it.type_name.clone(),
+                    kind: Kind::Spelled,
+                    labels: Vec::new(),
+                })
+            };
+            let collation = it.collation.as_ref().map(|name| dictionary.collation(name)).transpose()?;
+            let ty = dictionary.ty(it.oid).unwrap_or_else(|_| unknown()).collated(collation);
+            let DescribedColumn { modifier, not_null, indexed, has_default, generated, constrained, .. } = *it;
+            Ok(TableColumn {
+                name: it.name.clone(),
+                sql_name: it.sql_name.clone(),
+                ty,
+                modifier,
+                not_null,
+                indexed,
+                has_default,
+                generated,
+                constrained,
+            })
+        };
+        let shards = self.shards.as_ref().map(|shards| {
+            let key = self.columns.iter().position(|column| Some(&column.name) == shards.key_column.as_ref());
+            let method = key.map_or(
+                if shards.method == "reference" { Method::Reference } else { Method::RoundRobin },
+                Method::Hash,
+            );
+            Shards {
+                storage: shards.storage,
+                relation: shards.relation.clone(),
+                method,
+                placements: shards.placements.clone(),
+            }
+        });
+        Ok(Table {
+            oid: self.oid,
+            name: self.name.clone(),
+            sql_name: self.sql_name.clone(),
+            columns: self.columns.iter().map(column).collect::<Result<_>>()?,
+            unique: self.unique,
+            shards,
+            statistics: Arc::new(self.statistics.clone().unwrap_or_default()),
+        })
+    }
+}

@@ -1,0 +1,51 @@
+//! PostgreSQL, as a worker's database and as the catalog.
+//!
+//! Connections are framed here, on `postgres-protocol`'s codecs, because a client library hides what
+//! Shoal needs: relaying a client's own login and messages, adding statements to its open pipeline,
+//! and decoding `COPY` rows in place.
+
+pub mod connection;
+pub mod convert;
+pub mod copy_format;
+pub mod generate;
+pub mod key_filter;
+pub mod metadata;
+pub mod pool;
+pub mod wire;
+
+use itertools::Itertools;
+
+use crate::error::Result;
+use crate::plan::settings::DEFAULTS;
+use crate::types::text::quote_literal;
+use connection::Connection;
+
+const NODE: &str = include_str!("sql/node.sql");
+
+/// Creates or updates what Shoal keeps in a worker's database.
+pub async fn install_worker(connection: &mut Connection) -> Result<()> {
+    connection.script(&[NODE, include_str!("sql/worker.sql")].concat()).await
+}
+
+/// Creates or updates what Shoal keeps in the catalog.
+pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
+    let defaults =
+        DEFAULTS.iter().map(|(name, value)| format!("({}, {})", quote_literal(name), quote_literal(value))).join(", ");
+    // With a default for the database, SHOW and RESET work on these settings as on any other.
+    let settings = format!(
+        "DO $$ DECLARE setting record; BEGIN
+           FOR setting IN SELECT * FROM (VALUES {defaults}) s(name, value) WHERE current_setting(name, true) IS NULL LOOP
+             EXECUTE format('ALTER DATABASE %I SET %s = %L', current_database(), setting.name, setting.value);
+           END LOOP; END $$;"
+    );
+    let parts = [
+        "DROP EVENT TRIGGER IF EXISTS shoal_after_ddl, shoal_after_drop, shoal_before_rewrite;",
+        NODE,
+        include_str!("sql/catalog.sql"),
+        include_str!("sql/dictionary.sql"),
+        include_str!("sql/analysis.sql"),
+        include_str!("sql/shells.sql"),
+        &settings,
+    ];
+    connection.script(&parts.concat()).await
+}

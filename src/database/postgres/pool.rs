@@ -1,0 +1,179 @@
+//! A bounded pool of a node's connections to its own database.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::time::timeout;
+use tokio_postgres::Config;
+
+use super::connection::Connection;
+use super::wire::frontend;
+use crate::error::{Error, Result};
+
+/// Settings for a session, as a JSON object.
+pub type Environment = Arc<str>;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long an abandoned statement may take to end by itself, and then after it is cancelled.
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(2);
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(1);
+
+struct Pooled {
+    connection: Connection,
+    environment: Option<Environment>,
+}
+
+pub struct Pool {
+    pub config: Arc<Config>,
+    settings: Vec<(&'static str, String)>,
+    idle: Mutex<Vec<Pooled>>,
+    permits: Arc<Semaphore>,
+    waiting: watch::Sender<usize>,
+}
+
+struct Waiting<'a>(&'a watch::Sender<usize>);
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.send_modify(|count| *count -= 1);
+    }
+}
+
+impl Pool {
+    pub fn new(config: Config, size: usize, cores: usize) -> Arc<Self> {
+        let fixed = [
+            ("application_name", "shoal"),
+            ("client_encoding", "UTF8"),
+            ("client_min_messages", "error"),
+            ("search_path", "pg_catalog"),
+            ("standard_conforming_strings", "on"),
+            ("statement_timeout", "0"),
+            ("idle_in_transaction_session_timeout", "0"),
+            ("default_transaction_isolation", "read committed"),
+            ("default_transaction_read_only", "off"),
+            // A node that is killed leaves no statement running.
+            ("client_connection_check_interval", "1000"),
+        ];
+        // A worker's shards already run side by side, so PostgreSQL's parallel workers get only the cores left over.
+        let parallel = ("max_parallel_workers_per_gather", (cores / 2).saturating_sub(1).to_string());
+        let settings = fixed.into_iter().map(|(name, value)| (name, value.to_owned())).chain([parallel]).collect();
+        Arc::new(Self {
+            config: Arc::new(config),
+            settings,
+            idle: Mutex::default(),
+            permits: Arc::new(Semaphore::new(size)),
+            waiting: watch::Sender::new(0),
+        })
+    }
+
+    /// A connection outside the pool and its bound.
+    pub async fn connect(&self) -> Result<Connection> {
+        let connecting = timeout(CONNECT_TIMEOUT, Connection::connect(&self.config, &self.settings));
+        connecting.await.map_err(|_| Error::connection("PostgreSQL does not answer"))?
+    }
+
+    /// Resolves while someone waits for a connection. A holder that is blocked should then let go of its own.
+    pub async fn starved(&self) {
+        _ = self.waiting.subscribe().wait_for(|waiting| *waiting > 0).await;
+    }
+
+    pub async fn lease(self: &Arc<Self>, environment: Option<&Environment>) -> Result<Lease> {
+        let permit = match self.permits.clone().try_acquire_owned() {
+            Ok(permit) => permit,
+            Err(_) => {
+                self.waiting.send_modify(|count| *count += 1);
+                let _waiting = Waiting(&self.waiting);
+                self.permits.clone().acquire_owned().await.map_err(Error::internal)?
+            }
+        };
+        let mut pooled = match self.take_idle(environment) {
+            Some(pooled) => pooled,
+            None => Pooled { connection: self.connect().await?, environment: None },
+        };
+        if pooled.environment.as_ref() != environment {
+            pooled.connection.adopt(environment.map_or("{}", |settings| settings)).await?;
+            pooled.environment = environment.cloned();
+        }
+        Ok(Lease { held: Some((pooled, permit)), pool: self.clone() })
+    }
+
+    fn take_idle(&self, environment: Option<&Environment>) -> Option<Pooled> {
+        let mut idle = self.idle.lock();
+        loop {
+            let fitting = idle.iter().rposition(|pooled| pooled.environment.as_ref() == environment);
+            let at = fitting.or(idle.len().checked_sub(1))?;
+            let mut pooled = idle.remove(at);
+            if pooled.connection.frames.is_quiet() {
+                return Some(pooled);
+            }
+        }
+    }
+
+    /// Runs one statement in a transaction of its own, for its first value.
+    pub async fn run(self: &Arc<Self>, sql: &str, parameters: &[&str]) -> Result<Option<String>> {
+        let mut lease = self.lease(None).await?;
+        let value = lease.run(sql, parameters).await?;
+        lease.sync().await.map(|()| value)
+    }
+
+    pub async fn json<T: serde::de::DeserializeOwned>(self: &Arc<Self>, sql: &str, parameters: &[&str]) -> Result<T> {
+        serde_json::from_str(self.run(sql, parameters).await?.as_deref().unwrap_or("null")).map_err(Error::internal)
+    }
+}
+
+/// A connection on loan. When it is dropped, whatever it was doing is stopped, and any open transaction block rolled back.
+pub struct Lease {
+    held: Option<(Pooled, OwnedSemaphorePermit)>,
+    pool: Arc<Pool>,
+}
+
+impl Deref for Lease {
+    type Target = Connection;
+
+    fn deref(&self) -> &Connection {
+        &self.held.as_ref().expect("a lease holds its connection until it is dropped").0.connection
+    }
+}
+
+impl DerefMut for Lease {
+    fn deref_mut(&mut self) -> &mut Connection {
+        &mut self.held.as_mut().expect("a lease holds its connection until it is dropped").0.connection
+    }
+}
+
+fn is_clean(connection: &Connection) -> bool {
+    !connection.in_pipeline && connection.awaited == 0 && connection.status == b'I'
+}
+
+async fn recover(connection: &mut Connection) {
+    connection.send(frontend::COPY_FAIL, b"abandoned\0");
+    if timeout(DRAIN_TIMEOUT, connection.sync()).await.is_err() {
+        _ = connection.canceller.cancel().await;
+        _ = connection.sync().await;
+    }
+    if connection.awaited == 0 && connection.status != b'I' {
+        _ = connection.script("ROLLBACK").await;
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        let (Some((mut pooled, permit)), pool) = (self.held.take(), self.pool.clone()) else { return };
+        pooled.connection.asides.clear();
+        if is_clean(&pooled.connection) {
+            pool.idle.lock().push(pooled);
+        } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(async move {
+                if timeout(CANCEL_TIMEOUT, recover(&mut pooled.connection)).await.is_ok()
+                    && is_clean(&pooled.connection)
+                {
+                    pool.idle.lock().push(pooled);
+                }
+                drop(permit);
+            });
+        }
+    }
+}

@@ -1,0 +1,88 @@
+-- The catalog's tables and views. Their layout is a stored format: see shoal.database.
+
+CREATE TABLE IF NOT EXISTS shoal.workers (
+  name text PRIMARY KEY,
+  position integer GENERATED ALWAYS AS IDENTITY,
+  address text NOT NULL,
+  -- The id of its database, so that an empty one in its place is noticed.
+  database uuid NOT NULL,
+  state text NOT NULL DEFAULT 'down'
+);
+
+-- Numbers the sets of shards, and the writes to them.
+CREATE SEQUENCE IF NOT EXISTS shoal.ids AS integer CYCLE;
+
+CREATE TABLE IF NOT EXISTS shoal.tables (
+  relation regclass PRIMARY KEY,
+  storage bigint NOT NULL UNIQUE,
+  shard_name name NOT NULL,
+  method text NOT NULL CHECK (method IN ('hash', 'round_robin', 'reference')),
+  key_column name,
+  placement_hash integer NOT NULL DEFAULT 1,
+  -- Anything but 'ready' lasts only until the coordinator has acted on the statement that set it.
+  state text NOT NULL CHECK (state IN ('new', 'truncated', 'altered', 'ready')),
+  layout text NOT NULL,
+  labels text[] NOT NULL,
+  features jsonb NOT NULL
+);
+
+CREATE TABLE IF NOT EXISTS shoal.placements (
+  relation regclass REFERENCES shoal.tables ON DELETE CASCADE,
+  shard integer,
+  replica integer,
+  node text NOT NULL REFERENCES shoal.workers,
+  PRIMARY KEY (relation, shard, replica)
+);
+
+-- A write that the workers have prepared is committed exactly if its row here is.
+CREATE TABLE IF NOT EXISTS shoal.writes (id bigint PRIMARY KEY);
+
+CREATE TABLE IF NOT EXISTS shoal.query_log (
+  id bigint PRIMARY KEY,
+  query text NOT NULL,
+  state text NOT NULL,
+  duration_ms double precision NOT NULL,
+  bytes_shuffled bigint NOT NULL,
+  retries integer NOT NULL,
+  rows bigint NOT NULL,
+  user_name name NOT NULL,
+  started timestamptz NOT NULL,
+  error text
+);
+
+CREATE OR REPLACE VIEW shoal.nodes AS SELECT name, state, address FROM shoal.workers ORDER BY position;
+
+CREATE OR REPLACE VIEW shoal.shards AS
+  SELECT relation::text AS table_name, shard, node, method, key_column, replica
+  FROM shoal.tables JOIN shoal.placements USING (relation) ORDER BY 1, 2, replica;
+
+CREATE OR REPLACE VIEW shoal.queries WITH (security_barrier) AS
+  SELECT * FROM shoal.query_log
+  WHERE user_name = current_user OR pg_has_role('pg_read_all_stats', 'USAGE') ORDER BY id;
+
+GRANT SELECT ON shoal.nodes, shoal.shards, shoal.queries TO PUBLIC;
+
+-- A transaction holds this lock while it works on a set of shards or a write, which keeps the clean-up away.
+CREATE OR REPLACE FUNCTION shoal.claim(id bigint, wait boolean DEFAULT true) RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN
+  IF wait THEN
+    PERFORM pg_advisory_xact_lock(1399353185, id::integer);
+  END IF;
+  RETURN pg_try_advisory_xact_lock(1399353185, id::integer);
+END $$;
+
+CREATE OR REPLACE FUNCTION shoal.claimed() RETURNS SETOF bigint LANGUAGE sql AS $$
+  SELECT objid::bigint FROM pg_catalog.pg_locks WHERE locktype = 'advisory' AND classid = 1399353185 AND objsubid = 2
+$$;
+
+CREATE OR REPLACE FUNCTION shoal.begin_write() RETURNS bigint LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp AS $$
+DECLARE id bigint := nextval('shoal.ids');
+BEGIN
+  PERFORM shoal.claim(id);
+  INSERT INTO shoal.writes VALUES (id);
+  -- The workers commit on the strength of this row, so it must not be lost in a crash.
+  IF current_setting('synchronous_commit') = 'off' THEN
+    PERFORM set_config('synchronous_commit', 'local', true);
+  END IF;
+  RETURN id;
+END $$;

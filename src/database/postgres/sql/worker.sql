@@ -1,0 +1,126 @@
+-- What a worker's database has: its shards' features, and copies of the user's types and functions.
+
+-- The indexes and constraints that each shard has been given.
+CREATE TABLE IF NOT EXISTS shoal.shard_features (
+  position bigint GENERATED ALWAYS AS IDENTITY,
+  shard name NOT NULL,
+  apply text NOT NULL,
+  undo text NOT NULL
+);
+CREATE INDEX IF NOT EXISTS shard_features_shard ON shoal.shard_features (shard);
+
+CREATE TABLE IF NOT EXISTS shoal.copies (identity text PRIMARY KEY, definition text NOT NULL);
+
+CREATE OR REPLACE FUNCTION shoal.create_shard(shard name, relation name, columns text) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+  EXECUTE format('CREATE SCHEMA %I', shard);
+  EXECUTE format('CREATE TABLE %I.%I (%s)', shard, relation, columns);
+END $$;
+
+-- Gives a shard exactly these features. Each is a pair of format strings, over the schema and the table.
+CREATE OR REPLACE FUNCTION shoal.shape_shard(schema name, relation name, features jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE feature record;
+BEGIN
+  PERFORM pg_advisory_xact_lock(hashtextextended(schema, 0));
+  FOR feature IN SELECT * FROM shoal.shard_features f WHERE f.shard = schema
+    AND f.apply NOT IN (SELECT jsonb_array_elements(features) ->> 0) ORDER BY position DESC
+  LOOP
+    EXECUTE format(feature.undo, schema, relation);
+    DELETE FROM shoal.shard_features WHERE shard = schema AND position = feature.position;
+  END LOOP;
+  FOR feature IN SELECT pair ->> 0 AS apply, pair ->> 1 AS undo FROM jsonb_array_elements(features) pair LOOP
+    CONTINUE WHEN EXISTS (SELECT FROM shoal.shard_features f WHERE f.shard = schema AND f.apply = feature.apply);
+    EXECUTE format(feature.apply, schema, relation);
+    INSERT INTO shoal.shard_features (shard, apply, undo) VALUES (schema, feature.apply, feature.undo);
+  END LOOP;
+END $$;
+
+CREATE OR REPLACE FUNCTION shoal.drop_shard(schema name) RETURNS void LANGUAGE plpgsql SET lock_timeout = '5s' AS $$ BEGIN
+  EXECUTE format('DROP SCHEMA IF EXISTS %I CASCADE', schema);
+  DELETE FROM shoal.shard_features WHERE shard = schema;
+END $$;
+
+-- Analyzes the shard first if it has grown much since the last time.
+CREATE OR REPLACE FUNCTION shoal.fresh_statistics(shard regclass) RETURNS jsonb LANGUAGE plpgsql AS $$ BEGIN
+  IF (SELECT pg_relation_size(oid) / current_setting('block_size')::integer > relpages * 1.2 OR (relpages > 0 AND NOT EXISTS (
+        SELECT FROM pg_statistic WHERE starelid = shard)) FROM pg_class WHERE oid = shard) THEN
+    EXECUTE format('ANALYZE (SKIP_LOCKED) %s', shard);
+  END IF;
+  RETURN shoal.statistics(shard);
+END $$;
+
+-- Adds the labels that an enum lacks, unless it has one that it should not.
+CREATE OR REPLACE FUNCTION shoal.extend_enum(enum regtype, labels text[]) RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE own text[] := ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = enum ORDER BY enumsortorder);
+BEGIN
+  IF own <> ARRAY(SELECT label FROM unnest(labels) label WHERE label = ANY (own))
+    OR (SELECT typtype FROM pg_type WHERE oid = enum) <> 'e' THEN
+    RETURN false;
+  END IF;
+  FOR at IN REVERSE cardinality(labels)..1 LOOP
+    EXECUTE format('ALTER TYPE %s ADD VALUE IF NOT EXISTS %L %s', enum, labels[at], 'BEFORE ' || quote_literal(labels[at + 1]));
+  END LOOP;
+  RETURN true;
+END $$;
+
+CREATE OR REPLACE FUNCTION shoal.copy_object(object jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  name text := object ->> 'identity';
+  recorded text := (SELECT definition FROM shoal.copies WHERE identity = name);
+  existing oid;
+BEGIN
+  EXECUTE format('CREATE SCHEMA IF NOT EXISTS %s', object ->> 'schema');
+  existing := CASE object ->> 'kind'
+    WHEN 'type' THEN to_regtype(name)::oid
+    WHEN 'function' THEN to_regprocedure(name)::oid
+    WHEN 'collation' THEN to_regcollation(name)::oid END;
+  -- What was there before Shoal came is not Shoal's to replace.
+  IF existing IS NOT NULL AND coalesce(recorded = object ->> 'definition', true) THEN
+    RETURN;
+  ELSIF existing IS NULL THEN
+    EXECUTE object ->> 'definition';
+  ELSIF object ->> 'kind' = 'function' THEN
+    BEGIN
+      EXECUTE object ->> 'definition';
+    EXCEPTION WHEN invalid_function_definition THEN
+      EXECUTE format('DROP FUNCTION %s', name);
+      EXECUTE object ->> 'definition';
+    END;
+  ELSIF object ->> 'kind' = 'collation' THEN
+    EXECUTE format('ALTER COLLATION %s RENAME TO %I', name, 'shoal_replaced_' || existing);
+    EXECUTE object ->> 'definition';
+  ELSIF NOT object ? 'labels' OR NOT shoal.extend_enum(existing, ARRAY(SELECT jsonb_array_elements_text(object -> 'labels'))) THEN
+    -- Dropping a type would take the columns of that type with it.
+    IF EXISTS (SELECT FROM pg_class c WHERE c.relkind = 'r' AND c.oid >= 16384 AND existing IN (SELECT shoal.types_of(c.oid))) THEN
+      EXECUTE format('ALTER TYPE %s RENAME TO %I', name, 'shoal_replaced_' || existing);
+    ELSE
+      EXECUTE format('DROP TYPE %s CASCADE', name);
+    END IF;
+    EXECUTE object ->> 'definition';
+  END IF;
+  INSERT INTO shoal.copies VALUES (name, object ->> 'definition') ON CONFLICT (identity) DO UPDATE SET definition = excluded.definition;
+END $$;
+
+-- Brings the user's types, functions, collations and extensions up to date, and tells which could not be.
+CREATE OR REPLACE FUNCTION shoal.copy_objects(objects jsonb) RETURNS text LANGUAGE plpgsql
+SET check_function_bodies = off SET lock_timeout = '10s' AS $$
+DECLARE object jsonb; failures text[]; before integer;
+BEGIN
+  PERFORM pg_advisory_xact_lock(hashtextextended('shoal.copy_objects', 0));
+  -- An object may need a later one, or be dropped with one that is replaced.
+  LOOP
+    before := cardinality(failures);
+    failures := '{}';
+    FOR object IN SELECT jsonb_array_elements(objects) LOOP
+      BEGIN
+        PERFORM shoal.copy_object(object);
+      EXCEPTION WHEN lock_not_available THEN RAISE;
+      WHEN OTHERS THEN
+        -- An outdated function must not go on answering.
+        IF object ->> 'kind' = 'function' AND SQLSTATE = '2BP01' THEN RAISE; END IF;
+        failures := failures || format('%s: %s', object ->> 'identity', SQLERRM);
+      END;
+    END LOOP;
+    EXIT WHEN cardinality(failures) >= before;
+  END LOOP;
+  RETURN nullif(array_to_string(failures, '; '), '');
+END $$;

@@ -1,0 +1,88 @@
+//! Aggregation over partitioned rows: in place, up a tree, or repartitioned by its keys.
+
+use itertools::Itertools;
+
+use super::distribution::{Distribution, Required};
+use super::{Distributor, Located};
+use crate::error::Result;
+use crate::optimize::split_aggregates::{Deduplication, Split, deduplicate, split};
+use crate::plan::*;
+
+/// More groups than this are merged on all workers, and not on the way to the coordinator.
+const MOST_GROUPS_IN_A_TREE: f64 = 10_000.0;
+/// A partial aggregate that is expected to keep a larger share of its rows is not worth its hash table.
+const LEAST_REDUCTION: f64 = 0.6;
+
+impl Distributor<'_> {
+    pub(super) fn aggregate(&mut self, input: Located, aggregate: Aggregate) -> Result<Located> {
+        let key_exprs = || aggregate.keys.iter().map(|(_, key)| key);
+        let grouped = ids_of(key_exprs().filter_map(|key| key.without_relabeling().as_column()));
+        let Some(partitioning) =
+            input.distribution.partitioning().filter(|_| !input.distribution.keeps_together(&grouped))
+        else {
+            return Ok(input.then(Op::Aggregate(aggregate)));
+        };
+        let (parts, groups) = (partitioning.buckets.len() as f64, input.estimate.groups(key_exprs()));
+        if let Some(deduplication) = deduplicate(&aggregate, self.factory) {
+            return self.aggregate_twice(input, deduplication);
+        }
+        let keys = aggregate.keys.iter().map(|(key, _)| key.clone()).collect_vec();
+        let repartitions = groups > MOST_GROUPS_IN_A_TREE && self.grouped_by(keys.clone()) != Required::Single;
+        let reduces = !repartitions || groups * parts < input.estimate.rows * LEAST_REDUCTION;
+        let passed = keys.iter().map(Column::passed).collect_vec();
+        let Some(Split { states, merges, results }) = split(&aggregate.calls, self.factory).filter(|_| reduces) else {
+            let with_keys = input.extend(aggregate.keys);
+            return Ok(self.group(with_keys, keys).then(Op::Aggregate(Aggregate { keys: passed, ..aggregate })));
+        };
+
+        let merge = |phase| Op::Aggregate(Aggregate { keys: passed.clone(), calls: merges.clone(), phase });
+        let mut partial =
+            input.then(Op::Aggregate(Aggregate { keys: aggregate.keys, calls: states, phase: Phase::Partial }));
+        let estimate = partial.estimate.clone();
+        partial.estimate.rows *= parts;
+        let gathered = match repartitions {
+            true => self.require(partial, &self.grouped_by(keys)),
+            false => self.merge_in_tree(partial, merge(Phase::Merge)),
+        };
+        Ok(Located { estimate, ..gathered.then(merge(Phase::Final)) }.extend(results))
+    }
+
+    /// Each node merges what so many others send, until the coordinator can take the rest.
+    fn merge_in_tree(&self, mut states: Located, merge: Op) -> Located {
+        let (fan_in, mut nodes) = (self.settings.aggregate_fan_in, self.all_workers());
+        // A worker's own shards are merged first, unless that would take a trip through its database.
+        let cheaply = self.settings.native && merge.exprs().iter().all(|expr| expr.ty().has_native_equality());
+        if states.fused && cheaply {
+            states = Located { fused: false, ..states.then(merge.clone()) };
+        }
+        loop {
+            let parents = nodes.iter().copied().step_by(fan_in).collect_vec();
+            states = self.exchange(states, std::mem::replace(&mut nodes, parents), Routing::Tree { fan_in });
+            if nodes.len() == 1 {
+                return Located { distribution: Distribution::Single, ..states };
+            }
+            states = states.then(merge.clone());
+        }
+    }
+
+    fn aggregate_twice(
+        &mut self,
+        mut input: Located,
+        Deduplication { copies, first, second, results }: Deduplication,
+    ) -> Result<Located> {
+        if let Some(copies) = copies {
+            let copies = self.locate(copies)?;
+            input.estimate.rows *= copies.estimate.rows;
+            input.plan = input.plan.join(JoinKind::Inner, copies.plan, Vec::new());
+        }
+        let distinct = self.aggregate(input, first)?;
+        Ok(self.aggregate(distinct, second)?.extend(results))
+    }
+}
+
+impl Located {
+    /// Adds columns, as [`Plan::extend`] does.
+    fn extend(self, items: Vec<(Column, Expr)>) -> Self {
+        self.plan.extension(items).into_iter().fold(self, |located, items| located.then(Op::Project(items)))
+    }
+}

@@ -1,0 +1,335 @@
+//! The ways to carry out one join on a cluster, and what each costs.
+//!
+//! The side that is built first can filter the other by its keys, down into that side's scans. So a
+//! plan's cost depends on the joins above it, and is worked out anew under each set of such filters.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use super::costs::*;
+use super::distribution::{Distribution, Partitioning, Required};
+use super::{Distributor, Located};
+use crate::optimize::join_graph::{JoinGraph, JoinStep, Key, Leaves};
+use crate::optimize::join_order::JoinCosts;
+use crate::plan::settings::JoinStrategy;
+use crate::plan::*;
+
+/// Makes a plan lose to any that follows `shoal.join_strategy`.
+const AGAINST_THE_SETTING: f64 = 1e14;
+
+pub struct Candidate {
+    leaves: Leaves,
+    pub rows: f64,
+    cost: f64,
+    pub distribution: Distribution,
+    pub fused: bool,
+    pinned: bool,
+    one_row: bool,
+    /// The price of taking one row's columns out of PostgreSQL.
+    width: f64,
+    pub shape: Shape,
+}
+
+pub enum Shape {
+    Leaf(usize),
+    Join(JoinChoice),
+}
+
+pub struct JoinChoice {
+    pub sides: [Rc<Candidate>; 2],
+    pub step: Rc<JoinStep>,
+    /// For each side, where it is sent; none if it stays.
+    pub moves: [Option<Required>; 2],
+    pub build: usize,
+    /// Whether the build side's keys filter the other side.
+    pub filters: bool,
+    penalty: f64,
+}
+
+/// The share of a class's values that passes the filters from above.
+#[derive(Clone, Copy)]
+struct Reduction {
+    class: usize,
+    share: f64,
+}
+
+/// The leaves whose scans a filter on one class of keys can reach.
+#[derive(Default)]
+struct Reach {
+    leaves: Leaves,
+    /// Those with an index for it, each with its table's size.
+    indexed: Vec<(usize, f64)>,
+}
+
+pub struct ClusterCosts<'a> {
+    distributor: &'a Distributor<'a>,
+    leaves: &'a [Located],
+    reach: HashMap<usize, Reach>,
+}
+
+fn column_pairs(step: &JoinStep) -> impl Iterator<Item = [&Column; 2]> + Clone {
+    step.keys
+        .iter()
+        .filter_map(|Key { sides: [left, right], .. }| Some([left.column.as_ref()?, right.column.as_ref()?]))
+}
+
+/// Where the other side has to be, to meet one that stays partitioned as it is.
+fn meeting(staying: &Partitioning, side: usize, step: &JoinStep) -> Option<Required> {
+    let partner = |key: &Vec<ColumnId>| {
+        column_pairs(step).find(|pair| key.contains(&pair[side].id)).map(|pair| pair[1 - side].clone())
+    };
+    let keys = staying.keys.iter().map(partner).collect::<Option<Vec<_>>>().filter(|keys| !keys.is_empty())?;
+    Some(Required::Hashed { buckets: staying.buckets.clone(), keys })
+}
+
+/// The distribution of a join's result, if sides distributed like this can be joined where they are.
+fn joined(sides: [&Distribution; 2], step: &JoinStep) -> Option<Distribution> {
+    use Distribution::*;
+    let carrier = match sides {
+        [Anywhere, Anywhere] => return Some(Anywhere),
+        [Anywhere | Single, Anywhere | Single] => return Some(Single),
+        [Anywhere | Replicated, Anywhere | Replicated] => return Some(Replicated),
+        [Partitioned(_), Anywhere | Replicated] if step.kind.allows_copies_of(RIGHT) => LEFT,
+        [Anywhere | Replicated, Partitioned(_)] if step.kind.allows_copies_of(LEFT) => RIGHT,
+        [Partitioned(left), Partitioned(right)] => {
+            let are_joined = |(left, right): (&Vec<_>, &Vec<_>)| {
+                column_pairs(step).any(|[a, b]| left.contains(&a.id) && right.contains(&b.id))
+            };
+            let aligned = left.buckets == right.buckets && !left.keys.is_empty() && left.keys.len() == right.keys.len();
+            (aligned && left.keys.iter().zip(&right.keys).all(are_joined)).then_some(LEFT)?
+        }
+        _ => return None,
+    };
+    Some(sides[carrier].clone().with_keys(|key| match step.kind {
+        JoinKind::Full => Vec::new(),
+        JoinKind::Inner => {
+            let equal =
+                column_pairs(step).filter(|pair| key.contains(&pair[carrier].id)).map(|pair| pair[1 - carrier].id);
+            let other = sides[1 - carrier].partitioning().into_iter().flat_map(|other| &other.keys);
+            let also = other.filter(|holders| equal.clone().any(|column| holders.contains(&column))).flatten().copied();
+            key.iter().copied().chain(equal.clone()).chain(also).collect()
+        }
+        _ => key.to_vec(),
+    }))
+}
+
+impl<'a> ClusterCosts<'a> {
+    pub fn new(distributor: &'a Distributor<'a>, graph: &JoinGraph, leaves: &'a [Located]) -> Self {
+        let mut reach = HashMap::<_, Reach>::new();
+        for (class, side) in
+            graph.key_sides().filter(|(_, side)| side.estimate.filterable && side.leaves.is_power_of_two())
+        {
+            let reach = reach.entry(class).or_default();
+            let index = side
+                .estimate
+                .origin
+                .as_ref()
+                .filter(|(table, at)| table.columns[*at].indexed && reach.leaves & side.leaves == 0);
+            reach
+                .indexed
+                .extend(index.map(|(table, _)| (side.leaves.trailing_zeros() as usize, table.statistics.rows)));
+            reach.leaves |= side.leaves;
+        }
+        Self { distributor, leaves, reach }
+    }
+
+    /// Each way to bring two sides together, with the strategy that it is an instance of.
+    fn movements(&self, sides: [&Candidate; 2], step: &JoinStep) -> Vec<([Option<Required>; 2], JoinStrategy)> {
+        let gather = ([Some(Required::Single), Some(Required::Single)], JoinStrategy::Auto);
+        if sides.iter().any(|side| side.pinned) {
+            return vec![gather];
+        }
+        if joined(sides.map(|side| &side.distribution), step).is_some() {
+            return vec![([None, None], self.distributor.settings.join_strategy)];
+        }
+        let mut ways = vec![gather];
+        for (staying, partitioning) in
+            (0..).zip(sides).filter_map(|(at, side)| Some((at, side.distribution.partitioning()?)))
+        {
+            let only_other = |required| if staying == LEFT { [None, Some(required)] } else { [Some(required), None] };
+            ways.extend(
+                step.kind
+                    .allows_copies_of(1 - staying)
+                    .then(|| (only_other(Required::Replicated), JoinStrategy::Broadcast)),
+            );
+            ways.extend(
+                meeting(partitioning, staying, step)
+                    .map(|required| (only_other(required), JoinStrategy::ToDestination)),
+            );
+        }
+        if column_pairs(step).next().is_some() {
+            let hashed =
+                |side: usize| Some(self.distributor.grouped_by(column_pairs(step).map(|pair| pair[side].clone())));
+            ways.push(([hashed(LEFT), hashed(RIGHT)], JoinStrategy::Hash));
+        }
+        ways
+    }
+
+    fn penalty(&self, strategy: JoinStrategy, probe_moves: Option<&Required>, filters: bool) -> f64 {
+        let settings = self.distributor.settings;
+        let is_bloom_join = filters && probe_moves == Some(&Required::Replicated);
+        let is_hashed = matches!(strategy, JoinStrategy::Hash | JoinStrategy::ToDestination);
+        let follows = match settings.join_strategy {
+            JoinStrategy::Auto => true,
+            JoinStrategy::Bloom if settings.bloom => strategy == JoinStrategy::Bloom || is_bloom_join,
+            JoinStrategy::Bloom | JoinStrategy::Hash => is_hashed || strategy == settings.join_strategy,
+            forced => strategy == forced && !is_bloom_join,
+        };
+        if follows { 0.0 } else { AGAINST_THE_SETTING }
+    }
+
+    fn rows_under(&self, candidate: &Candidate, reductions: &[Reduction]) -> f64 {
+        let reaches = |reduction: &&Reduction| self.reach[&reduction.class].leaves & candidate.leaves != 0;
+        reductions.iter().filter(reaches).fold(candidate.rows, |rows, reduction| rows * reduction.share).max(1.0)
+    }
+
+    fn cost_under(&self, candidate: &Candidate, reductions: &[Reduction]) -> f64 {
+        if reductions.iter().all(|reduction| self.reach[&reduction.class].leaves & candidate.leaves == 0) {
+            return candidate.cost;
+        }
+        match &candidate.shape {
+            Shape::Join(choice) => self.join_cost(candidate, choice, reductions),
+            Shape::Leaf(at) => {
+                let Located { cost, scan_cost, .. } = self.leaves[*at];
+                let look_ups = reductions.iter().flat_map(|reduction| {
+                    let indexed = self.reach[&reduction.class].indexed.iter().filter(|(leaf, _)| leaf == at);
+                    indexed.map(|(_, rows)| rows * reduction.share * LOOK_UP_ROW)
+                });
+                look_ups.fold(scan_cost, f64::min)
+                    + (cost - scan_cost) * self.rows_under(candidate, reductions) / candidate.rows
+            }
+        }
+    }
+
+    fn join_cost(&self, result: &Candidate, choice: &JoinChoice, reductions: &[Reduction]) -> f64 {
+        let JoinChoice { sides, step, moves, build, .. } = choice;
+        let (build, probe) = (*build, 1 - build);
+        let build_rows = self.rows_under(&sides[build], reductions);
+        let mut on_probe = reductions.to_vec();
+        // Inside one statement, PostgreSQL gets the same effect from a nested loop over an index.
+        let narrows = choice.filters || (result.fused && !step.kind.keeps_unmatched(probe));
+        for key in step.keys.iter().filter(|key| narrows && !key.nulls_match && self.reach.contains_key(&key.class)) {
+            let (own, other) = (&key.sides[build].estimate, &key.sides[probe].estimate);
+            let share = (own.distinct_in(build_rows) / own.domain.max(other.domain)).min(1.0);
+            match on_probe.iter_mut().find(|known| known.class == key.class) {
+                Some(known) => known.share = known.share.min(share),
+                None => on_probe.push(Reduction { class: key.class, share }),
+            }
+        }
+        let probe_rows = self.rows_under(&sides[probe], &on_probe);
+
+        let workers = self.distributor.workers.len() as f64;
+        let tasks = result
+            .distribution
+            .partitioning()
+            .map_or(1.0, |it| if result.fused { it.buckets.len() as f64 } else { workers });
+        let mut cost = choice.penalty + self.rows_under(result, reductions) * JOINED_ROW;
+        let (per_build, per_probe, per_pair) = match result.fused {
+            true => (POSTGRES_BUILD_ROW, POSTGRES_PROBE_ROW, POSTGRES_PAIR),
+            false => (NATIVE_BUILD_ROW, NATIVE_PROBE_ROW, NATIVE_PAIR),
+        };
+        for (side, rows, under, per_row) in
+            [(build, build_rows, reductions, per_build), (probe, probe_rows, &on_probe, per_probe)]
+        {
+            let (input, row) = (&sides[side], EXTRACT_ROW + sides[side].width);
+            let extraction =
+                if input.fused && (!result.fused || moves[side].is_some()) { START + rows * row } else { 0.0 };
+            let produce = self.cost_under(input, under) + extraction;
+            let send = rows * row * SENDING_SHARE;
+            cost += match &moves[side] {
+                Some(required) if input.distribution.satisfies(required) => produce + rows * per_row,
+                Some(Required::Replicated) if side == probe && choice.filters => {
+                    START + produce + send + rows * (per_row + workers * BLOOM_PROBE)
+                }
+                Some(Required::Replicated) => START + produce + (send + rows * per_row) * tasks,
+                // The coordinator works alone, while the workers would share.
+                Some(Required::Single) => START + produce + (send + rows * per_row) * (workers + 1.0),
+                Some(_) => START + produce + send + rows * per_row,
+                None if input.distribution.is_copied() => (produce + rows * per_row) * tasks,
+                None => produce + rows * per_row,
+            };
+        }
+        if step.keys.is_empty() { cost + build_rows * probe_rows * per_pair } else { cost }
+    }
+}
+
+impl JoinCosts for ClusterCosts<'_> {
+    type Candidate = Candidate;
+
+    fn leaf(&self, at: usize) -> Candidate {
+        let Located { plan, estimate, distribution, fused, pinned, cost, .. } = &self.leaves[at];
+        Candidate {
+            leaves: 1 << at,
+            rows: estimate.rows,
+            cost: *cost,
+            distribution: distribution.clone(),
+            fused: *fused,
+            pinned: *pinned,
+            one_row: plan.is_one_row(),
+            width: extract_columns(&plan.columns()),
+            shape: Shape::Leaf(at),
+        }
+    }
+
+    fn joins(&self, sides: [&Rc<Candidate>; 2], step: &Rc<JoinStep>, rows: f64) -> Vec<Candidate> {
+        let (settings, [left, right]) = (self.distributor.settings, sides);
+        let pinned = left.pinned || right.pinned;
+        let has_filter_keys =
+            step.keys.iter().any(|key| !key.nulls_match && key.sides.iter().all(|side| side.column.is_some()));
+        let mut candidates = Vec::new();
+        for (moves, strategy) in self.movements([left, right], step) {
+            let arrives =
+                |side: usize| moves[side].as_ref().map_or_else(|| sides[side].distribution.clone(), Required::provides);
+            let Some(distribution) = joined([&arrives(LEFT), &arrives(RIGHT)], step) else { continue };
+            let stays_fused = |side: usize| match &moves[side] {
+                Some(required) if !sides[side].distribution.satisfies(required) => {
+                    *required == Required::Replicated && sides[side].one_row
+                }
+                _ => sides[side].fused,
+            };
+            let fused = settings.pushdown && stays_fused(LEFT) && stays_fused(RIGHT);
+            let with_build = |build: usize| {
+                let filters =
+                    settings.bloom && has_filter_keys && !fused && !pinned && !step.kind.keeps_unmatched(1 - build);
+                let penalty = self.penalty(strategy, moves[1 - build].as_ref(), filters);
+                let choice = JoinChoice {
+                    sides: sides.map(Rc::clone),
+                    step: step.clone(),
+                    moves: moves.clone(),
+                    build,
+                    filters,
+                    penalty,
+                };
+                let width = left.width + if step.kind.shows_right() { right.width } else { 0.0 };
+                let (leaves, distribution) = (left.leaves | right.leaves, distribution.clone());
+                let result = Candidate {
+                    leaves,
+                    rows,
+                    cost: 0.0,
+                    distribution,
+                    fused,
+                    pinned,
+                    one_row: false,
+                    width,
+                    shape: Shape::Leaf(0),
+                };
+                Candidate { cost: self.join_cost(&result, &choice, &[]), shape: Shape::Join(choice), ..result }
+            };
+            candidates.extend([RIGHT, LEFT].map(with_build).into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost)));
+        }
+        candidates
+    }
+
+    fn cost(candidate: &Candidate) -> f64 {
+        // Whatever comes next has to take the rows out of PostgreSQL, or most of them.
+        candidate.cost + if candidate.fused { candidate.rows * EXTRACT_ROW } else { 0.0 }
+    }
+
+    fn rows(candidate: &Candidate) -> f64 {
+        candidate.rows
+    }
+
+    fn interchangeable(first: &Candidate, second: &Candidate) -> bool {
+        first.fused == second.fused && first.distribution == second.distribution
+    }
+}

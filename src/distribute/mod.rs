@@ -1,0 +1,308 @@
+//! Decides where each operator runs.
+//!
+//! Every operator provides a distribution and requires one of its inputs. An exchange goes in only
+//! where the two differ, and the exchanges then cut the plan into stages.
+
+mod aggregate;
+mod costs;
+mod distribution;
+mod join;
+mod join_costs;
+mod key_filters;
+mod stages;
+
+use std::cell::Cell;
+
+use itertools::Itertools;
+
+use crate::catalog::Method;
+use crate::error::{Error, Result};
+use crate::optimize::estimate::Estimate;
+use crate::optimize::join_graph::Region;
+use crate::plan::dataflow::Dataflow;
+use crate::plan::settings::Settings;
+use crate::plan::*;
+use distribution::{Distribution, Partitioning, Required};
+
+/// A distributed plan, and what is known of its rows.
+#[derive(Clone)]
+struct Located {
+    plan: Plan,
+    estimate: Estimate,
+    distribution: Distribution,
+    /// It can still become part of a statement on the shards.
+    fused: bool,
+    /// It reads the work table of a recursive CTE, so it has to stay where that runs.
+    pinned: bool,
+    cost: f64,
+    /// The part of the cost that only an index can lower.
+    scan_cost: f64,
+}
+
+impl Located {
+    fn leaf(plan: Plan, estimate: Estimate, distribution: Distribution, fused: bool) -> Self {
+        Self { plan, estimate, distribution, fused, pinned: false, cost: 0.0, scan_cost: 0.0 }
+    }
+
+    /// Adds an operator that is content with the rows where they are.
+    fn then(mut self, op: Op) -> Self {
+        if let Op::Project(items) | Op::Aggregate(Aggregate { keys: items, .. }) = &op {
+            self.distribution = self.distribution.projected(items);
+        }
+        if !matches!(op, Op::Project(_) | Op::Filter(_)) {
+            self.cost += self.estimate.rows * costs::OPERATOR_ROW;
+        }
+        Self { estimate: self.estimate.after(&op), plan: self.plan.then(op), ..self }
+    }
+
+    /// Several inputs under one operator.
+    fn combine(op: Op, inputs: Vec<Located>, estimate: Estimate, distribution: Distribution) -> Self {
+        let (fused, pinned) = (inputs.iter().all(|it| it.fused), inputs.iter().any(|it| it.pinned));
+        let (cost, scan_cost) = (inputs.iter().map(|it| it.cost).sum(), inputs.iter().map(|it| it.scan_cost).sum());
+        let plan = Plan { op, inputs: inputs.into_iter().map(|input| input.plan).collect() };
+        Self { plan, estimate, distribution, fused, pinned, cost, scan_cost }
+    }
+}
+
+struct Distributor<'a> {
+    workers: &'a [String],
+    settings: &'a Settings,
+    factory: &'a ColumnFactory,
+    shared: Vec<Located>,
+    filters: Cell<FilterId>,
+    /// The filters that all their publishers make from the same rows.
+    identical_filters: Vec<FilterId>,
+}
+
+/// Distributes an optimized query over the workers that are up.
+pub fn distribute(query: Query, workers: &[String], coordinator: &str, settings: &Settings) -> Result<Dataflow> {
+    let Query { root, output, shared, factory, .. } = query;
+    let mut distributor = Distributor {
+        workers,
+        settings,
+        factory: &factory,
+        shared: Vec::new(),
+        filters: Cell::new(0),
+        identical_filters: Vec::new(),
+    };
+    for plan in shared {
+        let mut located = distributor.locate(plan)?;
+        if located.distribution == Distribution::Anywhere {
+            located.distribution = Distribution::Single;
+        }
+        distributor.shared.push(located);
+    }
+    let root = distributor.locate(root)?;
+    let root = distributor.require(root, &Required::Single).plan;
+    let shared = std::mem::take(&mut distributor.shared).into_iter().map(|it| {
+        (it.plan, if it.distribution == Distribution::Single { vec![workers.len()] } else { distributor.all_workers() })
+    });
+    let nodes = workers.iter().cloned().chain([coordinator.to_owned()]).collect();
+    Ok(stages::cut(root, shared.collect(), output, nodes, &distributor.identical_filters))
+}
+
+impl Distributor<'_> {
+    fn all_workers(&self) -> Vec<NodeIndex> {
+        (0..self.workers.len()).collect()
+    }
+
+    /// Spread over the workers by those of the columns that can be hashed, or else on the coordinator.
+    fn grouped_by(&self, columns: impl IntoIterator<Item = Column>) -> Required {
+        let keys = columns.into_iter().filter(|column| column.ty.has_native_equality()).collect_vec();
+        if keys.is_empty() || self.workers.is_empty() {
+            Required::Single
+        } else {
+            Required::Hashed { buckets: self.all_workers().into(), keys }
+        }
+    }
+
+    fn require(&self, mut input: Located, required: &Required) -> Located {
+        if input.distribution.satisfies(required) {
+            // From here on the rows must not be computed on several nodes.
+            if required.provides() == Distribution::Single {
+                input.distribution = Distribution::Single;
+            }
+            return input;
+        }
+        let senders = match input.distribution {
+            Distribution::Anywhere | Distribution::Single => vec![self.workers.len()],
+            Distribution::Replicated => vec![0],
+            Distribution::Partitioned(_) => self.all_workers(),
+        };
+        let routing = match required.clone() {
+            Required::Single => Routing::Gather(Vec::new()),
+            Required::Merged(order) => Routing::Gather(order),
+            Required::Replicated => Routing::Broadcast,
+            Required::Hashed { buckets, keys } => Routing::Hash { keys, buckets },
+        };
+        let fused = *required == Required::Replicated && input.plan.is_one_row();
+        Located { distribution: required.provides(), fused, ..self.exchange(input, senders, routing) }
+    }
+
+    fn exchange(&self, mut input: Located, senders: Vec<NodeIndex>, routing: Routing) -> Located {
+        let row = costs::EXTRACT_ROW + costs::extract_columns(&input.plan.columns());
+        input.cost += costs::START + input.estimate.rows * row * (costs::SENDING_SHARE + f64::from(input.fused));
+        Located {
+            plan: input.plan.then(Op::Exchange(Exchange { senders, route: Route { routing, bloom: None } })),
+            fused: false,
+            ..input
+        }
+    }
+
+    fn locate(&mut self, mut plan: Plan) -> Result<Located> {
+        if Region::starts_at(&plan) {
+            return self.joins(plan);
+        }
+        let mut inputs: Vec<_> =
+            std::mem::take(&mut plan.inputs).into_iter().map(|input| self.locate(input)).try_collect()?;
+        let volatile = plan.op.is_volatile();
+        Ok(match plan.op {
+            Op::Scan(scan) => self.scan(scan)?,
+            Op::Values { ref columns, ref rows } => {
+                let estimate = Estimate::of_values(columns, rows.len() as f64);
+                Located::leaf(
+                    plan,
+                    estimate,
+                    if volatile { Distribution::Single } else { Distribution::Anywhere },
+                    true,
+                )
+            }
+            Op::WorkTable { ref columns, .. } => {
+                let estimate = Estimate::of_values(columns, 100.0);
+                Located { pinned: true, ..Located::leaf(plan, estimate, Distribution::Single, false) }
+            }
+            Op::Shared { source, ref columns } => {
+                let (shared, items) = (
+                    &self.shared[source],
+                    columns.iter().map(|(here, there)| (here.clone(), there.expr())).collect_vec(),
+                );
+                let distribution = shared.distribution.clone().projected(&items);
+                Located::leaf(
+                    plan,
+                    shared.estimate.clone().after(&Op::Project(items)).unfilterable(),
+                    distribution,
+                    false,
+                )
+            }
+            Op::Union { columns, arms } => self.union(columns, arms, inputs),
+            Op::Recursive { ref columns, .. } => {
+                let estimate =
+                    Estimate::of_values(columns, inputs.iter().map(|input| input.estimate.rows * 10.0).sum());
+                let inputs = inputs.into_iter().map(|input| self.require(input, &Required::Single)).collect();
+                let recursive = Located::combine(plan.op, inputs, estimate, Distribution::Single);
+                Located { fused: false, pinned: recursive.plan.reads_outer_work_table(), ..recursive }
+            }
+            op => {
+                let mut input = inputs.pop().ok_or_else(|| Error::internal("an operator without input"))?;
+                // Copies have to stay alike.
+                if input.distribution.is_copied() && !op.is_repeatable() && (volatile || !matches!(op, Op::Sort(_))) {
+                    input = self.require(input, &Required::Single);
+                }
+                match op {
+                    Op::Aggregate(aggregate) => self.aggregate(input, aggregate)?,
+                    Op::Sort(sort) => self.sort(input, sort),
+                    Op::Window(ref window) => {
+                        let keys = window.over.partition.iter().filter_map(Expr::as_column).cloned().collect_vec();
+                        self.group(input, keys).then(op)
+                    }
+                    _ => input.then(op),
+                }
+            }
+        })
+    }
+
+    /// Brings together the rows that agree in these columns.
+    fn group(&self, input: Located, keys: Vec<Column>) -> Located {
+        if input.distribution.keeps_together(&ids_of(&keys)) {
+            input
+        } else {
+            self.require(input, &self.grouped_by(keys))
+        }
+    }
+
+    fn scan(&self, mut scan: Scan) -> Result<Located> {
+        let (table, estimate) = (scan.table.clone(), Estimate::of_scan(&scan));
+        let distribution = match &table.shards {
+            None => Distribution::Single,
+            Some(shards) => {
+                let live = |(shard, holders): (usize, &Vec<String>)| {
+                    let node =
+                        holders.iter().find_map(|holder| self.workers.iter().position(|worker| worker == holder));
+                    node.ok_or_else(|| shards.unavailable(shard, &holders.join(" and ")))
+                };
+                let buckets: Buckets = shards.placements.iter().enumerate().map(live).try_collect()?;
+                let key = scan
+                    .columns
+                    .iter()
+                    .find(|(it, at)| shards.method == Method::Hash(*at) && it.ty.has_native_equality());
+                let keys = key.map(|(column, _)| vec![column.id]).into_iter().collect();
+                // A worker that joined later has no copy, and then one of the others reads for all.
+                if shards.method == Method::Reference
+                    && self.workers.iter().all(|worker| shards.placements[0].contains(worker))
+                {
+                    Distribution::Replicated
+                } else {
+                    scan.shards = Some(buckets.clone());
+                    Distribution::Partitioned(Partitioning { buckets, keys })
+                }
+            }
+        };
+        let scan_cost = estimate.rows * costs::SCAN_ROW;
+        Ok(Located {
+            cost: scan_cost,
+            scan_cost,
+            ..Located::leaf(Plan::leaf(Op::Scan(scan)), estimate, distribution, true)
+        })
+    }
+
+    fn union(&self, columns: Vec<Column>, arms: Vec<Vec<Column>>, inputs: Vec<Located>) -> Located {
+        let estimate = Estimate::of_union(&columns, &arms, &inputs.iter().map(|input| &input.estimate).collect_vec());
+        let spread = inputs
+            .iter()
+            .find_map(|input| input.distribution.partitioning())
+            .filter(|_| !inputs.iter().any(|it| it.pinned));
+        let (required, distribution) = if let Some(Partitioning { buckets, .. }) = spread {
+            let is_key = |at: &usize| {
+                let hashed =
+                    |arm: &Vec<Column>| Required::Hashed { buckets: buckets.clone(), keys: vec![arm[*at].clone()] };
+                inputs.iter().zip(&arms).all(|(input, arm)| input.distribution.satisfies(&hashed(arm)))
+            };
+            let key = (0..columns.len()).filter(is_key).map(|at| columns[at].id).collect_vec();
+            let keys = if key.is_empty() { Vec::new() } else { vec![key] };
+            let anyhow = Required::Hashed { buckets: buckets.clone(), keys: Vec::new() };
+            (anyhow, Distribution::Partitioned(Partitioning { buckets: buckets.clone(), keys }))
+        } else if inputs.iter().all(|input| input.distribution == Distribution::Anywhere) {
+            (Required::Replicated, Distribution::Anywhere)
+        } else if inputs.iter().all(|input| input.distribution.is_copied()) {
+            (Required::Replicated, Distribution::Replicated)
+        } else {
+            (Required::Single, Distribution::Single)
+        };
+        let stays =
+            |input: &Located| input.distribution.partitioning().is_some() && distribution.partitioning().is_some();
+        let inputs = inputs
+            .into_iter()
+            .map(|input| if stays(&input) { input } else { self.require(input, &required) })
+            .collect();
+        Located::combine(Op::Union { columns, arms }, inputs, estimate, distribution)
+    }
+
+    /// Each shard sorts and cuts its own rows, and the coordinator merges them if it knows their order.
+    fn sort(&self, input: Located, sort: Sort) -> Located {
+        if input.distribution.satisfies(&Required::Single) {
+            return self.require(input, &Required::Single).then(Op::Sort(sort));
+        }
+        let merges = sort.keys.iter().all(SortKey::is_native) && !sort.with_ties;
+        let limit = sort.limit().map(|limit| Expr::integer((limit as i64).saturating_add(sort.offset() as i64)));
+        let local = if merges || limit.is_some() {
+            input.then(Op::Sort(Sort { offset: None, limit, ..sort.clone() }))
+        } else {
+            input
+        };
+        if !merges {
+            return self.require(local, &Required::Single).then(Op::Sort(sort));
+        }
+        let merged = self.require(local, &Required::Merged(sort.keys.clone()));
+        if sort.drops_rows() { merged.then(Op::Sort(Sort { keys: Vec::new(), ..sort })) } else { merged }
+    }
+}

@@ -1,0 +1,215 @@
+//! Runs a fragment's SQL on the node's own database: for each shard side by side, or once on loaded rows.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use futures::{StreamExt, TryStreamExt, stream};
+use itertools::Itertools;
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::filter::JoinFilter;
+use super::spool::Spool;
+use super::task::Task;
+use crate::database::postgres::connection::{Connection, Parameter};
+use crate::database::postgres::convert::parameter;
+use crate::database::postgres::generate::{InputForm, Leaves, column_name, generate, transport_type};
+use crate::database::postgres::key_filter::{KeyValues, condition};
+use crate::error::{Error, Result};
+use crate::native::Batches;
+use crate::plan::*;
+use crate::types::binary::{COPY_HEADER, COPY_TRAILER, RowDecoder, write_row};
+
+/// Inputs travel as parameters up to this many values in all, and beyond that through temporary tables.
+const MOST_PARAMETERS: usize = 1000;
+
+/// What a fragment's statements need to be complete.
+struct Prepared {
+    task: Task,
+    fragment: Fragment,
+    keys: HashMap<(FilterId, usize), KeyValues>,
+    forms: Vec<InputForm>,
+    parameters: Vec<Parameter>,
+    tables: Vec<(String, Vec<Column>, Spool)>,
+}
+
+struct OneStatement<'a> {
+    prepared: &'a Prepared,
+    /// None for all of the node's shards together.
+    shard: Option<usize>,
+}
+
+impl Leaves for OneStatement<'_> {
+    fn tables(&self, scan: &Scan) -> Vec<(usize, String)> {
+        let shards = match (&scan.shards, self.shard) {
+            (None, _) => vec![0],
+            (Some(_), Some(shard)) => vec![shard],
+            (Some(nodes), None) => self.prepared.own_shards(nodes),
+        };
+        scan.table.shards.iter().flat_map(|all| shards.iter().map(|shard| (*shard, all.sql_name(*shard)))).collect()
+    }
+
+    fn key_filter(&self, scan: &Scan, shard: usize, filter: &KeyFilter, column: &str) -> Option<String> {
+        let (condition, form) =
+            condition(self.prepared.keys.get(&(filter.filter, filter.key))?, filter, scan, shard, column);
+        let place = format!("{} on {}.{}", filter.filter, scan.table.name, scan.table.columns[filter.column].name);
+        self.prepared.task.record(|metrics| _ = metrics.filter_forms.insert(place, form));
+        condition
+    }
+
+    fn input(&self, index: usize) -> InputForm {
+        self.prepared.forms[index].clone()
+    }
+}
+
+/// A shard's error without what points into a statement that the user never wrote.
+pub fn as_users_error(mut error: Error) -> Error {
+    error.fields.retain(|(tag, _)| !b"PpqWs".contains(tag));
+    error
+}
+
+pub fn run(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) -> Batches {
+    let rows = async move {
+        let prepared = Arc::new(Prepared::new(task, fragment, inputs).await?);
+        let Fragment { plan, site: Site::Shards(nodes) } = &prepared.fragment else {
+            return Ok(prepared.statement(None));
+        };
+        let shards =
+            prepared.own_shards(nodes).into_iter().map(|shard| prepared.clone().statement(Some(shard))).collect_vec();
+        let engine = &prepared.task.query.engine;
+        match &plan.op {
+            Op::Sort(sort) if !sort.keys.is_empty() && sort.keys.iter().all(SortKey::is_native) => {
+                engine.executor.merge(shards, &plan.columns(), &sort.keys)
+            }
+            _ => Ok(stream::iter(shards).flatten_unordered(engine.cores.max(2)).boxed()),
+        }
+    };
+    stream::once(rows).try_flatten().boxed()
+}
+
+impl Prepared {
+    /// Waits for the filters and the inputs. No connection is held meanwhile, so none is waited for in a circle.
+    async fn new(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) -> Result<Self> {
+        let (mut forms, mut parameters, mut tables) = (Vec::new(), Vec::new(), Vec::new());
+        for (rows, columns) in inputs {
+            let spool = task.query.engine.spool().fill(rows).await?;
+            if spool.rows() > 1
+                && (parameters.len() + spool.rows() * columns.len() > MOST_PARAMETERS || !spool.is_in_memory())
+            {
+                let name = format!("pg_temp.input{}", forms.len());
+                forms.push(InputForm::Table(name.clone()));
+                tables.push((name, columns, spool));
+                continue;
+            }
+            forms.push(InputForm::Parameters { first: parameters.len() + 1, rows: spool.rows() });
+            for batch in spool.iter() {
+                let batch = batch?;
+                let cells = (0..batch.num_rows()).cartesian_product(batch.columns().iter().zip(&columns));
+                parameters.extend(cells.map(|(row, (array, column))| parameter(array, row, column.ty.kind())));
+            }
+        }
+        let (mut wanted, mut keys) = (Vec::new(), HashMap::new());
+        fragment.plan.visit(&mut |plan| {
+            if let Op::Scan(scan) = &plan.op {
+                wanted.extend(scan.key_filters.iter().map(|filter| (filter.filter, filter.key)));
+            }
+        });
+        for (id, key) in wanted.into_iter().sorted().dedup() {
+            let query = &task.query;
+            let parts = query
+                .job
+                .dataflow
+                .filter_sources(id, task.stage, query.node)
+                .iter()
+                .map(|node| query.mailbox.filters.wait((id, *node)));
+            keys.insert(
+                (id, key),
+                JoinFilter::union(futures::future::join_all(parts).await.iter().map(|part| &**part), key),
+            );
+        }
+        Ok(Self { task, fragment, keys, forms, parameters, tables })
+    }
+
+    fn own_shards(&self, nodes: &Buckets) -> Vec<usize> {
+        nodes.iter().positions(|node| *node == self.task.query.node).collect()
+    }
+
+    /// One statement's rows. It starts when they are first asked for, and is read ahead by a task of its own.
+    fn statement(self: Arc<Self>, shard: Option<usize>) -> Batches {
+        let start = async move {
+            let (sender, receiver) = mpsc::channel(2);
+            let reader =
+                AbortOnDropHandle::new(tokio::spawn(
+                    async move { self.read(shard, sender).await.map_err(as_users_error) },
+                ));
+            stream::try_unfold((receiver, reader), |(mut receiver, reader)| async move {
+                match receiver.recv().await {
+                    Some(batch) => Ok(Some((batch, (receiver, reader)))),
+                    None => reader.await.map_err(Error::internal)?.map(|()| None),
+                }
+            })
+        };
+        stream::once(start).flatten().boxed()
+    }
+
+    async fn read(&self, shard: Option<usize>, sender: mpsc::Sender<RecordBatch>) -> Result<()> {
+        let (query, engine) = (&self.task.query, &self.task.query.engine);
+        let sql = generate(&self.fragment.plan, &OneStatement { prepared: self, shard });
+        let mut lease = engine.pool.lease(Some(&query.job.environment)).await?;
+        self.load(&mut lease).await?;
+        lease.queue_rows(&sql, &self.parameters)?;
+        lease.end_pipeline();
+        self.task.record(|metrics| metrics.statements += 1);
+
+        let (mut decoder, mut overflow) = (RowDecoder::new(kinds_of(&self.fragment.plan.columns())), engine.spool());
+        let mut more = true;
+        while more {
+            let batch;
+            (batch, more) = lease.batch(&mut decoder).await?;
+            let Some(batch) = batch else { continue };
+            self.task.record(|metrics| metrics.rows_from_sql += batch.num_rows() as u64);
+            // Rather than keep others from a connection while its own reader is not ready, it puts the rest aside.
+            tokio::select! {
+                biased;
+                Ok(room) = sender.reserve(), if more && overflow.rows() == 0 => room.send(batch),
+                () = engine.pool.starved(), if more && overflow.rows() == 0 => overflow.push(batch)?,
+                else => overflow.push(batch)?,
+            }
+        }
+        lease.sync().await?;
+        drop(lease);
+        for batch in overflow.iter() {
+            _ = sender.send(batch?).await;
+        }
+        Ok(())
+    }
+
+    /// The tables go with the transaction that the statement ends.
+    async fn load(&self, connection: &mut Connection) -> Result<()> {
+        for (name, columns, spool) in &self.tables {
+            let define = |column: &Column| {
+                let collation = column.ty.collation_name().map_or(String::new(), |name| format!(" COLLATE {name}"));
+                format!("{} {}{collation}", column_name(column), transport_type(column))
+            };
+            connection
+                .run(&format!("CREATE TABLE {name} ({}) ON COMMIT DROP", columns.iter().map(define).join(", ")), &[])
+                .await?;
+            let (kinds, mut data) = (kinds_of(columns), Vec::new());
+            for batch in spool.iter() {
+                let batch = batch?;
+                (0..batch.num_rows()).for_each(|row| write_row(batch.columns(), row, &kinds, &mut data));
+                connection
+                    .copy_in(&format!("COPY {name} FROM STDIN (FORMAT binary)"), &[COPY_HEADER, &data, COPY_TRAILER])
+                    .await?;
+                data.clear();
+            }
+            // A join is planned by statistics, and a small sample will do.
+            if self.fragment.plan.contains(&|op| matches!(op, Op::Join(_))) {
+                connection.run("SELECT set_config('default_statistics_target', '10', true)", &[]).await?;
+                connection.run(&format!("ANALYZE {name}"), &[]).await?;
+            }
+        }
+        Ok(())
+    }
+}

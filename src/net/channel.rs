@@ -1,0 +1,104 @@
+//! Messages on one QUIC stream: each a length, and then bincode or raw bytes.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use quinn::{RecvStream, SendStream};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::{Error, Result, state};
+
+const LARGEST_MESSAGE: usize = 1 << 30;
+
+pub struct Channel {
+    pub sender: Sender,
+    pub receiver: Receiver,
+}
+
+impl Channel {
+    pub(super) fn new((send, receive): (SendStream, RecvStream), peer: &str) -> Self {
+        let peer: Arc<str> = peer.into();
+        Self {
+            sender: Sender { stream: send, peer: peer.clone(), unwanted: false },
+            receiver: Receiver { stream: receive, peer },
+        }
+    }
+
+    /// Sends a request, and waits for its answer.
+    pub async fn call<T: DeserializeOwned>(&mut self, request: &impl Serialize) -> Result<T> {
+        let sent = self.sender.send(request).await;
+        // A peer that has stopped listening has said why.
+        self.receiver.answer().await.and_then(|answer| sent.map(|_| answer))
+    }
+}
+
+fn lost(peer: &str, cause: impl std::fmt::Display) -> Error {
+    Error::connection(format!("lost the connection to {peer}: {cause}"))
+}
+
+fn too_large() -> Error {
+    Error::new(state::PROGRAM_LIMIT_EXCEEDED, "a message between nodes exceeds 1 GB")
+}
+
+pub struct Sender {
+    stream: SendStream,
+    peer: Arc<str>,
+    /// The peer has dropped its end, as it does when it needs no more.
+    pub unwanted: bool,
+}
+
+impl Sender {
+    /// Tells how many bytes that took.
+    pub async fn send(&mut self, message: &impl Serialize) -> Result<usize> {
+        self.send_bytes(
+            bincode::serde::encode_to_vec(message, bincode::config::standard()).map_err(Error::internal)?.into(),
+        )
+        .await
+    }
+
+    pub async fn send_bytes(&mut self, bytes: Bytes) -> Result<usize> {
+        let length = Some(bytes.len()).filter(|length| *length <= LARGEST_MESSAGE).ok_or_else(too_large)?;
+        match self.stream.write_all_chunks(&mut [Bytes::copy_from_slice(&(length as u32).to_le_bytes()), bytes]).await {
+            Ok(()) => Ok(4 + length),
+            Err(error) => {
+                self.unwanted = matches!(error, quinn::WriteError::Stopped(_));
+                Err(lost(&self.peer, error))
+            }
+        }
+    }
+
+    /// Resolves when the peer drops its end, or is lost.
+    pub async fn abandoned(&self) {
+        _ = self.stream.stopped().await;
+    }
+}
+
+pub struct Receiver {
+    stream: RecvStream,
+    peer: Arc<str>,
+}
+
+impl Receiver {
+    /// The end of the stream is an error: a sender that is dropped ends it just as cleanly as one that is done.
+    pub async fn receive_bytes(&mut self) -> Result<Vec<u8>> {
+        let mut length = [0; 4];
+        self.stream.read_exact(&mut length).await.map_err(|error| lost(&self.peer, error))?;
+        let length = Some(u32::from_le_bytes(length) as usize)
+            .filter(|length| *length <= LARGEST_MESSAGE)
+            .ok_or_else(too_large)?;
+        let mut bytes = vec![0; length];
+        self.stream.read_exact(&mut bytes).await.map_err(|error| lost(&self.peer, error))?;
+        Ok(bytes)
+    }
+
+    pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T> {
+        let config = bincode::config::standard().with_limit::<LARGEST_MESSAGE>();
+        Ok(bincode::serde::decode_from_slice(&self.receive_bytes().await?, config).map_err(Error::protocol)?.0)
+    }
+
+    /// A message that is a value or the peer's error.
+    pub async fn answer<T: DeserializeOwned>(&mut self) -> Result<T> {
+        self.receive::<Result<T>>().await?
+    }
+}

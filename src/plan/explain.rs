@@ -1,0 +1,155 @@
+//! `EXPLAIN`: a block for each stage, the client's first.
+
+use itertools::Itertools;
+
+use super::dataflow::{Dataflow, Output, Stage, StageMetrics};
+use super::print::BY_NAME;
+use super::*;
+
+/// Longer SQL and conditions are cut, since an `IN` list can fill megabytes.
+const LONGEST_LINE: usize = 4000;
+
+pub struct Explainer<'a> {
+    pub dataflow: &'a Dataflow,
+    /// For each stage, after the query ran.
+    pub metrics: Option<&'a [StageMetrics]>,
+    pub sql_of: &'a dyn Fn(&Fragment) -> String,
+}
+
+pub fn format_bytes(bytes: u64) -> String {
+    match bytes {
+        ..10_000 => format!("{bytes} B"),
+        10_000..10_000_000 => format!("{} kB", bytes / 1000),
+        _ => format!("{} MB", bytes / 1_000_000),
+    }
+}
+
+fn names(columns: &[Column]) -> String {
+    columns.iter().map(|column| &column.name).join(", ")
+}
+
+fn clause(head: &str, body: String) -> String {
+    if body.is_empty() { body } else { format!("{head}{body}") }
+}
+
+impl Explainer<'_> {
+    pub fn lines(&self) -> Vec<String> {
+        let mut lines = Vec::new();
+        for (id, stage) in self.dataflow.stages.iter().enumerate().rev() {
+            lines.push(format!("Stage {id} on {}: {}", self.nodes(&stage.nodes), self.output(id, stage)));
+            if let Some(metrics) = self.metrics.and_then(|all| all.get(id)) {
+                Self::actual(stage, metrics, &mut lines);
+            }
+            self.operator(&stage.plan, 1, &mut lines);
+        }
+        for line in lines.iter_mut().filter(|line| line.len() > LONGEST_LINE) {
+            line.replace_range(line.floor_char_boundary(LONGEST_LINE).., " ...");
+        }
+        lines
+    }
+
+    fn nodes(&self, nodes: &[NodeIndex]) -> String {
+        match nodes {
+            [only] => self.dataflow.nodes[*only].clone(),
+            _ => format!("{} workers", nodes.len()),
+        }
+    }
+
+    /// How many levels of merging lie between the shards' workers and the end of this stage's exchange.
+    fn tree_level(&self, id: StageId) -> usize {
+        let feeds = |stage: &Stage| matches!(stage.output, Output::Exchange { to, route: Route { routing: Routing::Tree { .. }, .. } } if to == id);
+        let is_inner = matches!(&self.dataflow.stages[id].plan.inputs[..], [Plan { op: Op::Receive(_), .. }]);
+        1 + self.dataflow.stages.iter().position(feeds).filter(|_| is_inner).map_or(0, |below| self.tree_level(below))
+    }
+
+    fn output(&self, id: StageId, stage: &Stage) -> String {
+        let (to, route) = match &stage.output {
+            Output::Client => return "result".into(),
+            Output::Kept => return "computed once and kept".into(),
+            Output::Exchange { to, route } => (to, route),
+        };
+        let exchange = match &route.routing {
+            Routing::Gather(order) if order.is_empty() => format!("gather exchange to stage {to}"),
+            Routing::Gather(order) => format!("ordered merge exchange to stage {to} by {}", BY_NAME.order(order)),
+            Routing::Broadcast => format!("broadcast exchange to stage {to}"),
+            Routing::Hash { keys, .. } => format!("hash exchange to stage {to}{}", clause(" by ", names(keys))),
+            Routing::Tree { fan_in } => {
+                format!("aggregation tree exchange to stage {to}, level {}, fan-in {fan_in}", self.tree_level(id))
+            }
+        };
+        route
+            .bloom
+            .iter()
+            .fold(exchange, |exchange, (id, _)| format!("{exchange}, through each receiver's Bloom filter {id}"))
+    }
+
+    fn actual(stage: &Stage, metrics: &StageMetrics, lines: &mut Vec<String>) {
+        let (rows, bytes, time) = (metrics.rows, metrics.bytes, metrics.time.as_secs_f64() * 1e3);
+        lines.push(format!("  Actual: rows={rows} bytes={bytes} time={time:.1} ms"));
+        if metrics.statements > 0 {
+            lines.push(format!("  From PostgreSQL: rows={} statements={}", metrics.rows_from_sql, metrics.statements));
+        }
+        lines.extend(metrics.filter_forms.iter().map(|(id, form)| format!("  Join filter {id} in SQL: {form}")));
+        if matches!(stage.output, Output::Exchange { route: Route { bloom: Some(_), .. }, .. }) {
+            lines.push(format!("  Bloom filters: removed={}", metrics.rows_filtered));
+        }
+    }
+
+    fn operator(&self, plan: &Plan, depth: usize, lines: &mut Vec<String>) {
+        let line = self.describe(plan);
+        let shown = usize::from(line.is_some());
+        lines.extend(line.map(|line| format!("{}{line}", "  ".repeat(depth))));
+        plan.inputs.iter().for_each(|input| self.operator(input, depth + shown, lines));
+    }
+
+    fn describe(&self, plan: &Plan) -> Option<String> {
+        Some(match &plan.op {
+            Op::Project(items) => {
+                let mut computed = items.iter().filter(|(column, expr)| expr.as_column() != Some(column)).peekable();
+                computed.peek()?;
+                format!("Compute {}", computed.map(|(column, expr)| format!("{} = {expr}", column.name)).join(", "))
+            }
+            Op::Filter(conditions) => format!("Filter {}", BY_NAME.list(conditions, " AND ")),
+            Op::Join(join) => {
+                let left = plan.inputs[LEFT].ids();
+                let hashed = join.on.iter().any(|condition| JoinKey::of(condition, &left).is_some());
+                let (method, kind) = (if hashed { "Hash" } else { "Loop" }, format!("{:?}", join.kind).to_lowercase());
+                let on = clause(" on ", BY_NAME.list(&join.on, " AND "));
+                format!("{method} join ({kind}, build {}){on}", ["left", "right"][join.build])
+            }
+            Op::Aggregate(aggregate) => {
+                let phase =
+                    ["Aggregate", "Partial aggregate", "Merge aggregate", "Final aggregate"][aggregate.phase as usize];
+                let calls = aggregate.calls.iter().map(|(_, call)| match call.name.as_str() {
+                    ANY_VALUE => format!("any_value({})", call.args[0]),
+                    name => format!("{name}({})", BY_NAME.list(&call.args, ", ")),
+                });
+                let keys = BY_NAME.list(aggregate.keys.iter().map(|(_, key)| key), ", ");
+                format!("{phase}{}{}", clause(" ", calls.collect::<Vec<_>>().join(", ")), clause(" by ", keys))
+            }
+            Op::Sort(sort) => {
+                let head =
+                    if sort.keys.is_empty() { "Keep".into() } else { format!("Sort by {}", BY_NAME.order(&sort.keys)) };
+                let offset = Some(sort.offset()).filter(|offset| *offset > 0).map(|offset| format!(" offset {offset}"));
+                let limit = sort.limit().map(|limit| format!(" limit {limit}"));
+                head + &offset.unwrap_or_default() + &limit.unwrap_or_default()
+            }
+            Op::Values { rows, .. } => format!("Values ({} rows)", rows.len()),
+            Op::Union { .. } => "Append".into(),
+            Op::Shared { source, .. } => format!("Read stage {source}"),
+            Op::Receive(receive) => format!("Receive stage {}", receive.stage),
+            Op::Publish { filter, keys } => format!("Publish join filter {filter} of {}", names(keys)),
+            Op::Sql(fragment) => {
+                let site = match &fragment.site {
+                    Site::Shards(shards) => format!("Pushdown to {} shards", shards.len()),
+                    Site::Copy => "Pushdown to reference tables".into(),
+                    Site::Session => "Pushdown to the catalog".into(),
+                    Site::Loaded { reason } => format!("In PostgreSQL ({reason})"),
+                };
+                format!("{site}: {}", (self.sql_of)(fragment))
+            }
+            // The rest stands only inside statements.
+            _ => return None,
+        })
+    }
+}

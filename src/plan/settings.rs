@@ -1,0 +1,128 @@
+//! The `shoal.*` settings of a session.
+
+use crate::error::{Error, Result, state};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JoinStrategy {
+    Auto,
+    Broadcast,
+    /// The larger side goes to where the smaller one is, through Bloom filters.
+    Bloom,
+    Hash,
+    ToDestination,
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// None for two shards on each worker.
+    pub shard_count: Option<usize>,
+    pub replicas: usize,
+    pub gather_fallback: bool,
+    pub gather_limit_mb: usize,
+    pub native: bool,
+    pub pushdown: bool,
+    pub bloom: bool,
+    pub join_strategy: JoinStrategy,
+    pub aggregate_fan_in: usize,
+}
+
+/// Every setting with its default.
+pub const DEFAULTS: [(&str, &str); 12] = [
+    ("shoal.shard_count", "auto"),
+    ("shoal.replicas", "1"),
+    ("shoal.gather_fallback", "on"),
+    ("shoal.gather_limit_mb", "128"),
+    ("shoal.native", "on"),
+    ("shoal.pushdown", "on"),
+    ("shoal.bloom", "on"),
+    ("shoal.join_strategy", "auto"),
+    ("shoal.aggregate_fan_in", "4"),
+    ("shoal.share", "on"),
+    ("shoal.cache", "on"),
+    ("shoal.checkpoints", "auto"),
+];
+
+struct Setting<'a> {
+    name: &'a str,
+    value: &'a str,
+}
+
+impl Setting<'_> {
+    fn invalid(&self, expected: String) -> Error {
+        let message = format!("invalid value for parameter \"{}\": \"{}\"", self.name, self.value);
+        Error::new(state::INVALID_PARAMETER_VALUE, message).with_hint(expected)
+    }
+
+    fn one_of<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T> {
+        let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(self.value));
+        let names = || choices.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", ");
+        found.map(|(_, value)| *value).ok_or_else(|| self.invalid(format!("Available values: {}.", names())))
+    }
+
+    fn switch(&self) -> Result<bool> {
+        match self.value.to_ascii_lowercase().as_str() {
+            "true" | "yes" | "1" | "t" | "y" => Ok(true),
+            "false" | "no" | "0" | "f" | "n" => Ok(false),
+            _ => self.one_of(&[("on", true), ("off", false)]),
+        }
+    }
+
+    fn number(&self, least: usize, most: usize) -> Result<usize> {
+        let number = self.value.parse().ok().filter(|number| (least..=most).contains(number));
+        number.ok_or_else(|| self.invalid(format!("It takes a whole number from {least} to {most}.")))
+    }
+
+    fn join_strategy(&self) -> Result<JoinStrategy> {
+        let built = self.one_of(&[
+            ("auto", Some(JoinStrategy::Auto)),
+            ("broadcast", Some(JoinStrategy::Broadcast)),
+            ("bloom", Some(JoinStrategy::Bloom)),
+            ("hash", Some(JoinStrategy::Hash)),
+            ("to_destination", Some(JoinStrategy::ToDestination)),
+            ("to_largest", None),
+            ("min_bandwidth", None),
+            ("tabu", None),
+        ])?;
+        built.ok_or_else(|| Error::unsupported(format!("the join strategy \"{}\" is not supported yet", self.value)))
+    }
+}
+
+impl Settings {
+    /// Reads the values of [`DEFAULTS`], in their order. An empty one stands for its default.
+    pub fn parse(values: &[&str]) -> Result<Self> {
+        let [
+            shard_count,
+            replicas,
+            gather_fallback,
+            gather_limit,
+            native,
+            pushdown,
+            bloom,
+            strategy,
+            fan_in,
+            share,
+            cache,
+            checkpoints,
+        ] = std::array::from_fn(|at| {
+            let (name, default) = DEFAULTS[at];
+            Setting { name, value: values.get(at).copied().filter(|value| !value.is_empty()).unwrap_or(default) }
+        });
+        // These only permit something, and no plan makes use of the permission.
+        share.switch()?;
+        cache.switch()?;
+        if checkpoints.one_of(&[("auto", false), ("always", true), ("never", false)])? {
+            return Err(Error::unsupported("checkpoints are not supported yet"));
+        }
+        Ok(Self {
+            shard_count: if shard_count.value == "auto" { None } else { Some(shard_count.number(1, 1024)?) },
+            replicas: replicas.number(1, 100)?,
+            gather_fallback: gather_fallback.switch()?,
+            gather_limit_mb: gather_limit.number(1, 512)?,
+            native: native.switch()?,
+            pushdown: pushdown.switch()?,
+            bloom: bloom.switch()?,
+            join_strategy: strategy.join_strategy()?,
+            aggregate_fan_in: fan_in.number(2, 1024)?,
+        })
+    }
+}

@@ -1,0 +1,217 @@
+//! Binds a normalized query to a plan.
+//!
+//! Subqueries become `Apply` operators, and views and SQL functions are replaced by their bodies. Whatever
+//! the binder is not sure of is an error with SQLSTATE 0A000, which sends the statement to the floor.
+
+mod call;
+mod expr;
+mod from;
+mod grouping;
+mod inline;
+mod scope;
+mod select;
+mod set_operation;
+mod subquery;
+
+use sqlparser::ast;
+
+use super::parse::parse_normalized;
+use crate::catalog::Sources;
+use crate::catalog::dictionary::Dictionary;
+use crate::error::{Error, Result};
+use crate::plan::*;
+use crate::types::{Kind, Type};
+use scope::{Environment, Pending};
+
+/// A bound query, whose plan may hold more columns than it shows.
+#[derive(Clone, Debug)]
+struct Bound {
+    plan: Plan,
+    /// Their names are those the query gives them.
+    columns: Vec<Column>,
+    /// The order that `ORDER BY` asks for. The plan sorts only where it has a limit to apply.
+    order: Vec<SortKey>,
+}
+
+impl Bound {
+    fn unordered(plan: Plan, columns: Vec<Column>) -> Self {
+        Self { plan, columns, order: Vec::new() }
+    }
+
+    fn copy(&self, factory: &ColumnFactory) -> Self {
+        let (plan, renaming) = self.plan.copy(factory);
+        self.renamed(plan, &renaming)
+    }
+
+    fn renamed(&self, plan: Plan, renaming: &Renaming) -> Self {
+        let columns = self.columns.iter().map(|it| Column { name: it.name.clone(), ..renaming.column(it) }).collect();
+        let order = self.order.iter().map(|key| SortKey { expr: renaming.expr(&key.expr), ..key.clone() }).collect();
+        Self { plan, columns, order }
+    }
+}
+
+struct Binder<'a> {
+    dictionary: &'a Dictionary,
+    sources: &'a Sources,
+    factory: ColumnFactory,
+    shared: Vec<Plan>,
+    fenced: Vec<usize>,
+    environment: Environment,
+    pending: Pending,
+    /// How many views and functions enclose the present query.
+    inlining: usize,
+    /// Operators bound so far, since views and CTEs can multiply a short statement.
+    size: usize,
+}
+
+fn unsupported<T>(what: impl std::fmt::Display) -> Result<T> {
+    Err(Error::unsupported(format!("{what} is not planned")))
+}
+
+fn spelled(name: &ast::ObjectName) -> String {
+    let parts: Vec<_> = name.0.iter().filter_map(|part| Some(part.as_ident()?.value.as_str())).collect();
+    parts.join(".")
+}
+
+fn unnested(mut expr: &ast::Expr) -> &ast::Expr {
+    while let ast::Expr::Nested(inner) = expr {
+        expr = inner;
+    }
+    expr
+}
+
+fn argument_exprs(arguments: &[ast::FunctionArg]) -> Vec<&ast::Expr> {
+    use ast::{FunctionArg::Unnamed, FunctionArgExpr::Expr};
+    arguments.iter().filter_map(|it| if let Unnamed(Expr(expr)) = it { Some(expr) } else { None }).collect()
+}
+
+/// The name and the arguments of a function call.
+fn as_call(expr: &ast::Expr) -> Option<(String, Vec<&ast::Expr>)> {
+    let ast::Expr::Function(function) = unnested(expr) else { return None };
+    let arguments = if let ast::FunctionArguments::List(list) = &function.args { &list.args[..] } else { &[] };
+    Some((spelled(&function.name), argument_exprs(arguments)))
+}
+
+/// Binds a normalized query, with these values for its parameters.
+pub fn bind(sql: &str, parameters: Vec<Expr>, dictionary: &Dictionary, sources: &Sources) -> Result<Query> {
+    let mut binder = Binder {
+        dictionary,
+        sources,
+        factory: ColumnFactory::default(),
+        shared: Vec::new(),
+        fenced: Vec::new(),
+        environment: Environment { parameters, ..Default::default() },
+        pending: Pending::default(),
+        inlining: 0,
+        size: 0,
+    };
+    let Bound { mut plan, columns, order } = binder.query(&parse_normalized(sql)?)?;
+    let sorts_already = matches!(&plan.op, Op::Sort(sort) if sort.keys == order);
+    let shown = columns.iter().map(|column| match column.ty.kind() {
+        Kind::Pseudo => column.expr().cast(&Type::text()),
+        _ => column.expr(),
+    });
+    let output;
+    (plan, output) = plan.computing(shown, &binder.factory);
+    if !(order.is_empty() || (sorts_already && matches!(plan.op, Op::Sort(_)))) {
+        plan = plan.then(Op::Sort(Sort { keys: order, ..Default::default() }));
+    }
+    if !plan.outer_columns().is_empty() {
+        return unsupported("a subquery that depends on a window or set-returning function");
+    }
+    Ok(Query { root: plan, output, shared: binder.shared, fenced: binder.fenced, factory: binder.factory })
+}
+
+impl Binder<'_> {
+    const MAX_SIZE: usize = 100_000;
+
+    fn grow(&mut self, operators: usize) -> Result<()> {
+        self.size += operators;
+        if self.size > Self::MAX_SIZE { unsupported("a statement that expands to so many operators") } else { Ok(()) }
+    }
+
+    fn copy_of(&mut self, bound: &Bound) -> Result<Bound> {
+        let mut operators = 0;
+        bound.plan.visit(&mut |_| operators += 1);
+        self.grow(operators)?;
+        Ok(bound.copy(&self.factory))
+    }
+
+    fn query(&mut self, query: &ast::Query) -> Result<Bound> {
+        if !query.locks.is_empty() {
+            return unsupported("FOR UPDATE or FOR SHARE");
+        }
+        self.grow(1)?;
+        let (ctes, pending) = (self.environment.ctes.len(), std::mem::take(&mut self.pending));
+        let bound = self.query_with_ctes(query);
+        self.environment.ctes.truncate(ctes);
+        self.pending = pending;
+        bound
+    }
+
+    fn query_with_ctes(&mut self, query: &ast::Query) -> Result<Bound> {
+        if let Some(with) = &query.with {
+            with.cte_tables.iter().try_for_each(|cte| self.define_cte(cte, with.recursive))?;
+        }
+        let order = match query.order_by.as_ref().map(|order| &order.kind) {
+            Some(ast::OrderByKind::Expressions(items)) => &items[..],
+            _ => &[],
+        };
+        let bound = match &*query.body {
+            ast::SetExpr::Select(select) => self.select(select, order)?,
+            body => self.ordered_by_position(body, order)?,
+        };
+        self.limit(bound, query.limit_clause.as_ref())
+    }
+
+    fn ordered_by_position(&mut self, body: &ast::SetExpr, order: &[ast::OrderByExpr]) -> Result<Bound> {
+        let mut bound = self.set_expr(body)?;
+        if !order.is_empty() {
+            bound.order.clear();
+        }
+        for item in order {
+            let position = self.expr(&item.expr)?.as_text().and_then(|text| text.parse::<usize>().ok());
+            let Some(column) = position.and_then(|position| bound.columns.get(position.checked_sub(1)?)) else {
+                return unsupported("this ORDER BY of a set operation");
+            };
+            bound.order.push(sort_key(column.expr(), item)?);
+        }
+        Ok(bound)
+    }
+
+    fn limit(&mut self, mut bound: Bound, clause: Option<&ast::LimitClause>) -> Result<Bound> {
+        let Some(ast::LimitClause::LimitOffset { limit, offset, .. }) = clause else { return Ok(bound) };
+        let ties = limit.as_ref().and_then(as_call).filter(|(name, _)| name == "%with_ties");
+        let limit = ties.as_ref().map_or(limit.as_ref(), |(_, count)| count.first().copied());
+        let mut count = |count: Option<&ast::Expr>| match count.map(|count| self.expr(count)).transpose()? {
+            Some(count) if !count.is_constant() || count.is_volatile() => {
+                unsupported("a LIMIT or OFFSET that is not constant")
+            }
+            count => Ok(count.map(|count| count.cast(&Type::int8()))),
+        };
+        let (limit, offset) = (count(limit)?, count(offset.as_ref().map(|offset| &offset.value))?);
+        if limit.is_some() || offset.is_some() {
+            bound.plan =
+                bound.plan.then(Op::Sort(Sort { keys: bound.order.clone(), offset, limit, with_ties: ties.is_some() }));
+        }
+        Ok(bound)
+    }
+
+    /// Sets a plan apart, and gives what reads it.
+    fn share(&mut self, bound: Bound, fenced: bool) -> Bound {
+        let renaming = Renaming(bound.plan.columns().iter().map(|it| (it.id, self.factory.like(it))).collect());
+        let columns = bound.plan.columns().into_iter().map(|column| (renaming.column(&column), column)).collect();
+        let reader = bound.renamed(Plan::leaf(Op::Shared { source: self.shared.len(), columns }), &renaming);
+        self.fenced.extend(fenced.then_some(self.shared.len()));
+        self.shared.push(bound.plan);
+        reader
+    }
+}
+
+fn sort_key(expr: Expr, item: &ast::OrderByExpr) -> Result<SortKey> {
+    let descending = match &item.options.sort {
+        Some(ast::OrderBySort::Using(_)) => return unsupported("ORDER BY with USING"),
+        sort => matches!(sort, Some(ast::OrderBySort::Desc)),
+    };
+    Ok(SortKey { expr, descending, nulls_first: item.options.nulls_first.unwrap_or(descending) })
+}

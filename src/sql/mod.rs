@@ -1,0 +1,10 @@
+//! From SQL text to a plan.
+//!
+//! Clients' text is only lexed, to split it and tell what kind of statement it is. What gets parsed and
+//! bound is PostgreSQL's own rendering of a query, in which names are resolved and casts are explicit.
+
+pub mod bind;
+pub mod copy;
+pub mod lexer;
+pub mod parse;
+pub mod statement;

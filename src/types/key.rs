@@ -1,0 +1,123 @@
+//! Keys: values brought into a form in which Arrow's equality and order are PostgreSQL's, and their hash.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, Int32Array, Int64Array};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Float64Type, Int64Type};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::binary::BytesBuilder;
+use super::numeric::Numeric;
+use super::{Kind, Type};
+use crate::error::{Error, Result};
+
+const MICROS_PER_DAY: i128 = 86_400_000_000;
+
+pub fn without_trailing_blanks(text: &[u8]) -> &[u8] {
+    &text[..text.iter().rposition(|byte| *byte != b' ').map_or(0, |last| last + 1)]
+}
+
+/// An integer that orders as PostgreSQL orders floats: one zero, and one NaN above everything.
+#[inline]
+pub fn float_key(value: f64) -> i64 {
+    if value.is_nan() {
+        return i64::MAX;
+    }
+    let bits = (value + 0.0).to_bits() as i64;
+    bits ^ ((bits >> 63) & i64::MAX)
+}
+
+pub fn map_bytes(array: &dyn Array, mut write: impl FnMut(&[u8], &mut Vec<u8>)) -> Result<ArrayRef> {
+    let mut builder = BytesBuilder::default();
+    for value in array.as_binary::<i32>() {
+        match value {
+            Some(value) => builder.push(|out| write(value, out)),
+            None => builder.push_null(),
+        }
+    }
+    builder.finish()
+}
+
+/// An interval's length, with months of 30 days and days of 24 hours.
+fn write_interval_key(value: &[u8], out: &mut Vec<u8>) {
+    let packed = value.try_into().map_or(0, i128::from_be_bytes);
+    let (micros, days, months) = (packed >> 64, i128::from((packed >> 32) as i32), i128::from(packed as i32));
+    out.extend((((months * 30 + days) * MICROS_PER_DAY + micros) ^ i128::MIN).to_be_bytes());
+}
+
+/// The Arrow type of [`equality_key`].
+pub fn equality_key_type(kind: Kind) -> DataType {
+    if kind.arrow().is_numeric() { DataType::Int64 } else { kind.arrow() }
+}
+
+/// Values that are equal exactly where the originals are.
+pub fn equality_key(array: &ArrayRef, kind: Kind) -> Result<ArrayRef> {
+    match kind {
+        Kind::Int2 | Kind::Int4 | Kind::Date => Ok(cast(array, &DataType::Int64)?),
+        Kind::Float4 | Kind::Float8 => {
+            let wide = cast(array, &DataType::Float64)?;
+            Ok(Arc::new(wide.as_primitive::<Float64Type>().unary::<_, Int64Type>(float_key)))
+        }
+        Kind::Numeric => map_bytes(array, |value, out| Numeric::unpack(value).write_key(out)),
+        Kind::Char => map_bytes(array, |value, out| out.extend_from_slice(without_trailing_blanks(value))),
+        Kind::Interval => map_bytes(array, write_interval_key),
+        _ => Ok(array.clone()),
+    }
+}
+
+/// The Arrow type of [`order_key`].
+pub fn order_key_type(kind: Kind) -> DataType {
+    if kind == Kind::Enum { DataType::Int32 } else { equality_key_type(kind) }
+}
+
+/// Values that order as the originals do, for a type that has a native order.
+pub fn order_key(array: &ArrayRef, ty: &Type) -> Result<ArrayRef> {
+    if ty.kind() != Kind::Enum {
+        return equality_key(array, ty.kind());
+    }
+    let position = |label: &[u8]| match ty.labels().iter().position(|known| known.as_bytes() == label) {
+        Some(position) => Ok(position as i32),
+        None => Err(Error::internal(format!("enum {} changed while the query ran", ty.name()))),
+    };
+    let positions = array.as_binary::<i32>().iter().map(|label| label.map(position).transpose());
+    Ok(Arc::new(positions.collect::<Result<Int32Array>>()?))
+}
+
+#[inline]
+fn hash_integer(key: i64, seed: u64) -> u64 {
+    xxh3_64_with_seed(&key.to_le_bytes(), seed)
+}
+
+/// One hash per row over the given columns.
+///
+/// For a single column this places rows on shards, so it is a stored format (placement version 1):
+/// XXH3 of the equality key, integers as eight little-endian bytes, and zero for NULL.
+pub fn hash_rows<'a>(keys: impl IntoIterator<Item = (&'a ArrayRef, Kind)>, rows: usize) -> Result<Vec<u64>> {
+    let mut hashes = vec![0; rows];
+    for (array, kind) in keys {
+        let key = equality_key(array, kind)?;
+        if let Some(values) = key.as_binary_opt::<i32>() {
+            for (hash, value) in hashes.iter_mut().zip(values) {
+                *hash = value.map_or(*hash, |value| xxh3_64_with_seed(value, *hash));
+            }
+        } else {
+            let integers = cast(&key, &DataType::Int64)?;
+            let integers: &Int64Array = integers.as_primitive();
+            for (hash, value) in hashes.iter_mut().zip(integers) {
+                *hash = value.map_or(*hash, |value| hash_integer(value, *hash));
+            }
+        }
+    }
+    Ok(hashes)
+}
+
+/// The shard or shuffle bucket of a hash: equal ranges of the hash space, so that a bucket can be split later.
+#[inline]
+pub fn bucket_of(hash: u64, buckets: usize) -> usize {
+    ((u128::from(hash) * buckets as u128) >> 64) as usize
+}
+
+pub fn bucket_of_integer(key: i64, buckets: usize) -> usize {
+    bucket_of(hash_integer(key, 0), buckets)
+}
