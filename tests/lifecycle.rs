@@ -152,10 +152,10 @@ fn neither_the_coordinator_nor_a_private_postgres_admits_a_stranger() {
     let cluster = Cluster::shared();
     for url in [cluster.url(), cluster.database_url("coordinator"), cluster.database_url("worker-1")] {
         let (login, place) = url.split_once('@').unwrap();
-        for wrong in [format!("{login}0@{place}"), format!("postgresql://postgres:postgres@{place}")] {
+        for wrong in [format!("{login}0@{place}"), format!("postgresql://shoal:shoal@{place}")] {
             assert_eq!(Client::try_connect(&wrong).err().unwrap().code, "28P01");
         }
-        assert!(failed(psql(&format!("postgresql://shoal@{place}"), &[], "")).contains("no password supplied"));
+        assert!(failed(psql(&format!("postgresql://postgres@{place}"), &[], "")).contains("no password supplied"));
     }
     for secret in ["coordinator/postgres/password", "worker-1/postgres/password", "certificates/ca.key"] {
         assert_eq!(cluster.sandbox.folder.join(secret).metadata().unwrap().permissions().mode() & 0o777, 0o600);

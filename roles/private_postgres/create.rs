@@ -8,8 +8,8 @@ use std::process::Command;
 
 use shoal::{Error, Result};
 
-use super::OWNER;
 use super::programs::Programs;
+use super::{DATABASE, SUPERUSER};
 
 const DRAFT: &str = "data.new";
 const PASSWORD_FOR_INITDB: &str = "password.new";
@@ -25,7 +25,7 @@ pub fn create(folder: &Path, programs: &Programs, durable: bool) -> Result<()> {
     initialized?;
 
     let (script, mut script_writer) = std::io::pipe()?;
-    writeln!(script_writer, "CREATE DATABASE {OWNER}")?;
+    writeln!(script_writer, "CREATE DATABASE {DATABASE}")?;
     drop(script_writer);
     run(programs
         .command("postgres")
@@ -47,7 +47,7 @@ fn initdb(folder: &Path, programs: &Programs, durable: bool, character_classes: 
     programs.hand_over(&draft)?;
     run(programs
         .command("initdb")
-        .args(["--username", OWNER, "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C"])
+        .args(["--username", SUPERUSER, "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C"])
         .args(["--lc-ctype", character_classes])
         .args((!durable).then_some("--no-sync"))
         .arg("--pwfile")

@@ -13,5 +13,6 @@ pub use server::Server;
 pub use settings::{Settings, default_shared_buffers_mb};
 pub use supervisor::Supervisor;
 
-/// The name of both the superuser and the database.
-const OWNER: &str = "shoal";
+/// Not `shoal`: a role finds the schema of its own name first, and would create its tables in Shoal's.
+const SUPERUSER: &str = "postgres";
+const DATABASE: &str = "shoal";

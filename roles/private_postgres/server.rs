@@ -14,7 +14,7 @@ use tracing::info;
 
 use super::create::create;
 use super::programs::{Programs, keep_across_exec};
-use super::{OWNER, Settings};
+use super::{DATABASE, SUPERUSER, Settings};
 use crate::process::{POLL_INTERVAL, ProcessLock, detach, log_tail, wait_until};
 
 /// A fast shutdown writes all dirty buffers first.
@@ -35,7 +35,7 @@ impl Server {
     pub fn url(&self, port: u16) -> Result<String> {
         let file = self.folder.join("password");
         let password = fs::read_to_string(&file).map_err(|error| Error::from(error).context(file.display()))?;
-        Ok(format!("postgresql://{OWNER}:{}@127.0.0.1:{port}/{OWNER}", password.trim()))
+        Ok(format!("postgresql://{SUPERUSER}:{}@127.0.0.1:{port}/{DATABASE}", password.trim()))
     }
 
     pub fn postmaster(&self) -> Option<Pid> {

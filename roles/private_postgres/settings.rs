@@ -27,7 +27,6 @@ impl Settings {
             "work_mem=128MB",
             "maintenance_work_mem=256MB",
             "jit=off",
-            "random_page_cost=1.1",
             "max_wal_size=8GB",
         ];
         let chosen = [

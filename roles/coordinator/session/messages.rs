@@ -21,9 +21,17 @@ fn push(client: &mut Frames, tag: u8, message: impl Message) {
     }
 }
 
+/// Whether one of Shoal's functions in the catalog raised it, whose call stack means nothing to the user.
+pub fn is_own(error: &Error) -> bool {
+    let innermost = error.field(b'W').and_then(|context| context.lines().next()).unwrap_or_default();
+    innermost.ends_with("RAISE")
+        && [" shoal.", " create_distributed_table("].iter().any(|name| innermost.contains(name))
+}
+
 pub fn error(client: &mut Frames, severity: &str, error: &Error) {
     let head = [(b'S', severity), (b'V', severity), (b'C', &error.code), (b'M', &error.message)];
-    let fields = head.into_iter().chain(error.fields.iter().map(|(tag, value)| (*tag, &**value)));
+    let shown = error.fields.iter().filter(|(tag, _)| *tag != b'W' || !is_own(error));
+    let fields = head.into_iter().chain(shown.map(|(tag, value)| (*tag, &**value)));
     push(
         client,
         backend::ERROR,

@@ -19,6 +19,9 @@ impl Session {
         let mut words = frame.strings();
         match frame.tag {
             backend::NOTICE if frame.to_error().code == SIGNAL => return self.note_change(&frame.to_error().message),
+            backend::ERROR if messages::is_own(&frame.to_error()) => {
+                return messages::error(&mut self.client, "ERROR", &frame.to_error());
+            }
             backend::PARAMETER_STATUS => match (words.next(), words.next()) {
                 (Some(b"standard_conforming_strings"), value) => self.standard_strings = value == Some(b"on"),
                 (Some(b"client_encoding"), value) => {

@@ -2,7 +2,6 @@
 
 CREATE TABLE IF NOT EXISTS shoal.workers (
   name text PRIMARY KEY,
-  position integer GENERATED ALWAYS AS IDENTITY,
   address text NOT NULL,
   -- The id of its database, so that an empty one in its place is noticed.
   database uuid NOT NULL,
@@ -50,7 +49,7 @@ CREATE TABLE IF NOT EXISTS shoal.query_log (
   error text
 );
 
-CREATE OR REPLACE VIEW shoal.nodes AS SELECT name, state, address FROM shoal.workers ORDER BY position;
+CREATE OR REPLACE VIEW shoal.nodes AS SELECT name, state, address FROM shoal.workers ORDER BY length(name), name;
 
 CREATE OR REPLACE VIEW shoal.shards AS
   SELECT relation::text AS table_name, shard, node, method, key_column, replica

@@ -117,7 +117,7 @@ END $$;
 CREATE OR REPLACE FUNCTION shoal.place(new regclass, method text, shards integer, beside regclass) RETURNS void LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-  nodes text[] := ARRAY(SELECT name FROM shoal.workers WHERE state = 'up' ORDER BY position);
+  nodes text[] := ARRAY(SELECT name FROM shoal.workers WHERE state = 'up' ORDER BY length(name), name);
   replicas integer := coalesce(nullif(current_setting('shoal.replicas', true), ''), '1');
 BEGIN
   shards := coalesce(shards, nullif(nullif(current_setting('shoal.shard_count', true), ''), 'auto')::integer, 2 * cardinality(nodes));
