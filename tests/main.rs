@@ -2,6 +2,7 @@
 
 mod configuration;
 // A toolbox: not every tool is in use at all times.
+mod fast_path;
 #[allow(dead_code, unused_imports)]
 mod harness;
 mod lifecycle;
