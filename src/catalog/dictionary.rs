@@ -6,6 +6,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
@@ -200,6 +201,26 @@ impl Dictionary {
 
     pub fn operators_named(&self, name: &str) -> impl Iterator<Item = &Routine> {
         self.layers().filter_map(move |layer| layer.operators.get(name)).flatten()
+    }
+
+    /// The parameter types of the routine that PostgreSQL chooses where it has to cast: the one with the most
+    /// exact matches, and then with the most preferred types.
+    pub fn closest<'a>(&self, candidates: impl Iterator<Item = &'a Routine>, arguments: &[Type]) -> Option<Vec<Type>> {
+        let rate = |routine: &Routine| {
+            let (mut exact, mut preferred, mut types) = (0, 0, Vec::new());
+            for (oid, argument) in routine.parameters.iter().zip(arguments) {
+                let wanted = self.entry(*oid).ok().filter(|wanted| self.casts_implicitly(argument, &wanted.ty))?;
+                if wanted.ty.is(argument) {
+                    exact += 1;
+                } else if wanted.preferred && wanted.category == self.entry(argument.oid()).ok()?.category {
+                    preferred += 1;
+                }
+                types.push(wanted.ty.clone());
+            }
+            Some(((exact, preferred), types))
+        };
+        let rated = candidates.filter(|routine| routine.parameters.len() == arguments.len()).filter_map(rate);
+        rated.max_set_by_key(|(score, _)| *score).into_iter().exactly_one().ok().map(|(_, types)| types)
     }
 
     fn resolve<'a>(

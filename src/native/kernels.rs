@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Array};
 use arrow::compute::kernels::cmp;
+use arrow::compute::kernels::length::length;
 use arrow::compute::{cast, max};
 use arrow::datatypes::{DataType, Int32Type, Int64Type};
 use chrono::Datelike;
@@ -46,6 +47,9 @@ pub fn kernel(call: &Call) -> Result<(Kernel, &[Expr])> {
         }
         (Function::Named(name), [value, from, count]) if matches!(&**name, "\"substring\"" | "substr") => {
             only(0, substring(value.ty(), from, count))
+        }
+        (Function::Named(name), [text]) if name == "octet_length" && text.ty().kind() == Kind::Char => {
+            all(Some(Box::new(|operands| Ok(length(&operands[0])?))))
         }
         _ => None,
     };

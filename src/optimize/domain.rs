@@ -3,6 +3,8 @@
 //! Those values, the domain, are joined in at the subquery's leaves and carried up through every
 //! operator as further keys. This is Neumann and Kemper's dependent-join method.
 
+use std::cell::RefCell;
+
 use itertools::Itertools;
 
 use super::pull_up::limit_as_window;
@@ -20,6 +22,8 @@ pub struct Domain<'a> {
     columns: Vec<Column>,
     /// Each outer column's value, over `columns`.
     values: Substitution,
+    /// The recursive CTEs that carry the domain along in their work tables.
+    recursions: RefCell<Vec<u32>>,
 }
 
 /// The lowest part of a plan that has the same values in these columns.
@@ -78,7 +82,10 @@ impl<'a> Domain<'a> {
                 }
             };
             // Equal values that look different, such as 1.0 and 1.00, may give different results.
-            if !column.ty.equal_means_identical() && column.ty.kind() != Kind::Char {
+            if column.ty.kind() == Kind::Char && column.ty.has_native_equality() {
+                keys.push(Expr::function("octet_length", vec![column.expr()], Type::int4()));
+                columns.push(factory.named("length", Type::int4()));
+            } else if !column.ty.equal_means_identical() {
                 keys.push(column.expr().cast(&Type::text()));
                 columns.push(spelled);
             }
@@ -86,7 +93,7 @@ impl<'a> Domain<'a> {
         }
         let plan = second
             .aggregate(columns.iter().cloned().zip(keys.iter().map(|key| renaming.expr(key))).collect(), Vec::new());
-        Ok(Self { factory, outer: ids_of(&outer), keys, plan, columns, values })
+        Ok(Self { factory, outer: ids_of(&outer), keys, plan, columns, values, recursions: RefCell::default() })
     }
 
     /// The conditions that pick one outer row's result, given the domain's columns in it.
@@ -106,18 +113,44 @@ impl<'a> Domain<'a> {
         op.exprs_mut().into_iter().for_each(|expr| expr.substitute(&values));
     }
 
+    fn concerns(&self, plan: &Plan) -> bool {
+        let carries = |op: &Op| matches!(op, Op::WorkTable { id, .. } if self.recursions.borrow().contains(id));
+        plan.uses_any(&self.outer) || plan.contains(&carries)
+    }
+
+    fn fresh_columns(&self) -> Vec<Column> {
+        self.columns.iter().map(|column| self.factory.like(column)).collect()
+    }
+
     /// The plan's results for the whole domain, and the columns that say which value each row is for.
     pub fn push_into(&self, mut plan: Plan) -> Result<(Plan, Vec<Column>)> {
-        if !plan.uses_any(&self.outer) {
+        if !self.concerns(&plan) {
             let (domain, columns) = self.instance();
             return Ok((domain.join(JoinKind::Inner, plan, Vec::new()), columns));
         }
-        match &plan.op {
-            Op::Sort(sort) => return self.push_into(limit_as_window(sort.clone(), plan.take_input(0), self.factory)),
+        match &mut plan.op {
+            Op::Sort(sort) => {
+                let sort = std::mem::take(sort);
+                if sort.drops_rows() && plan.contains(&|op| matches!(op, Op::Recursive { .. })) {
+                    return Err(Error::unsupported("a correlated recursion that a LIMIT may stop is not planned"));
+                }
+                return self.push_into(limit_as_window(sort, plan.take_input(0), self.factory));
+            }
+            Op::WorkTable { columns, .. } => {
+                let added = self.fresh_columns();
+                columns.extend(added.clone());
+                return Ok((plan, added));
+            }
+            Op::Recursive { id, .. } => {
+                self.recursions.borrow_mut().push(*id);
+                let pushed = self.push_into_union(plan);
+                self.recursions.borrow_mut().pop();
+                return pushed;
+            }
             Op::Join(_) => return self.push_into_join(plan),
             Op::Union { .. } => return self.push_into_union(plan),
             Op::Filter(_) | Op::Project(_) | Op::Aggregate(_) | Op::Window(_) | Op::Expand(_) => {}
-            _ => return Err(Error::unsupported("a correlated recursive CTE is not planned")),
+            _ => return Err(Error::unsupported("this correlated subquery is not planned")),
         }
         let columns;
         (plan.inputs[0], columns) = self.push_into(plan.take_input(0))?;
@@ -141,7 +174,7 @@ impl<'a> Domain<'a> {
 
     fn push_into_join(&self, mut plan: Plan) -> Result<(Plan, Vec<Column>)> {
         let Op::Join(Join { kind, .. }) = plan.op else { return Err(Error::internal("not a join")) };
-        let correlated = [LEFT, RIGHT].map(|side| plan.inputs[side].uses_any(&self.outer));
+        let correlated = [LEFT, RIGHT].map(|side| self.concerns(&plan.inputs[side]));
         let sides = match (kind, correlated) {
             (JoinKind::Inner, [false, true]) => vec![RIGHT],
             (JoinKind::Full, _) | (_, [_, true]) => vec![LEFT, RIGHT],
@@ -167,8 +200,8 @@ impl<'a> Domain<'a> {
     }
 
     fn push_into_union(&self, mut plan: Plan) -> Result<(Plan, Vec<Column>)> {
-        let added = self.columns.iter().map(|column| self.factory.like(column)).collect_vec();
-        if let Op::Union { columns, arms } = &mut plan.op {
+        let added = self.fresh_columns();
+        if let Op::Union { columns, arms } | Op::Recursive { columns, arms, .. } = &mut plan.op {
             columns.extend(added.clone());
             for (input, arm) in plan.inputs.iter_mut().zip(arms) {
                 let own;

@@ -5,12 +5,9 @@
 
 use crate::plan::*;
 
-/// Past this many parts, copying an expression to each of its uses costs more than it gains.
-const LARGEST_COPIED: usize = 200;
-
 fn liftable(plan: &Plan) -> Option<Substitution> {
     let Op::Project(items) = &plan.op else { return None };
-    let copyable = items.iter().all(|(_, expr)| !expr.is_volatile() && expr.size() <= LARGEST_COPIED);
+    let copyable = items.iter().all(|(_, expr)| expr.is_copyable());
     copyable.then(|| items.iter().map(|(column, expr)| (column.id, expr.clone())).collect())
 }
 

@@ -3,19 +3,15 @@
 //! `Aggregate(Filter(b.k = a.k, b))` becomes `Aggregate(by b.k, b)` and the condition `b.k = a.k`.
 
 use crate::plan::*;
-use crate::types::Type;
 
 /// `ORDER BY` with a limit as a window and a filter, which can then be applied to each group of rows.
 pub fn limit_as_window(sort: Sort, input: Plan, factory: &ColumnFactory) -> Plan {
     let (offset, limit) = (sort.offset() as i64, sort.limit().map(|limit| limit as i64));
-    let (number, rank) = (factory.named("row_number", Type::int8()), factory.named("rank", Type::int8()));
+    let (numbered, [number, rank]) = input.numbered(sort.keys, factory);
     let mut conditions = vec![number.expr().compare(">", Expr::integer(offset))];
     let last = if sort.with_ties && limit != Some(0) { &rank } else { &number };
     conditions.extend(limit.map(|limit| last.expr().compare("<=", Expr::integer(limit.saturating_add(offset)))));
-    let calls =
-        [number, rank].map(|column| (column.clone(), AggregateCall::new(&column.name, Vec::new(), Type::int8())));
-    let over = WindowFrame { order: sort.keys, ..Default::default() };
-    input.then(Op::Window(Window { over, calls: calls.into() })).filter(conditions)
+    numbered.filter(conditions)
 }
 
 pub struct Lifter<'a> {

@@ -8,8 +8,18 @@ use itertools::Itertools;
 use super::predicates::{carried_over, factor, restriction_on};
 use crate::plan::*;
 
+/// Each of many nested projections could double a condition.
+const LARGEST_GROWTH: usize = 2000;
+
 pub fn push_filters(plan: Plan) -> Plan {
     push(plan, Vec::new())
+}
+
+/// How many parts a condition gains if these values take the place of its columns.
+fn growth(condition: &Expr, values: &Substitution) -> usize {
+    let mut parts = 0;
+    condition.for_each_column(&mut |column| parts += values.get(&column.id).map_or(0, |value| value.size() - 1));
+    parts
 }
 
 fn split(conditions: Vec<Expr>, goes_down: impl Fn(&Expr) -> bool) -> (Vec<Expr>, Vec<Expr>) {
@@ -20,7 +30,9 @@ fn split(conditions: Vec<Expr>, goes_down: impl Fn(&Expr) -> bool) -> (Vec<Expr>
 fn push(mut plan: Plan, conditions: Vec<Expr>) -> Plan {
     let through = |items: &[(Column, Expr)], blocked: ColumnSet| {
         let values = items.iter().map(|(column, expr)| (column.id, expr.clone())).collect();
-        let (down, above) = split(conditions.clone(), |condition| !condition.uses_any(&blocked));
+        let (down, above) = split(conditions.clone(), |condition| {
+            !condition.uses_any(&blocked) && growth(condition, &values) <= LARGEST_GROWTH
+        });
         (down.into_iter().flat_map(|condition| factor(condition.substituted(&values))).collect(), above)
     };
     let volatile =

@@ -114,6 +114,8 @@ pub enum Function {
     Named(String),
     /// Any other syntax: pieces of SQL, between which the arguments stand.
     Syntax(Vec<String>),
+    /// A record whose fields have these names.
+    NamedRow(Vec<String>),
     /// The value of a scalar subquery, from its row count and any one of its values.
     OnlyRow,
 }
@@ -398,6 +400,12 @@ impl Expr {
             }
             _ => self.is_null_with(nulls),
         }
+    }
+
+    /// Whether it may be written out at each of its uses. Copies of large ones would grow exponentially.
+    pub fn is_copyable(&self) -> bool {
+        const LARGEST_COPIED: usize = 200;
+        !self.is_volatile() && self.size() <= LARGEST_COPIED
     }
 
     pub fn size(&self) -> usize {

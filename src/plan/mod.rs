@@ -15,7 +15,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::types::Kind;
+use crate::types::{Kind, Type};
 pub use expr::*;
 pub use operator::*;
 
@@ -182,6 +182,19 @@ impl Plan {
     pub fn union(columns: Vec<Column>, arms: Vec<(Plan, Vec<Column>)>) -> Self {
         let (inputs, arms) = arms.into_iter().unzip();
         Self { op: Op::Union { columns, arms }, inputs }
+    }
+
+    /// Adds each row's number in this order, and its rank.
+    pub fn numbered(self, order: Vec<SortKey>, factory: &ColumnFactory) -> (Self, [Column; 2]) {
+        let columns = ["row_number", "rank"].map(|name| factory.named(name, Type::int8()));
+        let calls = columns.iter().map(|it| (it.clone(), AggregateCall::new(&it.name, Vec::new(), Type::int8())));
+        let window = Window { over: WindowFrame { order, ..Default::default() }, calls: calls.collect() };
+        (self.then(Op::Window(window)), columns)
+    }
+
+    /// How many operators it has.
+    pub fn size(&self) -> usize {
+        1 + self.inputs.iter().map(Self::size).sum::<usize>()
     }
 
     pub fn take_input(&mut self, at: usize) -> Plan {
@@ -353,7 +366,9 @@ impl Plan {
 
     /// Two plans with the same rows: one with this plan's columns, and one with new ones.
     pub fn twice(self, shared: &mut Vec<Plan>, factory: &ColumnFactory) -> Result<(Plan, Plan, Renaming)> {
-        let first = if self.is_repeatable() {
+        // Copies of copies would grow exponentially.
+        const LARGEST_COPIED: usize = 100;
+        let first = if self.is_repeatable() && self.size() <= LARGEST_COPIED {
             self
         } else if self.stands_alone() {
             let (source, renaming) = self.copy(factory);
@@ -361,7 +376,7 @@ impl Plan {
             shared.push(source);
             Plan::leaf(Op::Shared { source: shared.len() - 1, columns: columns.collect() })
         } else {
-            return Err(crate::Error::unsupported("a correlated subquery whose rows may vary is needed twice"));
+            return Err(crate::Error::unsupported("a correlated subquery that cannot be repeated is needed twice"));
         };
         let (second, renaming) = first.copy(factory);
         Ok((first, second, renaming))

@@ -248,6 +248,10 @@ pub struct SortKey {
 }
 
 impl SortKey {
+    pub fn ascending(column: &Column) -> Self {
+        Self { expr: column.expr(), descending: false, nulls_first: false }
+    }
+
     pub fn is_native(&self) -> bool {
         self.expr.as_column().is_some() && self.expr.ty().has_native_order()
     }

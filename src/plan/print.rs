@@ -80,6 +80,10 @@ impl Printer<'_> {
             }
             (Function::Named(name), _) => format!("{name}({})", args.join(", ")),
             (Function::Syntax(pieces), _) => pieces.iter().interleave(&args).join(""),
+            (Function::NamedRow(names), _) => {
+                let fields = args.iter().zip(names).map(|(value, name)| format!("{value} AS {name}")).join(", ");
+                format!("(SELECT \"%row\".*::record FROM (SELECT {fields}) \"%row\")")
+            }
             (Function::OnlyRow, _) => {
                 format!("CASE WHEN {0} > 1 THEN shoal.too_many_rows({0}, {1}) ELSE {1} END", args[0], args[1])
             }

@@ -16,6 +16,7 @@ use crate::error::{Error, Result, state};
 /// Brackets within brackets. A chain of n operators or joins nests n deep.
 pub const MAX_NESTING: isize = 1500;
 pub const MAX_SELECTS: usize = 5000;
+pub const MAX_TOKENS: usize = 2_000_000;
 
 pub const WHOLE_ROW: &str = "%row";
 /// Stands as the missing left operand of a prefix operator or of `VARIADIC`.
@@ -208,9 +209,21 @@ impl Translator<'_> {
                 self.name("%sets");
                 2
             }
-            "(" if rest.first()?.is(")") && previous.is_none_or(|it| it.is_any(&["(", ","]) || it.text == "BY") => {
+            "(" if rest.first()?.is(")")
+                && previous.is_none_or(|it| it.is_any(&["(", ","]) || it.is_any(&["BY", "DISTINCT"])) =>
+            {
                 self.call("%empty", &[]);
                 2
+            }
+            "DISTINCT" if after("BY") => {
+                self.call("%distinct", &[]);
+                self.out.push(Parsed::Comma);
+                1
+            }
+            "(" if !after("AS") && !after("MATERIALIZED") && (rest.first()?.is("(") || rest[0].text == "VALUES") => {
+                let (inside, _) = parenthesized(tokens).filter(|(inside, _)| starts_query(inside))?;
+                self.subquery(inside);
+                2 + inside.len()
             }
             "EXTRACT" | "SUBSTRING" | "TRIM" | "POSITION" | "OVERLAY" => {
                 let inside = argument()?;
@@ -325,6 +338,9 @@ fn starts_query(tokens: &[Token]) -> bool {
 /// Refuses a statement so large that planning it could exhaust the stack or take very long.
 pub fn check_complexity(tokens: &[Token]) -> Result<()> {
     let too_complex = |what: String| Err(Error::new(state::STATEMENT_TOO_COMPLEX, format!("the statement {what}")));
+    if tokens.len() > MAX_TOKENS {
+        return too_complex(format!("has more than {MAX_TOKENS} tokens"));
+    }
     if depths(tokens).any(|depth| depth > MAX_NESTING) {
         return too_complex(format!("nests more than {MAX_NESTING} levels deep"));
     }

@@ -159,7 +159,10 @@ impl Generator<'_> {
     }
 
     fn select(&self, plan: &Plan) -> Select {
-        let input = |last| self.up_to(&plan.inputs[0], last);
+        // An aggregate that is written inside the subquery of a named row would be that subquery's.
+        let mut is_named_row = |part: &Expr| matches!(part.as_call(), Some((Function::NamedRow(_), _)));
+        let names_row = plan.op.exprs().iter().any(|expr| expr.contains(&mut is_named_row));
+        let input = |last| self.up_to(&plan.inputs[0], if names_row { Clause::Where } else { last });
         match &plan.op {
             Op::Scan(scan) => self.scan(scan),
             Op::Input { index, columns, .. } => self.input(self.leaves.input(*index), columns),
@@ -320,22 +323,20 @@ impl Generator<'_> {
             );
             keys = keys.iter().map(|(column, _)| column.passed()).collect();
         }
-        let (keys, calls) = select.print(|printer| {
-            let keys = keys.iter().map(|(column, key)| (column.id, printer.key(key))).collect_vec();
-            (
-                keys,
-                aggregate
-                    .calls
-                    .iter()
-                    .map(|(column, call)| (column.id, format!("({})", printer.aggregate(call))))
-                    .collect_vec(),
-            )
+        let keys = select.print(|printer| keys.iter().map(|(column, key)| (column.id, printer.key(key))).collect_vec());
+        let calls = select.print(|printer| {
+            aggregate
+                .calls
+                .iter()
+                .map(|(column, call)| (column.id, format!("({})", printer.aggregate(call))))
+                .collect_vec()
         });
+        // Direct arguments follow from the keys, which PostgreSQL cannot see once those are columns of their own.
+        let direct = aggregate.calls.iter().filter(|(_, call)| call.within_group).flat_map(|(_, call)| &call.args);
+        let direct = select.exprs(direct.filter(|argument| !argument.is_constant() && !keys.is_empty()));
+        let grouped = keys.iter().map(|(_, key)| key).chain(&direct).join(", ");
         // Without keys, the clause keeps the query an aggregate even if no call is left in its list.
-        let tail = format!(
-            " GROUP BY {}",
-            if keys.is_empty() { "()".into() } else { keys.iter().map(|(_, key)| key).join(", ") }
-        );
+        let tail = format!(" GROUP BY {}", if keys.is_empty() { "()" } else { &grouped });
         let last = if aggregate.calls.iter().any(|(_, call)| call.exprs().any(Expr::is_volatile)) {
             Clause::Closed
         } else {

@@ -3,13 +3,15 @@
 use itertools::Itertools;
 use sqlparser::ast;
 
+use super::coercion::in_one_collation;
 use super::expr::{is_missing_operand, listed, operator_name};
+use super::scope::Pending;
 use super::{Binder, argument_exprs, sort_key, spelled, unsupported};
 use crate::catalog::dictionary::{Resolved, RoutineKind, Volatility};
 use crate::error::Result;
 use crate::plan::*;
 use crate::sql::lexer::{TokenKind, lex};
-use crate::types::Type;
+use crate::types::{Kind, Type};
 
 /// Aggregates whose result shows the order of their input.
 const ORDER_SENSITIVE: [&str; 7] =
@@ -43,6 +45,13 @@ impl<'a> Binder<'a> {
             return unsupported(format!("{name}, which names both a function and an aggregate,"));
         }
         let call = self.resolve_call(&name, arguments)?;
+        if let ("age", [moment]) = (name.as_str(), &call.args[..])
+            && matches!(moment.ty().kind(), Kind::Timestamp | Kind::TimestampTz)
+        {
+            // Today is the session's, and not that of a worker's own transaction.
+            return self
+                .builtin("age", vec![self.session_value("CURRENT_DATE", &[])?.cast(moment.ty()), moment.clone()]);
+        }
         if let Some(inlined) = self.scalar_function(&call)? {
             return Ok(inlined);
         }
@@ -74,12 +83,23 @@ impl<'a> Binder<'a> {
             Err(_) if labels.iter().any(|label| label.contains("=>")) => {
                 return unsupported(format!("{name} with named arguments"));
             }
-            _ => self.dictionary.function(name, &types_of(&args))?,
+            _ => self.resolve_with_casts(name, &mut args)?,
         };
         Ok(ResolvedCall { name: name.to_owned(), args, labels, resolved })
     }
 
+    /// PostgreSQL does not show the casts in calls that have a syntax of their own, such as `SUBSTRING`.
+    fn resolve_with_casts(&self, name: &str, args: &mut Vec<Expr>) -> Result<Resolved<'a>> {
+        let types = types_of(&*args);
+        self.dictionary.function(name, &types).or_else(|error| {
+            let types = self.dictionary.closest(self.dictionary.functions_named(name), &types).ok_or(error)?;
+            *args = args.iter().zip(&types).map(|(arg, ty)| self.coerce(arg, ty)).collect();
+            self.dictionary.function(name, &types)
+        })
+    }
+
     pub(super) fn call_expr(&self, ResolvedCall { name, args, labels, resolved }: ResolvedCall) -> Expr {
+        let args = in_one_collation(args);
         let (ty, mut traits) = (self.collate_like(resolved.result, &args), Traits::of(resolved.routine));
         // A variadic function is strict in the array of its last arguments, and not in each.
         traits.strict &= resolved.routine.variadic == 0;
@@ -91,8 +111,8 @@ impl<'a> Binder<'a> {
         Expr::call(Function::Syntax(pieces.collect()), args, ty, traits)
     }
 
-    pub(super) fn builtin(&self, name: &str, args: Vec<Expr>) -> Result<Expr> {
-        let resolved = self.dictionary.function(name, &types_of(&args))?;
+    pub(super) fn builtin(&self, name: &str, mut args: Vec<Expr>) -> Result<Expr> {
+        let resolved = self.resolve_with_casts(name, &mut args)?;
         Ok(self.call_expr(ResolvedCall { name: name.to_owned(), args, labels: Vec::new(), resolved }))
     }
 
@@ -169,20 +189,18 @@ impl<'a> Binder<'a> {
         let over = function.over.as_ref().map(|over| self.window_frame(over)).transpose()?;
         self.pending.guards = guards;
         let column = self.factory.named(name, call.ty.clone());
-        let pending = &mut self.pending;
         let calls = match over {
             Some(over) => {
-                let at = pending.windows.iter().position(|window| window.over == over).unwrap_or(pending.windows.len());
-                pending.windows.extend((at == pending.windows.len()).then(|| Window { over, calls: Vec::new() }));
-                &mut pending.windows[at].calls
+                let windows = &mut self.pending.windows;
+                let at = windows.iter().position(|window| window.over == over).unwrap_or(windows.len());
+                windows.extend((at == windows.len()).then(|| Window { over, calls: Vec::new() }));
+                &mut windows[at].calls
             }
             None => {
-                let outer = self.environment.outer_ids();
-                if call.exprs().any(|it| !it.is_constant()) && call.exprs().all(|it| it.uses_only(&outer)) {
-                    return unsupported("an aggregate of an enclosing query's rows");
-                }
-                pending.aggregated_subqueries.extend(pending.subqueries.drain(subqueries..));
-                &mut pending.aggregates
+                let own = self.pending.subqueries.split_off(subqueries);
+                let owner = self.owner_of(&call, &own)?;
+                owner.aggregated_subqueries.extend(own);
+                &mut owner.aggregates
             }
         };
         if let Some((known, _)) = calls.iter().find(|(_, known)| *known == call && !call.exprs().any(Expr::is_volatile))
@@ -191,6 +209,20 @@ impl<'a> Binder<'a> {
         }
         calls.push((column.clone(), call));
         Ok(column.expr())
+    }
+
+    /// An aggregate belongs to the innermost query whose columns it reads, in its own `subqueries` too.
+    fn owner_of(&mut self, call: &AggregateCall, subqueries: &[Plan]) -> Result<&mut Pending> {
+        let mut read: ColumnSet = call.exprs().flat_map(Expr::columns).collect();
+        read.extend(subqueries.iter().flat_map(Plan::outer_columns).map(|column| column.id));
+        let is_read = |query: &Pending| !query.rows.is_disjoint(&read);
+        // In a function's body, the caller's columns stand for parameters.
+        let mut enclosing = self.enclosing.iter_mut().rev().take_while(|query| query.inlining == self.inlining);
+        match enclosing.find(|query| is_read(query)).filter(|_| !is_read(&self.pending)) {
+            None => Ok(&mut self.pending),
+            Some(owner) if call.order.iter().all(|key| key.expr.uses_only(&owner.rows)) => Ok(owner),
+            Some(_) => unsupported("this aggregate of an enclosing query's rows"),
+        }
     }
 
     fn aggregate_call(
@@ -209,7 +241,15 @@ impl<'a> Binder<'a> {
         let inputs =
             args.iter().chain(order.iter().filter(|_| within_group).map(|key| &key.expr)).cloned().collect_vec();
         let resolved = self.dictionary.function(name, &types_of(&inputs))?;
-        if order.is_empty() && !distinct && function.over.is_none() && ORDER_SENSITIVE.contains(&name) {
+        let reads_outer_only = inputs.iter().any(|input| !input.is_constant())
+            && !inputs.iter().any(|input| input.uses_any(&self.pending.rows))
+            && self.pending.subqueries.is_empty();
+        if order.is_empty()
+            && !distinct
+            && function.over.is_none()
+            && ORDER_SENSITIVE.contains(&name)
+            && !reads_outer_only
+        {
             order = self.pending.input_order.clone();
         }
         let (ty, traits) = (self.collate_like(resolved.result, &inputs), Traits::of(resolved.routine));

@@ -5,15 +5,14 @@ use std::sync::Arc;
 use itertools::Itertools;
 use sqlparser::ast;
 
+use super::coercion::{collate, in_one_collation};
 use super::subquery::{Quantified, marked_query};
 use super::{Binder, as_call, spelled, unnested, unsupported};
 use crate::catalog::dictionary::Volatility;
 use crate::error::Result;
 use crate::plan::*;
-use crate::sql::parse::{NO_OPERAND, WHOLE_ROW, unmodified_type};
+use crate::sql::parse::{NO_OPERAND, unmodified_type};
 use crate::types::{Collation, Kind, Type};
-
-const COLLATE: &str = " COLLATE ";
 
 pub(super) fn operator_name(operator: &ast::BinaryOperator) -> String {
     match operator {
@@ -40,15 +39,6 @@ pub(super) fn listed(open: &str, args: Vec<Expr>, close: &str, ty: Type) -> Expr
         pieces.push(close.to_owned())
     }
     Expr::call(Function::Syntax(pieces), args, ty, Traits::LAX)
-}
-
-/// The collation that a `COLLATE` clause forces on an expression.
-fn explicit_collation(expr: &Expr) -> Option<&Arc<Collation>> {
-    let collation = expr.ty().collation.as_ref()?;
-    match expr.as_call()? {
-        (Function::Syntax(pieces), _) if pieces.last()?.starts_with(COLLATE) => Some(collation),
-        (_, args) => args.iter().find_map(explicit_collation),
-    }
 }
 
 /// The elements of an array literal that needs no quotes or nesting, or of a list of `varchar`s as `text[]`.
@@ -88,23 +78,17 @@ impl Binder<'_> {
             Syntax::Identifier(name) if name.quote_style.is_none() => self.session_value(&name.value, &[])?,
             Syntax::Identifier(name) => self.environment.column(None, &name.value)?,
             Syntax::CompoundIdentifier(names) => match &names[..] {
-                [_, name] if name.value == WHOLE_ROW => return unsupported("a whole-row reference"),
                 [relation, name] => self.environment.column(Some(&relation.value), &name.value)?,
                 _ => return unsupported(format!("the name {expr}")),
             },
             Syntax::CompoundFieldAccess { root, access_chain } => self.access(root, access_chain)?,
             Syntax::Value(value) => self.value(&value.value)?,
             Syntax::Cast { expr, data_type, .. } => self.cast(expr, spelled_type(data_type))?,
-            Syntax::Collate { expr, collation } => {
-                let (value, name) = (self.expr(expr)?, spelled(collation));
-                let ty = value.ty().collated(Some(self.dictionary.collation(&name)?));
-                Expr::call(
-                    Function::Syntax(vec!["(".into(), format!("{COLLATE}{name})")]),
-                    vec![value],
-                    ty,
-                    Traits::STRICT,
-                )
-            }
+            Syntax::Collate { expr, collation } => match self.dictionary.collation(&spelled(collation))? {
+                // Its type would not tell it from the default that any other collation overrides.
+                default if default.name.is_none() => return unsupported("COLLATE \"default\""),
+                collation => collate(self.expr(expr)?, collation),
+            },
             Syntax::BinaryOp { left, op, right } => self.binary(left, op, right)?,
             Syntax::UnaryOp { op: ast::UnaryOperator::Not, expr } => self.expr(expr)?.negated(),
             Syntax::IsNull(value) | Syntax::IsUnknown(value) => self.expr(value)?.test_null(),
@@ -153,23 +137,6 @@ impl Binder<'_> {
         })
     }
 
-    /// A result type with the collation that PostgreSQL derives from these arguments.
-    pub(super) fn collate_like(&self, ty: Type, args: &[Expr]) -> Type {
-        if ty.collation.is_none() {
-            return ty;
-        }
-        let mut implicit =
-            args.iter().filter_map(|arg| arg.ty().collation.as_ref()).filter(|it| it.name.is_some()).dedup();
-        let derived = match (args.iter().find_map(explicit_collation), implicit.next(), implicit.next()) {
-            (Some(collation), ..) | (None, Some(collation), None) => collation.clone(),
-            (None, Some(_), Some(_)) => {
-                Arc::new(Collation { name: None, orders_by_bytes: false, equals_by_bytes: false })
-            }
-            (None, None, _) => return self.dictionary.ty(ty.oid()).unwrap_or(ty),
-        };
-        ty.collated(Some(derived))
-    }
-
     fn cast(&mut self, operand: &ast::Expr, spelled: String) -> Result<Expr> {
         let entry = self.dictionary.entry_named(&unmodified_type(&spelled))?;
         let (ty, exact) = (&entry.ty, spelled == entry.ty.name());
@@ -204,8 +171,8 @@ impl Binder<'_> {
 
     fn case(&mut self, operand: Option<&ast::Expr>, branches: &[ast::CaseWhen], otherwise: &ast::Expr) -> Result<Expr> {
         let operand = operand.map(|operand| self.expr(operand)).transpose()?;
-        if operand.as_ref().is_some_and(Expr::is_volatile) {
-            return unsupported("CASE over a volatile function");
+        if let Some(operand) = operand.clone().filter(|operand| !operand.is_copyable()) {
+            return self.case_as_written(operand, branches, otherwise);
         }
         let (mut bound, outer) = (Vec::new(), self.pending.guards.len());
         for branch in branches {
@@ -225,6 +192,25 @@ impl Binder<'_> {
             .flat_map(|(condition, result)| [condition, result.cast(&ty)])
             .chain([otherwise.cast(&ty)]);
         Ok(Expr::call(Function::Case, args.collect(), ty, Traits::LAX))
+    }
+
+    /// `CASE x WHEN`, for an operand that has to be evaluated only once.
+    fn case_as_written(&mut self, operand: Expr, branches: &[ast::CaseWhen], otherwise: &ast::Expr) -> Result<Expr> {
+        let subqueries = self.pending.subqueries.len();
+        let (mut pieces, mut args, mut results) = (vec!["CASE ".to_owned()], vec![operand], Vec::new());
+        for branch in branches {
+            pieces.extend([" WHEN ", " THEN "].map(String::from));
+            args.extend(self.exprs([&branch.condition, &branch.result])?);
+            results.extend(args.last().cloned());
+        }
+        pieces.extend([" ELSE ", " END"].map(String::from));
+        args.push(self.expr(otherwise)?);
+        results.extend(args.last().cloned());
+        if self.pending.subqueries.len() > subqueries {
+            return unsupported("a subquery in a CASE over a volatile or very long expression");
+        }
+        let ty = self.collate_like(self.dictionary.common_type(results.iter().map(Expr::ty))?, &results);
+        Ok(Expr::call(Function::Syntax(pieces), args, ty, Traits::LAX))
     }
 
     fn binary(&mut self, left: &ast::Expr, operator: &ast::BinaryOperator, right: &ast::Expr) -> Result<Expr> {
@@ -258,42 +244,15 @@ impl Binder<'_> {
         self.compare_rows(&name, left, right)
     }
 
-    fn operator(&self, name: &str, args: Vec<Expr>) -> Result<Expr> {
+    pub(super) fn operator(&self, name: &str, args: Vec<Expr>) -> Result<Expr> {
+        let args = in_one_collation(args);
         let resolved = self.dictionary.operator(name, &args.iter().map(|arg| arg.ty().clone()).collect_vec())?;
         let ty = self.collate_like(resolved.result, &args);
         Ok(Expr::call(Function::Operator(name.into()), args, ty, Traits::of(resolved.routine)))
     }
 
-    /// A comparison whose casts PostgreSQL does not show, as in `IN`, `USING` and `CASE x WHEN`.
-    pub(super) fn comparison(&self, name: &str, left: Expr, right: Expr) -> Result<Expr> {
-        let (text, common) =
-            (self.dictionary.ty(Type::text().oid())?, self.dictionary.common_type([left.ty(), right.ty()])?);
-        let attempts = [(left.ty(), right.ty()), (left.ty(), left.ty()), (&common, &common), (&text, &text)];
-        for (left_type, right_type) in attempts {
-            // Without its schema, an extension's operator would lose to one that needs a cast.
-            let builtin = [left_type, right_type].iter().all(|ty| ty.has_native_equality() || !ty.name().contains('.'));
-            let castable = self.dictionary.casts_implicitly(left.ty(), left_type)
-                && self.dictionary.casts_implicitly(right.ty(), right_type);
-            let coerce = |value: &Expr, ty: &Type| {
-                value.clone().cast(&self.collate_like(ty.clone(), std::slice::from_ref(value)))
-            };
-            let operands = || vec![coerce(&left, left_type), coerce(&right, right_type)];
-            let own_schema =
-                left_type.name().split_once('.').filter(|_| !builtin).map(|(schema, _)| format!("{schema}.{name}"));
-            let found = own_schema
-                .iter()
-                .map(String::as_str)
-                .chain([name])
-                .find_map(|name| self.operator(name, operands()).ok());
-            if let Some(comparison) = found.filter(|_| castable) {
-                return Ok(comparison);
-            }
-        }
-        unsupported(format!("comparing {} with {}", left.ty().name(), right.ty().name()))
-    }
-
     pub(super) fn compare_rows(&self, operator: &str, left: Vec<Expr>, right: Vec<Expr>) -> Result<Expr> {
-        if left.len() != right.len() || (left.len() > 1 && left.iter().chain(&right).any(Expr::is_volatile)) {
+        if left.len() != right.len() || (left.len() > 1 && !left.iter().chain(&right).all(Expr::is_copyable)) {
             return unsupported("this row comparison");
         }
         let compare = |operator: &str, at: usize| self.comparison(operator, left[at].clone(), right[at].clone());
@@ -380,6 +339,8 @@ impl Binder<'_> {
         let ty = match (self.dictionary.is_array(container), container.name()) {
             (true, _) if !sliced => self.dictionary.element_of(container)?,
             (true, _) | (_, "jsonb") => container.clone(),
+            (_, "point") => Type::float8(),
+            (_, name) if name.ends_with(".hstore") => self.dictionary.ty(Type::text().oid())?,
             (_, name) => return unsupported(format!("a subscript of {name}")),
         };
         Ok(Expr::call(Function::Syntax(pieces), args, ty, Traits::LAX))

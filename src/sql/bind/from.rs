@@ -7,7 +7,7 @@ use super::scope::{ScopeColumn, attach};
 use super::{Binder, Bound, argument_exprs, spelled, unnested, unsupported};
 use crate::error::Result;
 use crate::plan::*;
-use crate::sql::parse::unmodified_type;
+use crate::sql::parse::{WHOLE_ROW, unmodified_type};
 use crate::types::Type;
 
 #[derive(Default)]
@@ -41,7 +41,7 @@ fn join_or_apply(left: Plan, kind: JoinKind, right: Plan, on: Vec<Expr>) -> Plan
 }
 
 impl Binder<'_> {
-    pub(super) fn from_clause(&mut self, items: &[ast::TableWithJoins]) -> Result<Relation> {
+    pub(super) fn relations(&mut self, items: &[ast::TableWithJoins]) -> Result<Relation> {
         let Some((first, rest)) = items.split_first() else { return Ok(Relation::default()) };
         rest.iter().try_fold(self.joined(first)?, |left, item| {
             let right = self.in_scope(&left.columns, |binder| binder.joined(item))?;
@@ -75,8 +75,10 @@ impl Binder<'_> {
         let (mut columns, mut on) = (Vec::new(), Vec::new());
         for name in if let ast::JoinConstraint::Using(names) = constraint { &names[..] } else { &[] } {
             let name = spelled(name);
-            let [from_left, from_right] = self.merge(&name, [&mut left, &mut right])?;
+            let [from_left, from_right] = Self::merge(&name, [&mut left, &mut right])?;
             on.push(self.comparison("=", from_left.clone(), from_right.clone())?);
+            let ty = self.dictionary.common_type([from_left.ty(), from_right.ty()])?;
+            let [from_left, from_right] = [from_left.cast(&ty), from_right.cast(&ty)];
             let merged = match (kind, swapped) {
                 (JoinKind::Full, _) => from_left.or_else(from_right),
                 (_, true) => from_right,
@@ -96,16 +98,15 @@ impl Binder<'_> {
         Ok(Relation { plan, columns, order: Vec::new() })
     }
 
-    /// The two columns that `USING` names, as their common type.
-    fn merge(&self, name: &str, sides: [&mut Relation; 2]) -> Result<[Expr; 2]> {
+    /// The two columns that `USING` names.
+    fn merge(name: &str, sides: [&mut Relation; 2]) -> Result<[Expr; 2]> {
         let values = sides.map(|side| {
             let column = side.columns.iter_mut().find(|column| column.name == name && !column.merged_away)?;
             column.merged_away = true;
             Some(column.value.clone())
         });
         let [Some(left), Some(right)] = values else { return unsupported(format!("USING ({name})")) };
-        let ty = self.dictionary.common_type([left.ty(), right.ty()])?;
-        Ok([left.cast(&ty), right.cast(&ty)])
+        Ok([left, right])
     }
 
     fn join_on(&mut self, mut left: Plan, kind: JoinKind, mut right: Plan, condition: &ast::Expr) -> Result<Plan> {
@@ -132,6 +133,9 @@ impl Binder<'_> {
             | Function { name, args, alias, with_ordinality, .. } => {
                 let calls = match spelled(name) {
                     name if name == "%rows_from" => argument_exprs(args).into_iter().map(call_syntax).try_collect()?,
+                    name if name == "UNNEST" => {
+                        args.iter().map(|array| ("unnest".into(), vec![array.clone()])).collect()
+                    }
                     name => vec![(name, args.clone())],
                 };
                 (self.functions(calls, *with_ordinality, alias.as_ref())?, alias)
@@ -143,16 +147,41 @@ impl Binder<'_> {
             }
             Table { name, alias, sample: None, inheritance, .. } => (self.table(name, inheritance.is_some())?, alias),
             Derived { subquery, alias, .. } => (Relation::named(self.query(subquery)?, ""), alias),
+            NestedJoin { table_with_joins, alias: None } => return self.joined(table_with_joins),
             NestedJoin { table_with_joins, alias } => (self.joined(table_with_joins)?, alias),
             _ => return unsupported("this item of FROM"),
         };
-        Ok(relation.aliased(alias.as_ref()))
+        let names = |relation: &Relation| relation.columns.iter().map(|column| column.name.clone()).collect_vec();
+        let (declared, relation) = (names(&relation), relation.aliased(alias.as_ref()));
+        // Aliases rename the fields of an anonymous row, but not those of a named type.
+        let fields = match factor {
+            _ if !self.reads_whole_rows => return Ok(relation),
+            Table { name, args: None, .. } if self.cte(&spelled(name)).is_none() => declared,
+            Table { args: None, .. } | Derived { .. } | NestedJoin { .. } => names(&relation),
+            _ if declared == names(&relation) => declared,
+            _ => return Ok(relation),
+        };
+        Ok(self.with_whole_row(relation, fields))
+    }
+
+    fn cte(&self, name: &str) -> Option<&Bound> {
+        self.environment.ctes.iter().rfind(|(known, _)| known == name).map(|(_, cte)| cte)
+    }
+
+    /// A marker tells a row of NULLs from the missing row of an outer join.
+    fn with_whole_row(&self, mut relation: Relation, names: Vec<String>) -> Relation {
+        let marker = self.factory.named("is_present", Type::bool());
+        let fields = relation.columns.iter().map(|column| column.value.clone()).collect();
+        let row = Expr::call(Function::NamedRow(names), fields, Type::record(), Traits::LAX).only_if(marker.expr());
+        let name = relation.columns.first().and_then(|column| column.relation.as_deref());
+        relation.columns.push(ScopeColumn { merged_away: true, ..ScopeColumn::new(name, WHOLE_ROW, row) });
+        Relation { plan: relation.plan.extend(vec![(marker, Expr::boolean(true))]), ..relation }
     }
 
     fn table(&mut self, name: &ast::ObjectName, only: bool) -> Result<Relation> {
         let last = name.0.last().and_then(|part| part.as_ident()).map_or("", |ident| &ident.value);
         let name = spelled(name);
-        if let Some((_, cte)) = self.environment.ctes.iter().rfind(|(known, _)| *known == name) {
+        if let Some(cte) = self.cte(&name) {
             return Ok(Relation::named(self.copy_of(&cte.clone())?, last));
         }
         let Some(relation) = self.sources.relations.get(&name) else {
@@ -207,14 +236,17 @@ impl Binder<'_> {
             outputs.extend(own.into_iter().map(|(name, ty)| (name, self.collate_like(ty, expr.args()))));
             exprs.push(expr);
         }
-        outputs.extend(ordinality.then(|| ("ordinality".to_owned(), Type::int8())));
-        let columns = outputs.into_iter().map(|(name, ty)| self.factory.named(&name, ty)).collect_vec();
+        let mut columns = outputs.into_iter().map(|(name, ty)| self.factory.named(&name, ty)).collect_vec();
+        // Queries rely on a function's results coming in their order, so these are always numbered.
+        let position = self.factory.named("ordinality", Type::int8());
+        columns.push(position.clone());
         let definitions =
             (!defined.is_empty()).then(|| defined.iter().map(|(name, ty)| format!("{name} {ty}")).join(", "));
-        let style = ExpandStyle::From { ordinality, definitions };
+        let style = ExpandStyle::From { ordinality: true, definitions };
         let input = attach(Plan::default(), std::mem::take(&mut self.pending.subqueries));
         let plan = input.then(Op::Expand(Expand { calls: exprs, columns: columns.clone(), style, outer: None }));
-        Ok(Relation::named(Bound::unordered(plan, columns), ""))
+        columns.truncate(columns.len() - usize::from(!ordinality));
+        Ok(Relation::named(Bound { plan, columns, order: vec![SortKey::ascending(&position)] }, ""))
     }
 
     /// Puts the subqueries among a function's arguments before its body.

@@ -27,9 +27,15 @@ impl Binder<'_> {
     pub(super) fn grouping(&mut self, clause: &ast::GroupByExpr) -> Result<Option<Grouping>> {
         let ast::GroupByExpr::Expressions(items, _) = clause else { return unsupported("this GROUP BY") };
         let mut grouping = Grouping::default();
-        for item in items {
+        let (markers, items): (Vec<_>, Vec<_>) =
+            items.iter().partition(|item| as_call(item).is_some_and(|(name, _)| name == "%distinct"));
+        for item in &items {
             let sets = self.sets_of(item, &mut grouping.keys)?;
             grouping.sets = grouping.sets.iter().cartesian_product(&sets).map(|(a, b)| [&a[..], b].concat()).collect();
+        }
+        if !markers.is_empty() {
+            let normalized = grouping.sets.into_iter().map(|set| set.into_iter().sorted().dedup().collect_vec());
+            grouping.sets = normalized.unique().collect();
         }
         Ok((!items.is_empty()).then_some(grouping))
     }
@@ -50,9 +56,16 @@ impl Binder<'_> {
                 (0..=members.len()).map(|length| members[..length].concat()).collect()
             }
             (syntax, _) => {
-                let subqueries = self.pending.subqueries.len();
-                let key = self.expr(syntax)?;
-                if self.pending.subqueries.len() > subqueries {
+                let mut key = self.expr(syntax)?;
+                // As a column, a condition is found again where AND, OR or NOT would merge with it.
+                let may_merge = matches!(key.as_call(), Some((Function::And | Function::Or | Function::Not, _)));
+                if may_merge && !key.is_volatile() && !key.is_constant() {
+                    let column = self.factory.holding(&key);
+                    self.pending.subqueries.push(Plan::default().project(vec![(column.clone(), key)]));
+                    key = column.expr();
+                }
+                // Bound again, its subqueries and set-returning calls would get other columns.
+                if !key.uses_only(&self.pending.rows) {
                     self.pending.known.push((syntax.clone(), key.clone()));
                 }
                 let at = keys.iter().position(|known| *known == key).unwrap_or(keys.len());
@@ -70,14 +83,6 @@ impl Binder<'_> {
         let fresh = |key: &Expr| factory.like(&factory.holding(key));
         let mut keys: Vec<_> = grouping.keys.into_iter().map(|key| (fresh(&key), key)).collect();
         let mut calls = std::mem::take(&mut pending.aggregates);
-        if pending
-            .expansions
-            .iter()
-            .flatten()
-            .any(|(column, _)| keys.iter().any(|(_, key)| key.uses_any(&[column.id].into())))
-        {
-            return unsupported("a set-returning function in GROUP BY");
-        }
 
         let mut regroup = |expr: &mut Expr, whole_keys: bool| {
             expr.rewrite(&mut |part| {
@@ -151,7 +156,8 @@ impl Binder<'_> {
         let masked = masked.chain([set.passed()]).collect();
         let (mut inner_calls, mut items, mut number) = (Vec::new(), Vec::new(), set.expr());
         for (column, call) in calls {
-            let Some(when_empty) = call.when_empty() else {
+            let has_fixed_arguments = !call.within_group || call.args.iter().all(Expr::is_constant);
+            let Some(when_empty) = call.when_empty().filter(|_| has_fixed_arguments) else {
                 return unsupported(format!("{} under grouping sets", call.name));
             };
             let inner = self.factory.like(&column);

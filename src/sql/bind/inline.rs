@@ -7,7 +7,7 @@ use crate::catalog::dictionary::RoutineKind;
 use crate::catalog::{Table, View};
 use crate::error::Result;
 use crate::plan::*;
-use crate::sql::parse::parse_normalized;
+
 use crate::types::Type;
 
 /// Deep enough for any view; it stops functions that call themselves.
@@ -18,10 +18,9 @@ impl Binder<'_> {
         if self.inlining >= MAX_INLINING {
             return unsupported("a recursive function");
         }
-        let query = parse_normalized(definition)?;
         let outer = std::mem::replace(&mut self.environment, environment);
         self.inlining += 1;
-        let bound = self.query(&query);
+        let bound = self.text(definition);
         self.inlining -= 1;
         self.environment = outer;
         bound
@@ -38,7 +37,7 @@ impl Binder<'_> {
     fn function_body(&mut self, call: &ResolvedCall) -> Result<Option<Bound>> {
         let Some(body) = self.sources.functions.get(&call.resolved.routine.oid) else { return Ok(None) };
         let by_position = call.labels.iter().all(String::is_empty) && call.resolved.routine.variadic == 0;
-        if !by_position || call.args.len() != body.parameters.len() || call.args.iter().any(Expr::is_volatile) {
+        if !by_position || call.args.len() != body.parameters.len() || !call.args.iter().all(Expr::is_copyable) {
             return Ok(None);
         }
         let function = call.name.rsplit('.').next();

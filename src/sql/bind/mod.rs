@@ -4,6 +4,7 @@
 //! the binder is not sure of is an error with SQLSTATE 0A000, which sends the statement to the floor.
 
 mod call;
+mod coercion;
 mod expr;
 mod from;
 mod grouping;
@@ -58,6 +59,10 @@ struct Binder<'a> {
     fenced: Vec<usize>,
     environment: Environment,
     pending: Pending,
+    /// That of each query around the present one, the innermost last.
+    enclosing: Vec<Pending>,
+    /// Whether any text so far may refer to a relation's whole row.
+    reads_whole_rows: bool,
     /// How many views and functions enclose the present query.
     inlining: usize,
     /// Operators bound so far, since views and CTEs can multiply a short statement.
@@ -102,10 +107,12 @@ pub fn bind(sql: &str, parameters: Vec<Expr>, dictionary: &Dictionary, sources: 
         fenced: Vec::new(),
         environment: Environment { parameters, ..Default::default() },
         pending: Pending::default(),
+        enclosing: Vec::new(),
+        reads_whole_rows: false,
         inlining: 0,
         size: 0,
     };
-    let Bound { mut plan, columns, order } = binder.query(&parse_normalized(sql)?)?;
+    let Bound { mut plan, columns, order } = binder.text(sql)?;
     let sorts_already = matches!(&plan.op, Op::Sort(sort) if sort.keys == order);
     let shown = columns.iter().map(|column| match column.ty.kind() {
         Kind::Pseudo => column.expr().cast(&Type::text()),
@@ -131,9 +138,7 @@ impl Binder<'_> {
     }
 
     fn copy_of(&mut self, bound: &Bound) -> Result<Bound> {
-        let mut operators = 0;
-        bound.plan.visit(&mut |_| operators += 1);
-        self.grow(operators)?;
+        self.grow(bound.plan.size())?;
         Ok(bound.copy(&self.factory))
     }
 
@@ -142,11 +147,22 @@ impl Binder<'_> {
             return unsupported("FOR UPDATE or FOR SHARE");
         }
         self.grow(1)?;
-        let (ctes, pending) = (self.environment.ctes.len(), std::mem::take(&mut self.pending));
-        let bound = self.query_with_ctes(query);
+        self.nested(|binder| binder.query_with_ctes(query))
+    }
+
+    /// Binds a query with CTEs and pending parts of its own.
+    fn nested(&mut self, bind: impl FnOnce(&mut Self) -> Result<Bound>) -> Result<Bound> {
+        let (ctes, fresh) = (self.environment.ctes.len(), Pending { inlining: self.inlining, ..Default::default() });
+        self.enclosing.push(std::mem::replace(&mut self.pending, fresh));
+        let bound = bind(self);
         self.environment.ctes.truncate(ctes);
-        self.pending = pending;
+        self.pending = self.enclosing.pop().unwrap_or_default();
         bound
+    }
+
+    fn text(&mut self, sql: &str) -> Result<Bound> {
+        self.reads_whole_rows |= sql.contains(".*");
+        self.query(&parse_normalized(sql)?)
     }
 
     fn query_with_ctes(&mut self, query: &ast::Query) -> Result<Bound> {
@@ -183,18 +199,36 @@ impl Binder<'_> {
         let Some(ast::LimitClause::LimitOffset { limit, offset, .. }) = clause else { return Ok(bound) };
         let ties = limit.as_ref().and_then(as_call).filter(|(name, _)| name == "%with_ties");
         let limit = ties.as_ref().map_or(limit.as_ref(), |(_, count)| count.first().copied());
-        let mut count = |count: Option<&ast::Expr>| match count.map(|count| self.expr(count)).transpose()? {
-            Some(count) if !count.is_constant() || count.is_volatile() => {
-                unsupported("a LIMIT or OFFSET that is not constant")
-            }
-            count => Ok(count.map(|count| count.cast(&Type::int8()))),
-        };
-        let (limit, offset) = (count(limit)?, count(offset.as_ref().map(|offset| &offset.value))?);
-        if limit.is_some() || offset.is_some() {
-            bound.plan =
-                bound.plan.then(Op::Sort(Sort { keys: bound.order.clone(), offset, limit, with_ties: ties.is_some() }));
+        let mut count = |count: &ast::Expr| self.expr(count).map(|count| count.cast(&Type::int8()));
+        let limit = limit.map(&mut count).transpose()?;
+        let offset = offset.as_ref().map(|offset| count(&offset.value)).transpose()?;
+        let sort = Sort { keys: bound.order.clone(), offset, limit, with_ties: ties.is_some() };
+        if sort.limit.iter().chain(&sort.offset).any(Expr::is_volatile) {
+            return unsupported("a volatile LIMIT or OFFSET");
+        } else if !sort.limit.iter().chain(&sort.offset).all(Expr::is_constant) {
+            bound.plan = self.computed_limit(bound.plan, sort);
+        } else if sort.drops_rows() {
+            bound.plan = bound.plan.then(Op::Sort(sort));
         }
         Ok(bound)
+    }
+
+    /// Numbers the rows, and compares that with counts that come from a subquery or an outer row.
+    fn computed_limit(&mut self, plan: Plan, sort: Sort) -> Plan {
+        // PostgreSQL's own clause raises its error for a negative count.
+        let checked = |clause: &str, count: Expr| {
+            let pieces = vec![format!("COALESCE((SELECT NULL::bigint {clause} "), "), ".into(), ")".into()];
+            Expr::call(Function::Syntax(pieces), vec![count.clone(), count], Type::int8(), Traits::LAX)
+        };
+        let offset = sort.offset.map_or(Expr::integer(0), |count| checked("OFFSET", count).or_else(Expr::integer(0)));
+        let (plan, [number, rank]) = plan.numbered(sort.keys, &self.factory);
+        let mut conditions = vec![number.expr().compare(">", offset.clone())];
+        if let Some(limit) = sort.limit.map(|count| checked("LIMIT", count)) {
+            let position = if sort.with_ties { rank } else { number }.expr().arithmetic("-", offset);
+            let exceeded = [position.compare(">", limit.clone()), limit.compare("=", Expr::integer(0))];
+            conditions.push(Expr::any(exceeded).test_true().negated());
+        }
+        scope::attach(plan, std::mem::take(&mut self.pending.subqueries)).filter(conditions)
     }
 
     /// Sets a plan apart, and gives what reads it.

@@ -12,7 +12,7 @@ pub struct ScopeColumn {
     pub relation: Option<String>,
     pub name: String,
     pub value: Expr,
-    /// One of those two.
+    /// One of those two, or a whole row: it is not among the columns of a join.
     pub merged_away: bool,
 }
 
@@ -41,17 +41,15 @@ impl Environment {
             None => unsupported(format!("the reference to {}.{name}", relation.unwrap_or_default())),
         }
     }
-
-    /// The columns of enclosing queries.
-    pub fn outer_ids(&self) -> ColumnSet {
-        let outer = &self.scopes[..self.scopes.len().saturating_sub(1)];
-        outer.iter().flatten().flat_map(|column| column.value.columns()).collect()
-    }
 }
 
 /// Parts of one query's expressions that are computed by operators beneath them.
 #[derive(Default)]
 pub struct Pending {
+    /// The columns of its `FROM` clause.
+    pub rows: ColumnSet,
+    /// How many views and functions enclose it.
+    pub inlining: usize,
     /// Each gives exactly one row for each row of the query.
     pub subqueries: Vec<Plan>,
     /// Those that aggregates take as arguments.

@@ -17,16 +17,19 @@ fn item_name(expr: &ast::Expr) -> &str {
     }
 }
 
+type Items = Vec<(Column, Expr)>;
+
 /// The expressions that a query computes, and the syntax that each came from.
 #[derive(Default)]
 struct Targets<'q> {
     syntax: Vec<&'q ast::Expr>,
-    items: Vec<(Column, Expr)>,
+    items: Items,
 }
 
 impl Binder<'_> {
     pub(super) fn select(&mut self, select: &ast::Select, order: &[ast::OrderByExpr]) -> Result<Bound> {
-        let from = self.from_clause(&select.from)?;
+        let from = self.relations(&select.from)?;
+        self.pending.rows = from.plan.ids();
         self.pending.named_windows = select.named_window.clone();
         self.pending.input_order = from.order;
         self.environment.scopes.push(from.columns);
@@ -41,6 +44,7 @@ impl Binder<'_> {
         }
         let grouping = self.grouping(&select.group_by)?;
         plan = attach(plan, std::mem::take(&mut self.pending.subqueries));
+        plan = self.expand(plan, None);
 
         let mut having = select.having.as_ref().map(|condition| self.expr(condition)).transpose()?;
         let having_subqueries = self.pending.subqueries.len();
@@ -76,10 +80,12 @@ impl Binder<'_> {
         }
         let subqueries = self.pending.subqueries.split_off(having_subqueries);
         plan = attach(plan, std::mem::take(&mut self.pending.subqueries));
-        plan = attach(plan.filter(having.map(Expr::into_conjuncts).unwrap_or_default()), subqueries);
-        plan =
-            std::mem::take(&mut self.pending.windows).into_iter().fold(plan, |plan, window| self.window(plan, window));
-        plan = self.expand(plan, &mut order, &mut items).project(items);
+        plan = self.windows(plan.filter(having.map(Expr::into_conjuncts).unwrap_or_default()), subqueries)?;
+        if distinct_on.is_some() && !self.pending.expansions.is_empty() {
+            return unsupported("a set-returning function beside DISTINCT ON");
+        }
+        let keeps_order = !distinct && (!order.is_empty() || select.from.is_empty());
+        plan = self.expand(plan, keeps_order.then_some((&mut order, &mut items))).project(items);
 
         if distinct {
             plan = plan.aggregate(columns.iter().map(Column::passed).collect(), Vec::new());
@@ -112,7 +118,7 @@ impl Binder<'_> {
         }
     }
 
-    fn inherited_order(&mut self, items: &mut Vec<(Column, Expr)>) -> Vec<SortKey> {
+    fn inherited_order(&mut self, items: &mut Items) -> Vec<SortKey> {
         let mut order = self.pending.input_order.clone();
         for key in &mut order {
             let column = self.factory.named("position", key.expr.ty().clone());
@@ -121,30 +127,45 @@ impl Binder<'_> {
         order
     }
 
-    /// Rows are repartitioned by a window's keys, so those have to be columns.
-    fn window(&self, plan: Plan, mut window: Window) -> Plan {
-        let (plan, keys) = plan.computing(window.over.partition, &self.factory);
-        window.over.partition = keys.iter().map(Column::expr).collect();
-        plan.then(Op::Window(window))
+    /// Adds the windows, after the subqueries that they read and before those that read them.
+    fn windows(&mut self, mut plan: Plan, subqueries: Vec<Plan>) -> Result<Plan> {
+        let windows = std::mem::take(&mut self.pending.windows);
+        let expanded = ids_of(self.pending.expansions.iter().flatten().map(|(column, _)| column));
+        let (mut not_yet, mut late) = (ids_of(windows.iter().flat_map(|it| &it.calls).map(|(it, _)| it)), Vec::new());
+        for subquery in subqueries {
+            if subquery.uses_any(&expanded) {
+                return unsupported("a set-returning function compared with a subquery");
+            } else if subquery.uses_any(&not_yet) {
+                not_yet.extend(subquery.ids());
+                late.push(subquery);
+            } else {
+                plan = attach(plan, vec![subquery]);
+            }
+        }
+        for mut window in windows {
+            // Rows are repartitioned by a window's keys, so those have to be columns.
+            let (with_keys, keys) = plan.computing(window.over.partition, &self.factory);
+            window.over.partition = keys.iter().map(Column::expr).collect();
+            plan = with_keys.then(Op::Window(window));
+        }
+        Ok(attach(plan, late))
     }
 
-    fn expand(&mut self, mut plan: Plan, order: &mut Vec<SortKey>, items: &mut Vec<(Column, Expr)>) -> Plan {
+    /// Adds the set-returning calls. Given an order and the select list, it extends them so that the results
+    /// for one row stay in their order, as they do when PostgreSQL sorts before it expands.
+    fn expand(&mut self, mut plan: Plan, mut sorted: Option<(&mut Vec<SortKey>, &mut Items)>) -> Plan {
         for level in std::mem::take(&mut self.pending.expansions) {
             let (mut columns, calls): (Vec<_>, Vec<_>) = level.into_iter().unzip();
-            // The results for one row stay in their order, as they do when PostgreSQL sorts before it expands.
-            let position = self.factory.named("ordinality", Type::int8());
-            let numbered = !order.is_empty() && calls.iter().all(|call| self.is_scalar_type(call.ty()));
-            if numbered {
-                let shown = self.factory.like(&position);
-                order.push(SortKey { expr: shown.expr(), descending: false, nulls_first: false });
+            let mut style = ExpandStyle::SelectList;
+            if let Some((order, items)) = &mut sorted
+                && calls.iter().all(|call| self.is_scalar_type(call.ty()))
+            {
+                let [position, shown] = ["ordinality"; 2].map(|name| self.factory.named(name, Type::int8()));
+                order.push(SortKey::ascending(&shown));
                 items.push((shown, position.expr()));
                 columns.push(position);
+                style = ExpandStyle::From { ordinality: true, definitions: None };
             }
-            let style = if numbered {
-                ExpandStyle::From { ordinality: true, definitions: None }
-            } else {
-                ExpandStyle::SelectList
-            };
             plan = plan.then(Op::Expand(Expand { calls, columns, style, outer: None }));
         }
         plan

@@ -6,7 +6,7 @@ use sqlparser::ast;
 use super::{Binder, Bound, unsupported};
 use crate::error::Result;
 use crate::plan::*;
-use crate::types::Type;
+use crate::types::{Kind, Type};
 
 fn keeps_duplicates(quantifier: &ast::SetQuantifier) -> bool {
     *quantifier == ast::SetQuantifier::All
@@ -15,14 +15,9 @@ fn keeps_duplicates(quantifier: &ast::SetQuantifier) -> bool {
 impl Binder<'_> {
     pub(super) fn set_expr(&mut self, body: &ast::SetExpr) -> Result<Bound> {
         match body {
-            ast::SetExpr::Select(select) => {
-                let outer = std::mem::take(&mut self.pending);
-                let bound = self.select(select, &[]);
-                self.pending = outer;
-                bound
-            }
+            ast::SetExpr::Select(select) => self.nested(|binder| binder.select(select, &[])),
             ast::SetExpr::Query(query) => self.query(query),
-            ast::SetExpr::Values(values) => self.values(values),
+            ast::SetExpr::Values(values) => self.nested(|binder| binder.values(values)),
             ast::SetExpr::SetOperation { op: ast::SetOperator::Union, set_quantifier, .. } => {
                 self.union(body, set_quantifier)
             }
@@ -54,9 +49,10 @@ impl Binder<'_> {
                 rows.iter().zip(0..).map(|(row, n)| (number.expr().compare("=", Expr::integer(n)), row[at].clone()));
             (column.clone(), Expr::case(branches, Expr::null(column.ty.clone())))
         };
-        let items = columns.iter().enumerate().map(pick).collect();
+        let items = columns.iter().enumerate().map(pick).chain([number.passed()]).collect();
+        let order = vec![SortKey::ascending(&number)];
         let plan = super::scope::attach(Plan::leaf(Op::Values { columns: vec![number], rows: numbers }), subqueries);
-        Ok(Bound::unordered(plan.project(items), columns))
+        Ok(Bound { plan: plan.project(items), columns, order })
     }
 
     /// One arm's rows as the given types.
@@ -87,8 +83,19 @@ impl Binder<'_> {
             arms.push(&**right);
             body = left;
         }
-        let arms = [body].into_iter().chain(arms.into_iter().rev()).map(|arm| self.set_expr(arm)).try_collect()?;
-        let mut bound = self.concatenate(arms)?;
+        let mut bound_arms = vec![self.set_expr(body)?];
+        for arm in arms.into_iter().rev() {
+            // Types are settled pair by pair, and a value may lose digits or blanks on its way to the last of them.
+            let rounds = |column: &Column| matches!(column.ty.kind(), Kind::Float4 | Kind::Char);
+            let differs = |(first, last): (&Column, &Column)| !first.ty.is(&last.ty) && (rounds(first) || rounds(last));
+            if let [first, .., last] = &bound_arms[..]
+                && first.columns.iter().zip(&last.columns).any(differs)
+            {
+                bound_arms = vec![self.concatenate(bound_arms)?];
+            }
+            bound_arms.push(self.set_expr(arm)?);
+        }
+        let mut bound = self.concatenate(bound_arms)?;
         if !keeps_duplicates(quantifier) {
             bound.plan = bound.plan.aggregate(bound.columns.iter().map(Column::passed).collect(), Vec::new());
         }
@@ -133,7 +140,7 @@ impl Binder<'_> {
             false => std::ops::ControlFlow::Continue(()),
         };
         let recurses = may_recurse && ast::visit_relations(&cte.query, names_itself).is_break();
-        let mut bound = if recurses { self.recursive(cte)? } else { self.query(&cte.query)? };
+        let mut bound = if recurses { self.nested(|binder| binder.recursive(cte))? } else { self.query(&cte.query)? };
         rename(&mut bound.columns, &cte.alias);
         let volatile = bound.plan.contains(&Op::is_volatile);
         if !bound.plan.stands_alone() {
@@ -148,11 +155,12 @@ impl Binder<'_> {
     }
 
     fn recursive(&mut self, cte: &ast::Cte) -> Result<Bound> {
-        let (ast::SetExpr::SetOperation { left, set_quantifier, right, .. }, None) =
-            (&*cte.query.body, &cte.query.with)
-        else {
+        let ast::SetExpr::SetOperation { left, set_quantifier, right, .. } = &*cte.query.body else {
             return unsupported("this form of recursive CTE");
         };
+        if let Some(with) = &cte.query.with {
+            with.cte_tables.iter().try_for_each(|inner| self.define_cte(inner, with.recursive))?;
+        }
         let start = self.set_expr(left)?;
         let fresh = || start.columns.iter().map(|column| self.factory.like(column)).collect_vec();
         let (columns, mut previous) = (fresh(), fresh());

@@ -57,6 +57,23 @@ fn first_row(plan: Plan) -> Plan {
     plan.then(Op::Sort(Sort { limit: Some(Expr::integer(1)), ..Default::default() }))
 }
 
+/// Keeps a subquery under a `CASE` from failing for the outer rows that take another branch.
+fn disarm(plan: &mut Plan, reached: &Expr) {
+    let outer = plan.outer_columns().iter().map(|it| (it.id, it.expr().only_if(reached.clone()))).collect();
+    plan.substitute(&outer);
+    plan.visit_mut(&mut |plan| {
+        // A set-returning call cannot stand in a CASE, and a join needs to see its keys.
+        if !matches!(plan.op, Op::Expand(_) | Op::Join(_)) {
+            let risky = |expr: &&mut Expr| expr.may_fail() && !expr.is_constant() && JoinKey::operands(expr).is_none();
+            plan.op
+                .exprs_mut()
+                .into_iter()
+                .filter(risky)
+                .for_each(|expr| *expr = expr.clone().only_if(reached.clone()));
+        }
+    });
+}
+
 impl Binder<'_> {
     /// Applies a `WHERE` clause.
     pub(super) fn restrict(&mut self, mut plan: Plan, condition: &ast::Expr) -> Result<Plan> {
@@ -140,7 +157,7 @@ impl Binder<'_> {
         } else if let Some(JoinKey { sides: [inner, outer], .. }) = key {
             // Matches come from a hash join, and the NULLs that make the answer unknown from a second pass.
             let (rows, again, renaming) = rows.twice(&mut self.shared, &self.factory)?;
-            self.grow(100)?;
+            self.grow(again.size())?;
             let totals = self.summarize(again, vec![count(None), count(Some(renaming.expr(inner).test_null()))]);
             let unknown = Expr::any([some(&totals[1]), Expr::all([some(&totals[0]), outer.clone().test_null()])]);
             let matches = self.summarize(rows.filter(vec![condition.clone()]), vec![count(None)]);
@@ -170,13 +187,14 @@ impl Binder<'_> {
     }
 
     fn add_subquery(&mut self, mut plan: Plan) {
-        // Under a CASE, it must not fail on values from rows that take another branch.
-        if !self.pending.guards.is_empty() && plan.contains(&|op| op.exprs().into_iter().any(Expr::may_fail)) {
-            let guard = Expr::all(self.pending.guards.clone());
-            if !guard.is_volatile() {
-                plan.substitute(
-                    &plan.outer_columns().iter().map(|it| (it.id, it.expr().only_if(guard.clone()))).collect(),
-                );
+        let guard =
+            Some(Expr::all(self.pending.guards.clone())).filter(|it| it.as_bool().is_none() && !it.is_volatile());
+        if let Some(guard) = guard.filter(|_| plan.contains(&|op| op.exprs().into_iter().any(Expr::may_fail))) {
+            // As a column it has at most three values, which is how often an uncorrelated subquery then runs.
+            let reached = self.factory.named("is_reached", Type::bool());
+            disarm(&mut plan, &reached.expr());
+            if plan.uses_any(&[reached.id].into()) {
+                self.pending.subqueries.push(Plan::default().project(vec![(reached, guard)]));
             }
         }
         self.pending.subqueries.push(plan);
