@@ -1,0 +1,139 @@
+//! The query files in `corpus/`, under every layout and every setting that must not change an answer.
+
+use std::sync::LazyLock;
+
+use crate::harness::{Client, Cluster, Oracle, compare};
+
+const TABLES: &str = "
+    SELECT c.oid::regclass::text, a.attname FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = 1
+    WHERE c.relkind = 'r' AND c.relnamespace = current_schema()::regnamespace ORDER BY c.relname";
+
+/// The name of each layout, and the ways of distributing that its tables take in turn.
+const LAYOUTS: [(&str, &[&str]); 3] = [
+    ("hash", &["hash"]),
+    ("round_robin", &["round_robin"]),
+    ("mixed", &["hash", "reference", "round_robin", "hash", "local"]),
+];
+
+struct Suite {
+    name: &'static str,
+    /// A statement a line.
+    schema: &'static str,
+    data: &'static str,
+    queries: &'static str,
+}
+
+/// A shop with skewed keys, and the queries that people ask of one.
+static SHOP: LazyLock<Suite> = LazyLock::new(|| {
+    let (schema, data) = (include_str!("corpus/schema.sql"), include_str!("corpus/data.sql"));
+    Suite { name: "shop", schema, data, queries: include_str!("corpus/queries.sql") }.loaded()
+});
+
+/// A few rows of unusual types, and the corners of the language.
+static CORNERS: LazyLock<Suite> = LazyLock::new(|| {
+    let (schema, data) = (include_str!("corpus/corners_schema.sql"), include_str!("corpus/corners_data.sql"));
+    Suite { name: "corners", schema, data, queries: include_str!("corpus/corners.sql") }.loaded()
+});
+
+/// A query under `-- name: X`, with the marks `-- ordered`, `-- error` and `-- floor` where they apply.
+struct Case {
+    name: &'static str,
+    sql: &'static str,
+}
+
+impl Case {
+    fn is(&self, mark: &str) -> bool {
+        self.sql.lines().any(|line| line.strip_prefix("-- ") == Some(mark))
+    }
+}
+
+impl Suite {
+    fn loaded(self) -> Self {
+        let mut oracle = Oracle::shared().connect().in_new_schema(self.name);
+        oracle.run("SET TimeZone = UTC");
+        oracle.run(self.schema);
+        oracle.run(self.data);
+        oracle.run("ANALYZE");
+        for (layout, methods) in LAYOUTS {
+            let mut cluster = Cluster::shared().connect().in_new_schema(&format!("{}_{layout}", self.name));
+            self.schema.lines().for_each(|statement| _ = cluster.run(statement));
+            for (row, method) in oracle.rows(TABLES).iter().zip(methods.iter().cycle()) {
+                let [Some(table), Some(column)] = &row[..] else { panic!("a table without a name") };
+                match *method {
+                    "hash" => _ = cluster.run(&format!("SELECT create_distributed_table('{table}', '{column}')")),
+                    "reference" => _ = cluster.run(&format!("SELECT create_reference_table('{table}')")),
+                    "round_robin" => {
+                        cluster.run(&format!(
+                            "SELECT create_distributed_table('{table}', NULL, distribution_type => 'round_robin')"
+                        ));
+                    }
+                    _ => {}
+                }
+                let rows = oracle.copy_out(&format!("COPY {table} TO STDOUT"));
+                cluster.copy_in(&format!("COPY {table} FROM STDIN"), rows);
+                cluster.run(&format!("ANALYZE {table}"));
+            }
+        }
+        self
+    }
+
+    fn cases(&self) -> impl Iterator<Item = Case> {
+        let named = self.queries.split("-- name: ").skip(1).map(|text| text.split_once('\n').unwrap());
+        named.map(|(name, sql)| Case { name, sql })
+    }
+
+    /// Only the cases marked `-- floor` may reach the floor.
+    fn check(&self, layout: &str, setting: Option<&str>) {
+        let enter = |mut client: Client, schema: &str| {
+            client.run(&format!("SET search_path = {schema}, public; SET TimeZone = UTC"));
+            client
+        };
+        let mut oracle = enter(Oracle::shared().connect(), self.name);
+        let mut cluster = enter(Cluster::shared().connect(), &format!("{}_{layout}", self.name));
+        if let Some(setting) = setting {
+            cluster.run(&format!("SET {setting}"));
+        }
+        let mut failures = Vec::new();
+        for case in self.cases() {
+            let wanted = oracle.query(case.sql);
+            assert_eq!(wanted.is_err(), case.is("error"), "{}: {:?}", case.name, wanted.err());
+            cluster.run(&format!("SET shoal.gather_fallback = {}", case.is("floor")));
+            let difference = compare::outcome_difference(wanted, cluster.query(case.sql), case.is("ordered"));
+            failures.extend(difference.map(|difference| format!("{}: {difference}", case.name)));
+        }
+        assert!(failures.is_empty(), "{} queries differ:\n{}", failures.len(), failures.join("\n"));
+    }
+}
+
+#[test]
+fn no_query_of_the_shop_is_let_onto_the_floor() {
+    assert_eq!(SHOP.cases().filter(|case| !case.is("floor")).count(), 152);
+}
+
+macro_rules! configurations {
+    ($($name:ident: $layout:literal, $setting:expr;)*) => {$(
+        mod $name {
+            #[test]
+            fn shop() {
+                super::SHOP.check($layout, $setting);
+            }
+
+            #[test]
+            fn corners() {
+                super::CORNERS.check($layout, $setting);
+            }
+        }
+    )*};
+}
+
+configurations! {
+    hash: "hash", None;
+    round_robin: "round_robin", None;
+    mixed: "mixed", None;
+    without_native: "mixed", Some("shoal.native = off");
+    without_pushdown: "hash", Some("shoal.pushdown = off");
+    without_bloom: "hash", Some("shoal.bloom = off");
+    broadcast_joins: "hash", Some("shoal.join_strategy = broadcast");
+    hash_joins: "mixed", Some("shoal.join_strategy = hash");
+    bloom_joins: "round_robin", Some("shoal.join_strategy = bloom");
+}

@@ -1,0 +1,151 @@
+//! Random schemas, layouts, settings and queries, held against one PostgreSQL.
+//!
+//! `GENERATOR_COUNT` sets how many queries are compared, and `GENERATOR_SEED` the first schema's seed. Each
+//! further schema takes the next seed, so a failure's seed repeats it.
+
+pub mod dice;
+mod expr;
+mod query;
+mod schema;
+mod sql;
+
+use itertools::Itertools;
+use shoal::error::state;
+
+use self::dice::Dice;
+use self::query::{Statement, statement};
+use self::schema::Schema;
+use crate::harness::{Client, compare, own_schema};
+
+const QUERIES_PER_SCHEMA: usize = 100;
+const MOST_ROWS: usize = 5000;
+const MOST_FAILURES: usize = 10;
+
+#[derive(Clone, Debug, PartialEq)]
+enum Outcome {
+    /// PostgreSQL refuses it, or its answer is too large.
+    Unfit,
+    Planned,
+    /// It agrees, but on the floor, for this reason.
+    Floor(String),
+    /// With the SQLSTATE if the cluster failed.
+    Differs(Option<String>, String),
+}
+
+struct Servers {
+    oracle: Client,
+    cluster: Client,
+}
+
+impl Servers {
+    fn holding(schema: &Schema, seed: u64) -> Self {
+        let (mut oracle, mut cluster) = own_schema(&format!("generated_{seed}"));
+        for (statement, cluster_only) in &schema.statements {
+            cluster.run(statement);
+            if !cluster_only {
+                oracle.run(statement);
+            }
+        }
+        oracle.run("SET statement_timeout = '1s'; SET jit = off");
+        cluster.run("SET statement_timeout = '60s'; SET jit = off; SET shoal.gather_fallback = off");
+        Self { oracle, cluster }
+    }
+
+    fn compare(&mut self, statement: &Statement) -> Outcome {
+        let sql = statement.sql.to_string();
+        let Some(wanted) = self.oracle.query(&sql).ok().filter(|answer| answer.rows.len() <= MOST_ROWS) else {
+            return Outcome::Unfit;
+        };
+        let (mut got, mut agreement) = (self.cluster.query(&sql), Outcome::Planned);
+        if let Some(refusal) = got.as_ref().err().filter(|error| error.code == state::FEATURE_NOT_SUPPORTED) {
+            agreement = Outcome::Floor(refusal.message.clone());
+            self.cluster.run("SET shoal.gather_fallback = on");
+            got = self.cluster.query(&sql);
+            self.cluster.run("SET shoal.gather_fallback = off");
+        }
+        let code = got.as_ref().err().map(|error| error.code.clone());
+        match compare::outcome_difference(Ok(wanted), got, statement.ordered) {
+            Some(difference) => Outcome::Differs(code, difference),
+            None => agreement,
+        }
+    }
+
+    /// A statement that fails the same way, and no longer does if any one part is made simpler.
+    fn shrink(&mut self, mut statement: Statement, code: &Option<String>) -> Statement {
+        // Changes that did not help are tried again only once the others are through.
+        let (mut tried, mut shrunk) = (0, false);
+        let mut candidates = statement.sql.simplifications();
+        while tried < candidates.len() || std::mem::take(&mut shrunk) {
+            tried = if tried < candidates.len() { tried } else { 0 };
+            let Some(sql) = candidates.get(tried).cloned() else { break };
+            let simpler = Statement { sql, ordered: statement.ordered };
+            if matches!(self.compare(&simpler), Outcome::Differs(own, _) if own == *code) {
+                (candidates, statement, shrunk) = (simpler.sql.simplifications(), simpler, true);
+            } else {
+                tried += 1;
+            }
+        }
+        statement
+    }
+}
+
+fn settings(dice: &Dice) -> String {
+    let switch = |name: &str, percent| format!("SET shoal.{name} = {}; ", dice.chance(percent));
+    let strategy = dice.pick(&["auto", "auto", "auto", "broadcast", "hash", "bloom", "to_destination"]);
+    let switches = [switch("native", 85), switch("pushdown", 75), switch("bloom", 80)].concat();
+    format!("{switches}SET shoal.join_strategy = {strategy}")
+}
+
+fn variable(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().expect("not a number"))
+}
+
+#[test]
+fn generated_queries_agree_with_postgres() {
+    let (count, first_seed) = (variable("GENERATOR_COUNT", 300) as usize, variable("GENERATOR_SEED", 1));
+    let (mut compared, mut unfit, mut failures, mut floor) = (0, 0, 0, Vec::new());
+    for seed in first_seed.. {
+        let dice = Dice::new(seed);
+        let schema = Schema::new(&dice);
+        let mut servers = Servers::holding(&schema, seed);
+        let (goal, failures_before) = (count.min(compared + QUERIES_PER_SCHEMA), failures);
+        let mut chosen = String::new();
+        while compared < goal && failures < MOST_FAILURES {
+            if chosen.is_empty() || dice.chance(15) {
+                chosen = settings(&dice);
+                servers.cluster.run(&chosen);
+            }
+            let statement = statement(&dice, &schema.tables);
+            match servers.compare(&statement) {
+                Outcome::Unfit => {
+                    unfit += 1;
+                    continue;
+                }
+                Outcome::Planned => {}
+                Outcome::Floor(reason) => floor.push(reason),
+                Outcome::Differs(code, _) => {
+                    let small = servers.shrink(statement, &code);
+                    println!("-- seed {seed}: {:?}\n{chosen};\n{};", servers.compare(&small), small.sql);
+                    failures += 1;
+                }
+            }
+            compared += 1;
+        }
+        if failures > failures_before {
+            println!("-- the schema of seed {seed}:\n{};", schema.statements.iter().map(|(sql, _)| sql).join(";\n"));
+        }
+        for client in [&mut servers.oracle, &mut servers.cluster] {
+            client.run(&format!("DROP SCHEMA generated_{seed} CASCADE"));
+        }
+        println!("{compared} compared, {failures} differ, {} on the floor; {unfit} unfit", floor.len());
+        if compared >= count || failures >= MOST_FAILURES {
+            break;
+        }
+    }
+    for (reason, times) in floor.iter().counts().into_iter().sorted() {
+        println!("{times} on the floor: {reason}");
+    }
+    assert_eq!(failures, 0, "the shrunk queries are printed above");
+    assert!(floor.len() * 20 <= compared, "more than one query in twenty reached the floor");
+    assert!(unfit * 4 <= compared, "PostgreSQL refuses too many of the queries");
+}
