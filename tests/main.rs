@@ -6,7 +6,9 @@ mod generator;
 // A toolbox: not every tool is in use at all times.
 #[allow(dead_code, unused_imports)]
 mod harness;
+mod kernels;
 mod lifecycle;
+mod limits;
 mod tpch;
 
 // The parts of `node` that the harness is built on; it needs only some of each.

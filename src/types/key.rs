@@ -121,3 +121,48 @@ pub fn bucket_of(hash: u64, buckets: usize) -> usize {
 pub fn bucket_of_integer(key: i64, buckets: usize) -> usize {
     bucket_of(hash_integer(key, 0), buckets)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::types::binary::ColumnBuilder;
+
+    fn placement(kind: Kind, value: Option<&[u8]>) -> u64 {
+        let mut column = ColumnBuilder::new(kind);
+        column.push(value).unwrap();
+        hash_rows([(&column.finish().unwrap(), kind)], 1).unwrap()[0]
+    }
+
+    /// Stored rows lie where these values put them. They come from the reference implementation of XXH3.
+    #[test]
+    fn the_placement_hash_never_changes() {
+        let (one, minus_one, letter) = (0x2fbc_5935_64db_792e, 0x5111_c7e4_7d78_4413, 0xe6c6_32b6_1e96_4e1f);
+        let mut numeric = Vec::new();
+        Numeric::parse("1.500").unwrap().write_wire(&mut numeric);
+        let pinned: [(Kind, &[u8], u64); 18] = [
+            (Kind::Bool, &[1], one),
+            (Kind::Int2, &(-1i16).to_be_bytes(), minus_one),
+            (Kind::Int4, &1i32.to_be_bytes(), one),
+            (Kind::Int8, &1i64.to_be_bytes(), one),
+            (Kind::Float4, &1.5f32.to_be_bytes(), 0x2561_a488_9ff6_3458),
+            (Kind::Float8, &(-0f64).to_be_bytes(), 0xc77b_3abb_6f87_acd9),
+            (Kind::Float8, &f64::NAN.to_be_bytes(), 0xa233_cf37_6558_df46),
+            (Kind::Numeric, &numeric, 0x5392_279a_7b14_847c),
+            (Kind::Date, &(-1i32).to_be_bytes(), minus_one),
+            (Kind::Time, &1i64.to_be_bytes(), one),
+            (Kind::Timestamp, &(-1i64).to_be_bytes(), minus_one),
+            (Kind::TimestampTz, &1i64.to_be_bytes(), one),
+            (Kind::Interval, &(1i128 << 32).to_be_bytes(), 0x38d5_6a8a_5a85_2ce8),
+            (Kind::Interval, &(MICROS_PER_DAY << 64).to_be_bytes(), 0x38d5_6a8a_5a85_2ce8),
+            (Kind::Text, b"a", letter),
+            (Kind::Char, b"a  ", letter),
+            (Kind::Enum, b"a", letter),
+            (Kind::Bytes, &1u128.to_be_bytes(), 0x4152_418f_75dd_93bb),
+        ];
+        for (kind, value, hash) in pinned {
+            assert_eq!(placement(kind, Some(value)), hash, "{kind:?}");
+            assert_eq!(placement(kind, None), 0, "{kind:?}");
+        }
+        assert_eq!([0, one, minus_one, letter, u64::MAX].map(|hash| bucket_of(hash, 6)), [0, 1, 1, 5, 5]);
+    }
+}

@@ -807,3 +807,183 @@ SELECT id, CASE c WHEN 'x '::text THEN 1 WHEN 'y'::text THEN 2 END FROM b;
 
 -- name: function_aggregating_its_parameter
 SELECT id, summed(k) FROM a;
+
+-- name: sorted_subquery_then_distinct_on
+SELECT DISTINCT ON (k) k, id FROM (SELECT * FROM b ORDER BY k, id DESC) s;
+
+-- name: sorted_cte_then_aggregated
+WITH s AS (SELECT * FROM b ORDER BY id DESC) SELECT string_agg(t, ','), (SELECT array_agg(id) FROM s) FROM s;
+
+-- name: function_results_in_order
+-- ordered
+SELECT g, (SELECT count(*) FROM b WHERE k = g) FROM generate_series(9, 1, -1) g;
+
+-- name: values_in_order
+SELECT id, ARRAY(VALUES (k), (id), (0)), (SELECT max(v) FROM (VALUES (k), (id)) x(v)) FROM a;
+
+-- name: recursion_without_end_searched
+WITH RECURSIVE r(n) AS (SELECT min(id) FROM a UNION ALL SELECT n + 1 FROM r) SELECT id FROM b WHERE id IN (SELECT n FROM r LIMIT 3);
+
+-- name: row_in_sorted_groups
+-- ordered
+SELECT to_jsonb(s) FROM (SELECT k, count(*), max(t) AS s FROM a GROUP BY k) s ORDER BY k;
+
+-- name: row_as_group_key
+SELECT to_jsonb(s), count(*) FROM (SELECT k FROM b) s GROUP BY 1;
+
+-- name: row_of_view_and_cte
+WITH w(p, q) AS (SELECT id, t FROM a) SELECT row_to_json(w), row_to_json(v) FROM w LEFT JOIN a_totals v ON v.k = w.p;
+
+-- name: row_nested
+SELECT row_to_json(o) FROM (SELECT id, (SELECT row_to_json(i) FROM (SELECT b.t, b.n FROM b WHERE b.id = a.id) i) AS inner_row FROM a) o;
+
+-- name: row_compared
+SELECT x.id FROM b x JOIN b y ON x = y;
+
+-- name: row_of_function
+SELECT to_jsonb(e) FROM plain, jsonb_each(jb) e WHERE id = 1;
+
+-- name: row_in_correlated_subquery
+SELECT (SELECT to_jsonb(a) || to_jsonb(b) FROM b WHERE b.id = a.id) FROM a;
+
+-- name: row_with_windows
+SELECT to_jsonb(s), count(*) OVER () FROM (SELECT id, rank() OVER (ORDER BY k) FROM a) s;
+
+-- name: row_by_primary_key
+SELECT to_jsonb(a), count(*) FROM a JOIN b USING (k) GROUP BY a.id;
+
+-- name: row_under_rollup
+SELECT k, json_agg(b ORDER BY id), count(b) FROM b GROUP BY ROLLUP (k);
+
+-- name: outer_aggregate_two_levels_up
+SELECT k, (SELECT (SELECT max(a.id) + min(b.id) FROM e HAVING true) FROM b) FROM a GROUP BY k;
+
+-- name: outer_aggregate_ordered
+SELECT k, (SELECT array_agg(a.id ORDER BY a.id DESC)) FROM a GROUP BY k;
+
+-- name: outer_aggregate_in_from
+SELECT k, (SELECT sum(u) FROM unnest(array_agg(id)) u) FROM a GROUP BY k;
+
+-- name: outer_aggregate_filtered_by_inner
+SELECT id, (SELECT sum(a.id) FILTER (WHERE b.k = 1) FROM b) FROM a;
+
+-- name: outer_count_of_constant
+SELECT id, (SELECT count(1) FROM b), (SELECT count(*) FILTER (WHERE b.k = a.k) FROM b) FROM a;
+
+-- name: grouped_key_in_subquery_under_rollup
+SELECT k, (SELECT count(*) FROM b WHERE b.k IS NOT DISTINCT FROM a.k), k + 1 IN (SELECT id FROM b) FROM a GROUP BY ROLLUP (k);
+
+-- name: grouped_expression_left_of_in
+SELECT k + 1, k + 1 IN (SELECT id FROM b), count(*) FROM a GROUP BY ROLLUP (k + 1);
+
+-- name: grouped_condition_with_subquery
+SELECT k IN (SELECT k FROM b WHERE id > 2), NOT EXISTS (SELECT FROM b WHERE b.id = a.id), count(*) FROM a GROUP BY CUBE (1, 2);
+
+-- name: grouped_cast_under_rollup
+SELECT t::text, upper(t), count(*) FROM b GROUP BY ROLLUP (t);
+
+-- name: grouped_simple_case_under_rollup
+SELECT CASE k WHEN 1 THEN 'one' END, k = 1, count(*) FROM b GROUP BY ROLLUP (k = 1, k);
+
+-- name: grouped_constant_under_rollup
+SELECT 'x' AS tag, k, 1 AS one, sum(id) + 1 FROM a GROUP BY ROLLUP (tag, k, one);
+
+-- name: grouped_merged_column
+SELECT k, count(*) FROM a FULL JOIN b USING (k) GROUP BY ROLLUP (k);
+
+-- name: grouped_function_under_rollup
+SELECT twice(k), k * 2, partners(k), count(*) FROM a GROUP BY CUBE (twice(k), k);
+
+-- name: window_frame_of_null
+-- error
+SELECT sum(id) OVER (ORDER BY id ROWS NULL PRECEDING) FROM a;
+
+-- name: window_with_filter
+SELECT id, array_agg(id) FILTER (WHERE k > 0) OVER (ORDER BY id ROWS 1 PRECEDING), percent_rank() OVER (ORDER BY k), first_value(t) OVER (PARTITION BY k > 1 ORDER BY id) FROM a;
+
+-- name: window_in_distinct
+SELECT DISTINCT k, count(*) OVER (PARTITION BY k) FROM b;
+
+-- name: window_guarding_subquery
+SELECT id, CASE WHEN row_number() OVER (ORDER BY id) > 2 THEN (SELECT id FROM b WHERE b.k = a.k) END FROM a;
+
+-- name: aggregate_guarding_subquery
+SELECT k, CASE WHEN count(*) = 1 THEN (SELECT id / a.k FROM b WHERE b.k = a.k) END FROM a GROUP BY k;
+
+-- name: subquery_under_nested_case
+SELECT CASE WHEN k > 1 THEN coalesce((SELECT id FROM b WHERE b.k = a.k + 50), (SELECT abs(id) FROM b WHERE b.k = a.k)) END FROM a;
+
+-- name: subquery_under_case_with_limit
+SELECT CASE WHEN k > 0 THEN (SELECT upper(t) FROM b WHERE abs(b.k) = a.k ORDER BY abs(id) DESC LIMIT 1) END FROM a;
+
+-- name: subquery_under_case_with_groups
+SELECT CASE WHEN k > 0 THEN EXISTS (SELECT FROM b GROUP BY upper(t) HAVING count(*) > 2 / a.k) END FROM a;
+
+-- name: subquery_under_case_in_outer_join
+SELECT a.id, b.id FROM a LEFT JOIN b ON CASE WHEN b.k > 1 THEN a.id = (SELECT abs(x.id) FROM b x WHERE x.k = b.k AND x.k < 9) END;
+
+-- name: subquery_behind_and
+SELECT id, k > 1 AND (SELECT id FROM b WHERE b.k = a.k) > 3, k = 1 OR (SELECT id FROM b WHERE b.k = a.k) > 3 FROM a;
+
+-- name: subquery_dividing_behind_or
+SELECT id FROM a WHERE k = 0 OR EXISTS (SELECT FROM b WHERE b.id = 6 / a.k);
+
+-- name: subquery_dividing_behind_and
+SELECT id FROM a WHERE k <> 0 AND (SELECT count(*) FROM b WHERE b.id < 6 / a.k) > 1;
+
+-- name: subquery_in_filtered_aggregate
+SELECT sum((SELECT id FROM b WHERE b.k = a.k)) FILTER (WHERE k > 1) FROM a;
+
+-- name: subquery_guarded_by_join
+SELECT a.id, s.v FROM a JOIN (SELECT id, (SELECT id FROM b WHERE b.k = x.k) AS v FROM a x) s USING (id) WHERE a.k > 1;
+
+-- name: subquery_guarded_by_outer_filter
+SELECT v FROM (SELECT k, (SELECT 10 / a.k + count(*) FROM b) AS v FROM a) s WHERE k <> 0;
+
+-- name: subquery_guarded_by_earlier_search
+SELECT id FROM a WHERE id IN (SELECT id FROM b WHERE k > 1) AND (SELECT id FROM b WHERE b.k = a.k) > 0;
+
+-- name: subquery_guarded_by_having
+SELECT k FROM a GROUP BY k HAVING k > 1 AND (SELECT id FROM b WHERE b.k = a.k) > 0;
+
+-- name: guard_by_left_join_condition
+SELECT a.id, b.raw::integer FROM a LEFT JOIN b ON b.k = a.k;
+
+-- name: guard_by_join_in_cte
+WITH s AS (SELECT k, raw::integer AS v FROM b) SELECT sum(v) FROM s JOIN a USING (k);
+
+-- name: guard_by_join_in_key
+SELECT x.id FROM (SELECT * FROM b WHERE raw ~ '^[0-9]+$') x JOIN a ON a.id = x.raw::integer;
+
+-- name: guard_by_outer_join_over_subquery
+SELECT a.id, v FROM a LEFT JOIN (SELECT k, raw::integer AS v FROM b) s USING (k);
+
+-- name: guard_by_union_arm
+SELECT v FROM (SELECT 1 AS arm, 1 / (k - k) AS v FROM a UNION ALL SELECT 2, id FROM b) s WHERE arm = 2;
+
+-- name: guard_by_set_returning_filter
+SELECT id, e FROM plain, jsonb_array_elements(jb) e WHERE jsonb_typeof(jb) = 'array';
+
+-- name: guard_by_join_over_set_returning
+SELECT b.id, g FROM a JOIN b USING (k), generate_series(1, raw::integer) g WHERE g < 3;
+
+-- name: sum_overflowing_only_in_parts
+SELECT sum(CASE WHEN id % 2 = 0 THEN 9223372036854775807 ELSE -9223372036854775807 END), avg(id + 2147483000) FROM a;
+
+-- name: average_of_special_numbers
+SELECT avg(f), stddev(f), var_pop(CASE WHEN id = 1 THEN 'Infinity' ELSE n END), stddev(CASE WHEN id = 1 THEN 'NaN' ELSE n END), var_samp(n) FILTER (WHERE id = 1) FROM a;
+
+-- name: negative_zero_constant
+SELECT f * '-0'::float8, '-0'::float8, -0.0, 1e400 > n, 'NaN'::numeric = n FROM a;
+
+-- name: constants_with_odd_text
+SELECT id, E'a\\b''c\n', t = ANY ('{x,"Z z",""}'), t IN ('x', 'NULL'), t = ANY (ARRAY['null', 'y']), '$1', '%s', '{"a": "$"}'::jsonb FROM a;
+
+-- name: box_list
+SELECT id, box(pt, pt) ~= ANY ('{(1,2),(1,2);(0,0),(0,0)}'::box[]) FROM plain;
+
+-- name: nullif_of_mixed_types
+SELECT nullif(k, n), nullif(c, 'x'), nullif(t, 'x'), greatest(k, n, NULL), least(t, c) FROM b;
+
+-- name: typed_parameter_of_length
+SELECT 'abc'::char(5), 'abcdef'::varchar(3) || t, c || '|', length(c), c::varchar = t, concat(c, '|') FROM b;

@@ -213,6 +213,27 @@ impl Binder<'_> {
         Ok(Expr::call(Function::Syntax(pieces), args, ty, Traits::LAX))
     }
 
+    /// A chain of `AND` or of `OR`, in which a term is reached only if none before it has decided.
+    fn connective(&mut self, mut first: &ast::Expr, operator: &ast::BinaryOperator, last: &ast::Expr) -> Result<Expr> {
+        let mut syntax = vec![last];
+        while let ast::Expr::BinaryOp { left, op, right } = first
+            && op == operator
+        {
+            syntax.push(right);
+            first = left;
+        }
+        let (is_or, outer) = (*operator == ast::BinaryOperator::Or, self.pending.guards.len());
+        let mut terms = Vec::new();
+        for term in [first].into_iter().chain(syntax.into_iter().rev()) {
+            let term = self.expr(term)?;
+            let decides = if is_or { term.clone() } else { term.clone().negated() };
+            self.pending.guards.push(decides.test_true().negated());
+            terms.push(term);
+        }
+        self.pending.guards.truncate(outer);
+        Ok(if is_or { Expr::any(terms) } else { Expr::all(terms) })
+    }
+
     fn binary(&mut self, left: &ast::Expr, operator: &ast::BinaryOperator, right: &ast::Expr) -> Result<Expr> {
         use ast::BinaryOperator::{And, Or, Overlaps};
         let name = operator_name(operator);
@@ -222,8 +243,7 @@ impl Binder<'_> {
             _ => None,
         };
         match (operator, as_call(right)) {
-            (And, _) => return Ok(Expr::all(self.exprs([left, right])?)),
-            (Or, _) => return Ok(Expr::any(self.exprs([left, right])?)),
+            (And | Or, _) => return self.connective(left, operator, right),
             (_, Some((marker, array))) if marker == "%any" || marker == "%all" => {
                 return self.quantified(left, name, marker == "%all", array[0]);
             }

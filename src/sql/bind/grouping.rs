@@ -30,7 +30,7 @@ impl Binder<'_> {
         let (markers, items): (Vec<_>, Vec<_>) =
             items.iter().partition(|item| as_call(item).is_some_and(|(name, _)| name == "%distinct"));
         for item in &items {
-            let sets = self.sets_of(item, &mut grouping.keys)?;
+            let sets = self.sets_of(item, &mut grouping.keys, false)?;
             grouping.sets = grouping.sets.iter().cartesian_product(&sets).map(|(a, b)| [&a[..], b].concat()).collect();
         }
         if !markers.is_empty() {
@@ -40,9 +40,9 @@ impl Binder<'_> {
         Ok((!items.is_empty()).then_some(grouping))
     }
 
-    fn sets_of(&mut self, item: &ast::Expr, keys: &mut Vec<Expr>) -> Result<Vec<Set>> {
+    fn sets_of(&mut self, item: &ast::Expr, keys: &mut Vec<Expr>, in_set: bool) -> Result<Vec<Set>> {
         let mut parts = |parts: Vec<&ast::Expr>| {
-            parts.into_iter().map(|part| self.sets_of(part, keys)).flatten_ok().collect::<Result<Vec<_>>>()
+            parts.into_iter().map(|part| self.sets_of(part, keys, true)).flatten_ok().collect::<Result<Vec<_>>>()
         };
         Ok(match (unnested(item), as_call(item)) {
             (ast::Expr::Tuple(members), _) => vec![parts(members.iter().collect())?.concat()],
@@ -57,9 +57,11 @@ impl Binder<'_> {
             }
             (syntax, _) => {
                 let mut key = self.expr(syntax)?;
-                // As a column, a condition is found again where AND, OR or NOT would merge with it.
+                // As a column, a key is found again by its syntax alone, which is how PostgreSQL finds it. By its
+                // parts it could merge with an AND around it, or be found where it was not written.
                 let may_merge = matches!(key.as_call(), Some((Function::And | Function::Or | Function::Not, _)));
-                if may_merge && !key.is_volatile() && !key.is_constant() {
+                let is_computed = key.as_call().is_some() && !key.is_constant() && !key.is_volatile();
+                if is_computed && (may_merge || in_set) && self.pending.expansions.is_empty() {
                     let column = self.factory.holding(&key);
                     self.pending.subqueries.push(Plan::default().project(vec![(column.clone(), key)]));
                     key = column.expr();
@@ -85,12 +87,14 @@ impl Binder<'_> {
         let mut calls = std::mem::take(&mut pending.aggregates);
 
         let mut regroup = |expr: &mut Expr, whole_keys: bool| {
+            // A constant is a key only as a whole, and that matters only where a set makes it NULL.
+            let may_be_constant = grouping.sets.len() > 1 && keys.iter().any(|(_, key)| key == expr);
             expr.rewrite(&mut |part| {
-                let is_key = |(_, key): &&(Column, Expr)| {
-                    key == part && (!key.is_constant() || key.is_volatile() || grouping.sets.len() > 1)
+                let may_be_key = match part {
+                    Expr::Column(_) => true,
+                    _ => whole_keys && (!part.is_constant() || part.is_volatile() || may_be_constant),
                 };
-                if let Some((column, _)) = keys.iter().filter(|_| whole_keys || part.as_column().is_some()).find(is_key)
-                {
+                if let Some((column, _)) = keys.iter().find(|(_, key)| may_be_key && key == part) {
                     return Some(column.expr());
                 }
                 // PostgreSQL admits this column because the keys include its table's primary key.

@@ -57,7 +57,7 @@ fn first_row(plan: Plan) -> Plan {
     plan.then(Op::Sort(Sort { limit: Some(Expr::integer(1)), ..Default::default() }))
 }
 
-/// Keeps a subquery under a `CASE` from failing for the outer rows that take another branch.
+/// Keeps a subquery from failing for the outer rows whose `CASE`, `AND` or `OR` does not reach it.
 fn disarm(plan: &mut Plan, reached: &Expr) {
     let outer = plan.outer_columns().iter().map(|it| (it.id, it.expr().only_if(reached.clone()))).collect();
     plan.substitute(&outer);
@@ -187,9 +187,10 @@ impl Binder<'_> {
     }
 
     fn add_subquery(&mut self, mut plan: Plan) {
-        let guard =
-            Some(Expr::all(self.pending.guards.clone())).filter(|it| it.as_bool().is_none() && !it.is_volatile());
-        if let Some(guard) = guard.filter(|_| plan.contains(&|op| op.exprs().into_iter().any(Expr::may_fail))) {
+        let guards = &self.pending.guards;
+        let may_fail = || plan.contains(&|op| op.exprs().into_iter().any(Expr::may_fail));
+        if !guards.is_empty() && may_fail() && !guards.iter().any(Expr::is_volatile) {
+            let guard = Expr::all(guards.clone());
             // As a column it has at most three values, which is how often an uncorrelated subquery then runs.
             let reached = self.factory.named("is_reached", Type::bool());
             disarm(&mut plan, &reached.expr());
