@@ -1,11 +1,15 @@
 //! Integration tests against real processes. They are one binary because each costs a full link.
 
 mod configuration;
+mod corpus;
+mod generator;
 // A toolbox: not every tool is in use at all times.
 mod fast_path;
 #[allow(dead_code, unused_imports)]
 mod harness;
+mod kernels;
 mod lifecycle;
+mod limits;
 mod tpch;
 
 // The parts of `node` that the harness is built on; it needs only some of each.

@@ -27,16 +27,22 @@ impl Binder<'_> {
     pub(super) fn grouping(&mut self, clause: &ast::GroupByExpr) -> Result<Option<Grouping>> {
         let ast::GroupByExpr::Expressions(items, _) = clause else { return unsupported("this GROUP BY") };
         let mut grouping = Grouping::default();
-        for item in items {
-            let sets = self.sets_of(item, &mut grouping.keys)?;
+        let (markers, items): (Vec<_>, Vec<_>) =
+            items.iter().partition(|item| as_call(item).is_some_and(|(name, _)| name == "%distinct"));
+        for item in &items {
+            let sets = self.sets_of(item, &mut grouping.keys, false)?;
             grouping.sets = grouping.sets.iter().cartesian_product(&sets).map(|(a, b)| [&a[..], b].concat()).collect();
+        }
+        if !markers.is_empty() {
+            let normalized = grouping.sets.into_iter().map(|set| set.into_iter().sorted().dedup().collect_vec());
+            grouping.sets = normalized.unique().collect();
         }
         Ok((!items.is_empty()).then_some(grouping))
     }
 
-    fn sets_of(&mut self, item: &ast::Expr, keys: &mut Vec<Expr>) -> Result<Vec<Set>> {
+    fn sets_of(&mut self, item: &ast::Expr, keys: &mut Vec<Expr>, in_set: bool) -> Result<Vec<Set>> {
         let mut parts = |parts: Vec<&ast::Expr>| {
-            parts.into_iter().map(|part| self.sets_of(part, keys)).flatten_ok().collect::<Result<Vec<_>>>()
+            parts.into_iter().map(|part| self.sets_of(part, keys, true)).flatten_ok().collect::<Result<Vec<_>>>()
         };
         Ok(match (unnested(item), as_call(item)) {
             (ast::Expr::Tuple(members), _) => vec![parts(members.iter().collect())?.concat()],
@@ -50,9 +56,18 @@ impl Binder<'_> {
                 (0..=members.len()).map(|length| members[..length].concat()).collect()
             }
             (syntax, _) => {
-                let subqueries = self.pending.subqueries.len();
-                let key = self.expr(syntax)?;
-                if self.pending.subqueries.len() > subqueries {
+                let mut key = self.expr(syntax)?;
+                // As a column, a key is found again by its syntax alone, which is how PostgreSQL finds it. By its
+                // parts it could merge with an AND around it, or be found where it was not written.
+                let may_merge = matches!(key.as_call(), Some((Function::And | Function::Or | Function::Not, _)));
+                let is_computed = key.as_call().is_some() && !key.is_constant() && !key.is_volatile();
+                if is_computed && (may_merge || in_set) && self.pending.expansions.is_empty() {
+                    let column = self.factory.holding(&key);
+                    self.pending.subqueries.push(Plan::default().project(vec![(column.clone(), key)]));
+                    key = column.expr();
+                }
+                // Bound again, its subqueries and set-returning calls would get other columns.
+                if !key.uses_only(&self.pending.rows) {
                     self.pending.known.push((syntax.clone(), key.clone()));
                 }
                 let at = keys.iter().position(|known| *known == key).unwrap_or(keys.len());
@@ -70,22 +85,16 @@ impl Binder<'_> {
         let fresh = |key: &Expr| factory.like(&factory.holding(key));
         let mut keys: Vec<_> = grouping.keys.into_iter().map(|key| (fresh(&key), key)).collect();
         let mut calls = std::mem::take(&mut pending.aggregates);
-        if pending
-            .expansions
-            .iter()
-            .flatten()
-            .any(|(column, _)| keys.iter().any(|(_, key)| key.uses_any(&[column.id].into())))
-        {
-            return unsupported("a set-returning function in GROUP BY");
-        }
 
         let mut regroup = |expr: &mut Expr, whole_keys: bool| {
+            // A constant is a key only as a whole, and that matters only where a set makes it NULL.
+            let may_be_constant = grouping.sets.len() > 1 && keys.iter().any(|(_, key)| key == expr);
             expr.rewrite(&mut |part| {
-                let is_key = |(_, key): &&(Column, Expr)| {
-                    key == part && (!key.is_constant() || key.is_volatile() || grouping.sets.len() > 1)
+                let may_be_key = match part {
+                    Expr::Column(_) => true,
+                    _ => whole_keys && (!part.is_constant() || part.is_volatile() || may_be_constant),
                 };
-                if let Some((column, _)) = keys.iter().filter(|_| whole_keys || part.as_column().is_some()).find(is_key)
-                {
+                if let Some((column, _)) = keys.iter().find(|(_, key)| may_be_key && key == part) {
                     return Some(column.expr());
                 }
                 // PostgreSQL admits this column because the keys include its table's primary key.
@@ -151,7 +160,8 @@ impl Binder<'_> {
         let masked = masked.chain([set.passed()]).collect();
         let (mut inner_calls, mut items, mut number) = (Vec::new(), Vec::new(), set.expr());
         for (column, call) in calls {
-            let Some(when_empty) = call.when_empty() else {
+            let has_fixed_arguments = !call.within_group || call.args.iter().all(Expr::is_constant);
+            let Some(when_empty) = call.when_empty().filter(|_| has_fixed_arguments) else {
                 return unsupported(format!("{} under grouping sets", call.name));
             };
             let inner = self.factory.like(&column);
