@@ -3,16 +3,17 @@
 //! A session with uncommitted changes reads its own. While such a session is in the middle of a statement,
 //! which may be its commit, nobody trusts the cache, and afterwards it is emptied.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::Deserialize;
-use shoal::Result;
 use shoal::catalog::dictionary::Dictionary;
 use shoal::database::postgres::connection::Connection;
 use shoal::database::postgres::metadata::load_dictionary;
 use shoal::database::postgres::pool::Pool;
+use shoal::error::state;
+use shoal::{Error, Result};
 use tokio::sync::OnceCell;
 
 #[derive(Deserialize)]
@@ -21,6 +22,8 @@ pub struct Definitions {
     pub names: HashSet<String>,
     /// Those tables and views.
     pub relations: HashSet<u32>,
+    /// The id of each distributed table's shards.
+    storages: HashMap<u32, i64>,
     /// Read when a statement first needs them.
     #[serde(skip)]
     pub details: OnceCell<Arc<Details>>,
@@ -32,7 +35,17 @@ pub struct Details {
     pub objects: Arc<str>,
 }
 
+pub fn outdated_snapshot() -> Error {
+    let message = "could not serialize access due to a concurrent change of a distributed table";
+    Error::new(state::SERIALIZATION_FAILURE, message).with_hint("The transaction might succeed if retried.")
+}
+
 impl Definitions {
+    /// Fails if a transaction's snapshot is from before a table was distributed or truncated.
+    pub fn check_storage(&self, table: u32, in_snapshot: Option<i64>) -> Result<()> {
+        if self.storages.get(&table).copied() == in_snapshot { Ok(()) } else { Err(outdated_snapshot()) }
+    }
+
     pub async fn read(catalog: &mut Connection) -> Result<Arc<Self>> {
         catalog.json("SELECT shoal.readers()", &[]).await
     }
@@ -48,6 +61,8 @@ struct Cached {
 pub struct DefinitionCache {
     builtin: Arc<Dictionary>,
     cached: Arc<Mutex<Cached>>,
+    /// Held while objects are sent to the workers.
+    pub shipping: tokio::sync::Mutex<()>,
 }
 
 /// Suspends the cache while it lives.
@@ -62,7 +77,7 @@ impl Drop for Changing {
 
 impl DefinitionCache {
     pub fn new(builtin: Dictionary) -> Self {
-        Self { builtin: Arc::new(builtin), cached: Arc::default() }
+        Self { builtin: Arc::new(builtin), cached: Arc::default(), shipping: Default::default() }
     }
 
     pub fn changing(&self) -> Changing {
@@ -86,6 +101,16 @@ impl DefinitionCache {
         } else {
             definitions
         })
+    }
+
+    /// The details of committed definitions.
+    pub async fn details(&self, definitions: &Definitions, pool: &Arc<Pool>) -> Result<Arc<Details>> {
+        let read = async || {
+            let mut catalog = pool.lease(None).await?;
+            let details = self.read_details(&mut catalog).await?;
+            catalog.sync().await.map(|()| details)
+        };
+        definitions.details.get_or_try_init(read).await.cloned()
     }
 
     pub async fn read_details(&self, catalog: &mut Connection) -> Result<Arc<Details>> {

@@ -67,7 +67,9 @@ impl Drop for Record {
 
 impl History {
     pub async fn open(catalog: &mut Connection) -> Result<Self> {
-        catalog.run("UPDATE shoal.query_log SET state = 'failed', error = 'the coordinator stopped' WHERE state = 'running'", &[]).await?;
+        let fail_unfinished =
+            "UPDATE shoal.query_log SET state = 'failed', error = 'the coordinator stopped' WHERE state = 'running'";
+        catalog.run(fail_unfinished, &[]).await?;
         let last_id = catalog.json("SELECT coalesce(max(id), 0) FROM shoal.query_log", &[]).await?;
         Ok(Self {
             unwritten: Arc::new(Mutex::new(Unwritten { last_id, entries: BTreeMap::new() })),
@@ -101,9 +103,10 @@ impl History {
         let entries: Vec<_> = std::mem::take(&mut self.unwritten.lock().entries).into_values().collect();
         let Some(last) = entries.last() else { return Ok(()) };
         let write = "WITH old AS (DELETE FROM shoal.query_log WHERE id <= $2)
-            INSERT INTO shoal.query_log SELECT id, query, state, duration_ms, bytes_shuffled, 0, rows, user_name, to_timestamp(started_at), error
-            FROM jsonb_to_recordset($1) e(id bigint, query text, state text, duration_ms float8, bytes_shuffled bigint, rows bigint,
-              user_name name, started_at float8, error text) WHERE id > $2
+            INSERT INTO shoal.query_log
+            SELECT id, query, state, duration_ms, bytes_shuffled, 0, rows, user_name, to_timestamp(started_at), error
+            FROM jsonb_to_recordset($1) e(id bigint, query text, state text, duration_ms float8, bytes_shuffled bigint,
+              rows bigint, user_name name, started_at float8, error text) WHERE id > $2
             ON CONFLICT (id) DO UPDATE SET (state, duration_ms, bytes_shuffled, rows, error)
               = (excluded.state, excluded.duration_ms, excluded.bytes_shuffled, excluded.rows, excluded.error)";
         pool.run(

@@ -14,6 +14,7 @@ use shoal::net::Peer;
 use shoal::{Error, Result};
 
 use super::Coordinator;
+use super::gates::Gates;
 use super::shards::Shape;
 
 #[derive(Default)]
@@ -21,6 +22,7 @@ pub struct Janitor {
     /// The writes whose own sessions will resolve them.
     attended: Mutex<HashSet<i64>>,
     sweeping: tokio::sync::Mutex<()>,
+    pub gates: Gates,
 }
 
 /// Rows on their way into one table.
@@ -60,7 +62,8 @@ impl Coordinator {
             .json("SELECT to_jsonb(EXISTS (SELECT FROM shoal.writes WHERE id = $1))", &[&write.id.to_string()])
             .await;
         let outcome = match decision {
-            Ok(commit) => self.end_write(write, commit).await,
+            Ok(true) => self.janitor.gates.closed_for(write.storage, self.end_write(write, true)).await,
+            Ok(false) => self.end_write(write, false).await,
             Err(error) => Err(error),
         };
         self.janitor.release(write.id);
@@ -97,8 +100,10 @@ impl Coordinator {
         let inventories: Vec<Inventory> =
             try_join_all(workers.iter().map(|worker| self.ask(worker, &Request::Inventory))).await?;
         let (claimed, committed) = (self.claimed().await?, self.committed_writes().await?);
-        let tables = "SELECT jsonb_build_array(ARRAY(SELECT storage FROM shoal.tables), (SELECT last_value FROM shoal.ids), (SELECT count(*) FROM shoal.workers))";
+        let tables = "SELECT jsonb_build_array(ARRAY(SELECT storage FROM shoal.tables),
+            (SELECT last_value FROM shoal.ids), (SELECT count(*) FROM shoal.workers))";
         let (in_use, last_id, registered): (HashSet<i64>, i64, usize) = self.engine.pool.json(tables, &[]).await?;
+        self.janitor.gates.forget_all_but(&in_use);
 
         let mut drops = Vec::new();
         for (worker, inventory) in workers.iter().zip(&inventories) {
@@ -137,10 +142,12 @@ impl Coordinator {
     pub(super) async fn reshape(&self, storage: Option<i64>, workers: &[Peer]) -> Result<()> {
         let mut catalog = self.engine.pool.lease(None).await?;
         // A set that another transaction has claimed will be reshaped at its end.
-        let claim = "SELECT to_jsonb(ARRAY(SELECT storage FROM shoal.tables WHERE CASE WHEN $1 IN ('', storage::text) THEN shoal.claim(storage, false) END))";
+        let claim = "SELECT to_jsonb(ARRAY(SELECT storage FROM shoal.tables
+            WHERE CASE WHEN $1 IN ('', storage::text) THEN shoal.claim(storage, false) END))";
         let claimed =
             catalog.run(claim, &[&storage.map_or(String::new(), |id| id.to_string())]).await?.unwrap_or_default();
-        let shapes = "SELECT to_jsonb(ARRAY(SELECT shoal.shape(t) FROM shoal.tables t WHERE $1::jsonb @> to_jsonb(storage) AND state = 'ready'))";
+        let shapes = "SELECT to_jsonb(ARRAY(SELECT shoal.shape(t) FROM shoal.tables t
+            WHERE $1::jsonb @> to_jsonb(storage) AND state = 'ready'))";
         let shapes: Vec<Shape> = catalog.json(shapes, &[&claimed]).await?;
         let commands_for = |worker: &Peer| {
             let held = |shape: &Shape| {
@@ -163,8 +170,11 @@ impl Coordinator {
         let workers = std::slice::from_ref(worker);
         self.sweep(workers).await?;
         // Its rows are right even if an index cannot be put back.
-        self.reshape(None, workers).await.or_else(|error| {
-            if error.is_retryable() { Err(error) } else { Ok(tracing::warn!("{}: {error}", worker.name)) }
-        })
+        match self.reshape(None, workers).await {
+            Err(error) if error.is_retryable() => return Err(error),
+            Err(error) => tracing::warn!("{}: {error}", worker.name),
+            Ok(()) => {}
+        }
+        Ok(())
     }
 }

@@ -6,6 +6,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 use futures::future::{join_all, try_join_all};
 use itertools::Itertools;
 use shoal::catalog::{Method, Shards, Table};
+use shoal::database::postgres::copy_format::Format;
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::{Request, WriteStep};
 use shoal::net::channel::Channel;
@@ -32,7 +33,7 @@ pub struct Loader {
     shards: Shards,
     /// The rest of the `COPY` statement after the shard's name.
     clauses: String,
-    binary: bool,
+    format: Format,
     chunks: Vec<Chunk>,
     /// Each worker's channel, and the shards that it holds.
     links: Vec<(Channel, Vec<usize>)>,
@@ -51,7 +52,7 @@ impl Loader {
         write: &Write,
         shards: &Shards,
         clauses: String,
-        binary: bool,
+        format: Format,
         environment: &Environment,
     ) -> Result<Self> {
         let request = Request::Write { id: write.id, environment: environment.clone() };
@@ -66,7 +67,7 @@ impl Loader {
         Ok(Self {
             shards: shards.clone(),
             clauses,
-            binary,
+            format,
             chunks,
             links: channels.into_iter().zip(held).collect(),
             next_in_turn: write.id as usize,
@@ -83,12 +84,17 @@ impl Loader {
         })
     }
 
-    /// Adds a row, which stands on these lines of the client's data.
-    pub fn push(&mut self, shard: usize, row: &[u8], lines: impl IntoIterator<Item = u64>) {
+    /// Adds a row, which ends on this line if it is from the client's data.
+    pub fn push(&mut self, shard: usize, row: &[u8], line: Option<u64>) {
         let chunk = &mut self.chunks[shard];
+        if let Some(line) = line {
+            let counted = self.format.lines_in(row, (!chunk.data.is_empty()).then_some(b"\n"));
+            chunk.lines.extend((0..counted).map(|_| line));
+        }
         chunk.data.extend_from_slice(row);
-        chunk.data.extend((!self.binary).then_some(b'\n'));
-        chunk.lines.extend(lines);
+        if self.format != Format::Binary {
+            chunk.data.push(b'\n');
+        }
     }
 
     /// Sends the chunks that are full, or all.
@@ -96,7 +102,7 @@ impl Loader {
         let enough = if all { 1 } else { (BUFFERED_BYTES / self.chunks.len()).clamp(SMALLEST_CHUNK, LARGEST_CHUNK) };
         for (shard, chunk) in self.chunks.iter_mut().enumerate().filter(|(_, chunk)| chunk.data.len() >= enough) {
             let Chunk { data, lines } = std::mem::take(chunk);
-            let data = if self.binary { [COPY_HEADER, &data, COPY_TRAILER].concat() } else { data };
+            let data = if self.format == Format::Binary { [COPY_HEADER, &data, COPY_TRAILER].concat() } else { data };
             let step = WriteStep::Copy {
                 sql: format!("COPY {} {}", self.shards.sql_name(shard), self.clauses),
                 data: data.into(),
@@ -138,7 +144,7 @@ impl Loader {
         for (at, shard) in shards.into_iter().enumerate() {
             row.clear();
             write(at, &mut row);
-            self.push(shard, &row, []);
+            self.push(shard, &row, None);
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 mod definitions;
 mod execution;
+mod gates;
 mod history;
 mod janitor;
 mod loader;

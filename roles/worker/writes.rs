@@ -23,13 +23,15 @@ pub struct Writes {
 
 /// Has an error's context name the line of the client's data, and not that of one shard's part.
 fn with_clients_line(error: Error, lines: &[u64]) -> Error {
-    let renumber = || {
-        let (before, rest) = error.field(b'W')?.split_once(", line ")?;
-        let after = rest.trim_start_matches(|digit: char| digit.is_ascii_digit());
-        let line: usize = rest[..rest.len() - after.len()].parse().ok()?;
-        Some(format!("{before}, line {}{after}", lines.get(line.checked_sub(1)?)?))
+    let (context, error) = (error.field(b'W').unwrap_or_default().to_owned(), as_users_error(error));
+    let Some((before, rest)) = context.split_once(", line ") else { return error };
+    let after = rest.trim_start_matches(|digit: char| digit.is_ascii_digit());
+    let own_line = rest[..rest.len() - after.len()].parse::<usize>().ok();
+    let context = match own_line.and_then(|line| lines.get(line.checked_sub(1)?)) {
+        Some(line) => format!("{before}, line {line}{after}"),
+        None => format!("{before}{after}"),
     };
-    renumber().into_iter().fold(as_users_error(error.clone()), |error, context| error.with_field(b'W', context))
+    error.with_field(b'W', context)
 }
 
 impl Writes {
@@ -78,8 +80,9 @@ impl Writes {
     }
 
     pub async fn unresolved(&self) -> Result<Vec<i64>> {
-        let prepared = "SELECT coalesce(jsonb_agg(parts[1]::bigint), '[]') FROM pg_prepared_xacts, regexp_match(gid, '^shoal_(\\d+)_(.*)$') parts
-                        WHERE database = current_database() AND parts[2] = $1";
+        let prepared = "SELECT coalesce(jsonb_agg(parts[1]::bigint), '[]')
+            FROM pg_prepared_xacts, regexp_match(gid, '^shoal_(\\d+)_(.*)$') parts
+            WHERE database = current_database() AND parts[2] = $1";
         let mut ids: Vec<i64> = self.engine.pool.json(prepared, &[&self.engine.name]).await?;
         ids.extend(self.open.lock().keys());
         Ok(ids)

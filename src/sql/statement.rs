@@ -3,7 +3,7 @@
 //! Anything that is malformed counts as `Other`, so that the catalog reports the syntax error.
 
 use super::copy::CopyStatement;
-use super::lexer::{Token, TokenKind, find_outside, lex, parenthesized, split_at_commas, text_of};
+use super::lexer::{Token, TokenKind, find_outside, lex, parenthesized, split_at_commas, split_statements, text_of};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Statement<'a> {
@@ -255,9 +255,10 @@ impl<'a> Statement<'a> {
 
     /// Classifies a text that holds one statement.
     pub fn of(sql: &'a str, standard_strings: bool) -> Self {
-        let mut tokens = lex(sql, standard_strings);
-        while tokens.pop_if(|token| token.is(";")).is_some() {}
-        Self::classify(sql, &tokens)
+        match split_statements(&lex(sql, standard_strings))[..] {
+            [tokens] => Self::classify(sql, tokens),
+            _ => Self::Other,
+        }
     }
 }
 

@@ -1,10 +1,11 @@
 //! Has the catalog check a statement and say what it means.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use itertools::Itertools;
 use lru::LruCache;
 use serde::Deserialize;
@@ -14,6 +15,7 @@ use shoal::database::postgres::connection::Parameter;
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::database::postgres::pool::Environment;
 use shoal::database::postgres::wire::backend;
+use shoal::net::Peer;
 use shoal::plan::settings::{DEFAULTS, Settings};
 use shoal::sql::lexer::{Token, TokenKind, lex};
 use shoal::sql::parse::{check_complexity, parse_normalized, qualified_names};
@@ -49,6 +51,11 @@ impl Context {
         Settings::parse(&self.settings.iter().map(String::as_str).collect_vec())
     }
 
+    /// Whether all statements of the transaction have to see the same rows.
+    pub fn keeps_snapshot(&self) -> bool {
+        matches!(&*self.isolation, "repeatable read" | "serializable")
+    }
+
     pub fn environment(&self) -> Environment {
         self.environment_with(&[])
     }
@@ -79,6 +86,8 @@ pub struct Checked {
 pub struct Analysis {
     pub normalized: String,
     pub sources: Sources,
+    /// The columns of each relation's key, as SQL spells them.
+    pub primary_keys: HashMap<u32, Vec<String>>,
     pub details: Arc<Details>,
     definitions: Arc<Definitions>,
 }
@@ -126,22 +135,31 @@ impl Session {
     }
 
     pub(super) async fn details(&mut self, definitions: &Definitions) -> Result<Arc<Details>> {
-        let (coordinator, own) = (&self.coordinator, self.transaction.is_defining.then_some(&mut self.catalog));
-        let read = async || match own {
-            Some(catalog) => coordinator.definitions.read_details(catalog).await,
-            None => {
-                let mut catalog = coordinator.engine.pool.lease(None).await?;
-                let details = coordinator.definitions.read_details(&mut catalog).await?;
-                catalog.sync().await.map(|()| details)
-            }
-        };
-        definitions.details.get_or_try_init(read).await.cloned()
+        let cache = &self.coordinator.definitions;
+        if !self.transaction.is_defining {
+            return cache.details(definitions, &self.coordinator.engine.pool).await;
+        }
+        definitions.details.get_or_try_init(|| cache.read_details(&mut self.catalog)).await.cloned()
+    }
+
+    /// Gives the workers the user's types and functions, unless they have them.
+    pub(super) async fn ship_objects(&mut self, details: &Details, workers: &[Peer]) -> Result<()> {
+        let coordinator = self.coordinator.clone();
+        if workers.iter().all(|worker| coordinator.workers.has_objects(&worker.name, &details.objects)) {
+            return Ok(());
+        }
+        let _alone = self.interruptible(coordinator.definitions.shipping.lock().map(Ok)).await?;
+        // Read anew, so that a slow statement does not undo what a later one has shipped.
+        self.transaction.definitions = None;
+        let definitions = self.definitions().await?;
+        let latest = self.details(&definitions).await?;
+        self.interruptible(coordinator.ship_objects(&latest.objects, workers)).await
     }
 
     /// Queues the reading of the context, and lets the planner look at shells from then on, or stops that.
     fn queue_context(&mut self, inspecting: bool) -> Result<()> {
         let names = format!("{{{}}}", DEFAULTS.iter().map(|(name, _)| name).join(","));
-        let switch = Parameter::text(if inspecting { "on" } else { "off" });
+        let switch = Parameter::text(if inspecting { "query" } else { "off" });
         self.catalog.queue(
             "SELECT shoal.context($1), pg_catalog.set_config('shoal.inspecting', $2, true)",
             &[Parameter::text(names), switch],
@@ -184,7 +202,9 @@ impl Session {
         parameters: &[Parameter],
     ) -> Result<Vec<Option<String>>> {
         let values = expressions.map(|expression| format!("shoal.literal({expression})")).join(",");
-        self.catalog.queue(&format!("SELECT pg_catalog.to_jsonb(ARRAY[{values}]::text[]), pg_catalog.set_config('shoal.inspecting', 'off', true)"), parameters)?;
+        let stop_inspecting = "pg_catalog.set_config('shoal.inspecting', 'off', true)";
+        self.catalog
+            .queue(&format!("SELECT pg_catalog.to_jsonb(ARRAY[{values}]::text[]), {stop_inspecting}"), parameters)?;
         self.catalog.json_value().await
     }
 
@@ -222,13 +242,18 @@ impl Session {
                 let result = if writes { "void" } else { "SETOF record" };
                 let normalized = self.normalize(["shoal_statement", &types.join(", "), result, &text], context).await?;
                 let details = self.details(&definitions).await?;
-                let mut analysis =
-                    Analysis { normalized: normalized?, sources: Sources::default(), details, definitions };
+                let mut analysis = Analysis {
+                    normalized: normalized?,
+                    sources: Sources::default(),
+                    primary_keys: HashMap::new(),
+                    details,
+                    definitions,
+                };
                 self.find_sources(&mut analysis, context).await?;
                 let analysis = Arc::new(analysis);
                 // A temporary table can vanish without a word.
-                let is_lasting = analysis.sources.relations.keys().all(|name| name.contains('.'))
-                    && context.isolation == "read committed";
+                let is_lasting =
+                    analysis.sources.relations.keys().all(|name| name.contains('.')) && !context.keeps_snapshot();
                 if is_lasting && !inlines && sql.len() <= LONGEST_CACHED_TEXT && !tokens.iter().any(is_moving) {
                     self.analyses.0.put(key, analysis.clone());
                 }
@@ -265,12 +290,14 @@ impl Session {
         Ok(Some(analysis))
     }
 
-    /// The inner error is about the text, and has not harmed the transaction. `function` is its name, parameters, result and body.
+    /// `function` is a name, parameters, a result and a body. The inner error is about that text, and has not
+    /// harmed the transaction.
     async fn normalize(&mut self, function: [&str; 4], context: &Context) -> Result<Result<String>> {
         type Outcome = Result<String, (String, String)>;
         let mut outcome: Outcome = self.catalog.json("SELECT shoal.normalize($1, $2, $3, $4)", &function).await?;
         if outcome.as_ref().is_err_and(|(code, _)| CANNOT_WRITE.contains(&code.as_str())) {
-            let has_temporary = "SELECT to_jsonb(ARRAY(SELECT relname FROM pg_catalog.pg_class WHERE relnamespace = pg_my_temp_schema()))";
+            let has_temporary = "SELECT to_jsonb(ARRAY(
+                SELECT relname FROM pg_catalog.pg_class WHERE relnamespace = pg_my_temp_schema()))";
             let temporary: Vec<String> = self.catalog.json(has_temporary, &[]).await?;
             let names_temporary = lex(function[3], self.standard_strings)
                 .iter()
@@ -298,7 +325,7 @@ impl Session {
 
     /// Looks up the relations and SQL functions that the statement names, and those that they name.
     async fn find_sources(&mut self, analysis: &mut Analysis, context: &Context) -> Result<()> {
-        let Analysis { normalized, sources, details, definitions } = analysis;
+        let Analysis { normalized, sources, primary_keys, details, definitions } = analysis;
         let (mut unread, mut tried) = (normalized.clone(), BTreeSet::new());
         while !unread.is_empty() {
             let text = std::mem::take(&mut unread);
@@ -314,6 +341,8 @@ impl Session {
                 .await?
             {
                 let table = Arc::new(described.table(&details.dictionary)?);
+                definitions.check_storage(table.oid, table.shards.as_ref().map(|shards| shards.storage))?;
+                primary_keys.insert(table.oid, std::mem::take(&mut described.primary_key));
                 let (reads_shards, view) = (
                     table.shards.is_some() || definitions.relations.contains(&table.oid),
                     described.view.take().map(Arc::new),

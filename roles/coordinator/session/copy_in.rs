@@ -4,7 +4,6 @@
 //! catalog's help, for defaults or domains say, goes through a temporary table there first.
 
 use std::collections::HashMap;
-use std::ops::Range;
 
 use arrow::array::ArrayRef;
 use itertools::Itertools;
@@ -22,7 +21,7 @@ use shoal::types::{Kind, Type};
 use shoal::{Error, Result};
 
 use super::super::loader::{Loader, key_of};
-use super::dispatch::Call;
+use super::dispatch::{Call, shift_position};
 use super::{Session, messages};
 
 /// Rows are split and routed once so much has come.
@@ -80,9 +79,9 @@ fn can_stream(copy: &CopyStatement, table: &Table, listed: &[&TableColumn], opti
         let holds_oids = column.ty.kind() == Kind::Spelled && options.dialect.format == Format::Binary;
         !column.constrained && !holds_oids && (!column.has_default || listed.iter().any(|it| it.name == column.name))
     };
-    // A modifier may round the value, and 'now' is another moment on each node.
+    // A modifier may round the value, 'now' is another moment on each node, and a spelled value has many spellings.
     let is_stored_as_written = |(at, kind): (usize, Kind)| match kind {
-        Kind::Time | Kind::Timestamp | Kind::TimestampTz => false,
+        Kind::Time | Kind::Timestamp | Kind::TimestampTz | Kind::Spelled => false,
         Kind::Text | Kind::Char => true,
         _ => table.columns[at].modifier < 0,
     };
@@ -107,11 +106,12 @@ impl Session {
         let copy =
             copy.ok_or_else(|| Error::unsupported("this form of COPY is not supported on a distributed table"))?;
         let (name, columns) = match &copy.source {
-            CopySource::Query(query) => return self.copy_out(query, &copy).await,
+            CopySource::Query(query) => {
+                return self.copy_out(query, &copy).await.map_err(|error| shift_position(error, sql, query));
+            }
             CopySource::Table { name, columns } => (*name, columns),
         };
-        let describe = "SELECT shoal.describe($1::regclass) WHERE shoal.shards_of($1::regclass) IS NOT NULL";
-        if self.catalog.run(describe, &[name]).await?.is_none() {
+        if !self.is_distributed(name).await? {
             return self.relay_whole(sql, call).await;
         }
         let list = if columns.is_empty() {
@@ -124,7 +124,7 @@ impl Session {
             true => self.catalog.copy_in(&format!("COPY {name} {list} FROM STDIN"), &[]).await?,
             false => _ = self.catalog.run(&format!("COPY {name} {list} TO STDOUT"), &[]).await?,
         }
-        let relation: DescribedRelation = self.catalog.json(describe, &[name]).await?;
+        let relation: DescribedRelation = self.catalog.json("SELECT shoal.describe($1::regclass)", &[name]).await?;
         let table = self.ready_table(&relation).await?;
         let listed = match columns.is_empty() {
             true => table.columns.iter().filter(|column| !column.generated).collect_vec(),
@@ -133,12 +133,8 @@ impl Session {
             }
         };
         if !copy.inbound {
-            return self
-                .copy_out(
-                    &format!("SELECT {} FROM {}", listed.iter().map(|it| &it.sql_name).join(", "), table.sql_name),
-                    &copy,
-                )
-                .await;
+            let query = format!("SELECT {} FROM {}", listed.iter().map(|it| &it.sql_name).join(", "), table.sql_name);
+            return self.copy_out(&query, &copy).await.map_err(|error| error.without_field(b'P'));
         }
         let options = self.copy_options(&copy).await?;
         if can_stream(&copy, &table, &listed, &options) {
@@ -150,6 +146,16 @@ impl Session {
         self.catalog.run(&format!("DROP TABLE {staging}"), &[]).await?;
         self.forward(done).await;
         Ok(())
+    }
+
+    /// The table is locked first, so that the answer holds: the catalog would copy out of a shell without complaint.
+    async fn is_distributed(&mut self, table: &str) -> Result<bool> {
+        self.catalog.prepare(&format!("SELECT FROM {table}"), &[])?;
+        self.catalog.until(&[backend::PARSE_COMPLETE]).await.map_err(|error| error.without_field(b'P'))?;
+        let storage = "SELECT jsonb_build_array($1::regclass::oid::bigint, shoal.shards_of($1::regclass) -> 'storage')";
+        let (oid, storage): (u32, Option<i64>) = self.catalog.json(storage, &[table]).await?;
+        self.definitions().await?.check_storage(oid, storage)?;
+        Ok(storage.is_some())
     }
 
     pub(super) async fn copy_options(&mut self, copy: &CopyStatement<'_>) -> Result<Options> {
@@ -196,30 +202,24 @@ impl Session {
                 not_null: options.lists("force_not_null", &column.name),
             },
         });
-        let mut loader = self.begin_write(table, options.clauses(listed), binary).await?;
+        let mut loader = self.begin_write(table, options.clauses(listed), options.dialect.format).await?;
         // The statement also runs on the shell, which checks its options and its header line, and gets no row.
         self.catalog.queue(sql, &[])?;
         let invitation = self.catalog.until(&[backend::COPY_IN]).await?;
         self.forward(invitation).await;
         self.client.flush().await?;
 
-        let (mut splitter, mut data, mut lines, mut count) = (Splitter::new(options.dialect.format), Vec::new(), 0, 0);
+        let (mut splitter, mut data, mut count) = (Splitter::new(options.dialect.format), Vec::new(), 0);
         let (mut shell_waits, mut last) = (true, false);
         while !last {
             last = self.receive_piece(&mut data).await?;
-            let (mut rows, mut start): (Vec<(&[u8], Range<u64>)>, _) = (Vec::new(), 0);
-            let at_line =
-                |line: u64| move |error: Error| error.with_field(b'W', format!("COPY {}, line {line}", table.name));
-            while let Some(Split { row, used }) = splitter.next(&data[start..], last).map_err(at_line(lines + 1))? {
+            let (mut rows, mut start): (Vec<(&[u8], u64)>, _) = (Vec::new(), 0);
+            loop {
+                let line = splitter.line + 1;
+                let in_context = |error: Error| error.with_field(b'W', format!("COPY {}, line {line}", table.name));
+                let Some(Split { row, used }) = splitter.next(&data[start..], last).map_err(in_context)? else { break };
                 start += used;
-                let Some(row) = row else { continue };
-                let first = lines + 1;
-                lines += 1 + if matches!(options.dialect.format, Format::Csv { .. }) {
-                    memchr::memchr_iter(b'\n', row).count() as u64
-                } else {
-                    0
-                };
-                rows.push((row, first..lines + 1));
+                rows.extend(row.map(|row| (row, splitter.line)));
             }
             if shell_waits && (last || !rows.is_empty()) {
                 let header = (options.has_header && !rows.is_empty()).then(|| rows.remove(0).0);
@@ -271,7 +271,7 @@ impl Session {
         Ok(false)
     }
 
-    async fn read_keys(&mut self, rows: &[(&[u8], Range<u64>)], key: &Key<'_>, dialect: &Dialect) -> Result<ArrayRef> {
+    async fn read_keys(&mut self, rows: &[(&[u8], u64)], key: &Key<'_>, dialect: &Dialect) -> Result<ArrayRef> {
         let ty = &key.column.ty;
         let fields = rows.iter().map(|(row, _)| dialect.field(row, key.position?, key.forced)).collect_vec();
         // `varchar(n)` drops blanks past its length.
@@ -298,7 +298,7 @@ impl Session {
     async fn route(
         &mut self,
         mut loader: Loader,
-        rows: Vec<(&[u8], Range<u64>)>,
+        rows: Vec<(&[u8], u64)>,
         keys: Result<Option<(ArrayRef, Kind)>>,
     ) -> Result<Loader> {
         // Rows with a key that cannot be read go to any shard, which fails on them in PostgreSQL's words.
@@ -306,7 +306,7 @@ impl Session {
         let shards = loader.route(readable.map(|(keys, kind)| (keys, *kind)), rows.len())?;
         rows.into_iter()
             .zip(shards)
-            .for_each(|((row, lines), shard)| loader.push(if keys.is_ok() { shard } else { 0 }, row, lines));
+            .for_each(|((row, line), shard)| loader.push(if keys.is_ok() { shard } else { 0 }, row, Some(line)));
         if let Err(unreadable) = keys {
             return Err(self.interruptible(loader.prepare()).await.err().unwrap_or(unreadable));
         }

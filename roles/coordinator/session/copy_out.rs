@@ -30,14 +30,19 @@ impl Session {
         let options = self.copy_options(copy).await?;
         let binary = options.dialect.format == Format::Binary;
         let call = Call { formats: vec![if binary { BINARY } else { TEXT }], ..Call::default() };
-        let mut cursor = self.open_query(query, &call).await.map_err(|error| error.without_field(b'P'))?;
+        let mut cursor = self.open_query(query, &call).await?;
 
         // The same statement without rows has the catalog check the options and write the header line.
         let columns =
             cursor.description.iter().map(|field| format!("0 AS {}", quote_identifier(&field.name))).join(", ");
         self.catalog.queue(&format!("COPY (SELECT {columns} WHERE false) {}", copy.tail), &[])?;
         loop {
-            match self.catalog.until(&[backend::COPY_OUT, backend::COPY_DATA, backend::COMMAND_COMPLETE]).await? {
+            match self
+                .catalog
+                .until(&[backend::COPY_OUT, backend::COPY_DATA, backend::COMMAND_COMPLETE])
+                .await
+                .map_err(|error| error.without_field(b'P'))?
+            {
                 done if done.tag == backend::COMMAND_COMPLETE => break,
                 frame if frame.tag == backend::COPY_OUT || !binary => self.forward(frame).await,
                 _ => {}

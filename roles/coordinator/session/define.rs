@@ -16,6 +16,7 @@ use super::super::shards::Shape;
 use super::Session;
 use super::analyze::json_list;
 use super::dispatch::Call;
+use super::transaction::Transaction;
 
 /// What `shoal.blueprint` gives.
 #[derive(Deserialize)]
@@ -32,8 +33,12 @@ pub fn shards_of(table: &Table) -> Result<&Shards> {
 
 impl Session {
     async fn set_driving(&mut self, driving: bool, inspecting: bool) -> Result<()> {
-        let set = "SELECT pg_catalog.set_config('shoal.driving', $1, true), pg_catalog.set_config('shoal.inspecting', $2, true)";
-        self.catalog.run(set, &[driving, inspecting].map(|on| if on { "on" } else { "off" })).await.map(drop)
+        let set = "SELECT pg_catalog.set_config('shoal.driving', $1, true),
+            pg_catalog.set_config('shoal.inspecting', $2, true)";
+        self.catalog
+            .run(set, &[if driving { "on" } else { "off" }, if inspecting { "table" } else { "off" }])
+            .await
+            .map(drop)
     }
 
     pub(super) async fn define(&mut self, sql: &str, call: &Call, builds_indexes: bool) -> Result<()> {
@@ -51,9 +56,9 @@ impl Session {
 
     /// A described table, once the workers have the types and functions that it may need.
     pub(super) async fn ready_table(&mut self, relation: &DescribedRelation) -> Result<Table> {
-        let (coordinator, definitions) = (self.coordinator.clone(), self.definitions().await?);
+        let definitions = self.definitions().await?;
         let details = self.details(&definitions).await?;
-        self.interruptible(coordinator.ship_objects(&details.objects, &coordinator.workers.up())).await?;
+        self.ship_objects(&details, &self.coordinator.workers.up()).await?;
         relation.table(&details.dictionary)
     }
 
@@ -71,24 +76,19 @@ impl Session {
                 )
             };
             self.interruptible(coordinator.for_each_shard(shards, create)).await?;
+            self.transaction.private_storages.push(shards.storage);
         }
-        // Nobody else sees new shards before this transaction commits, so their rows can be committed at once.
         if state == "new"
             && self.catalog.run(&format!("SELECT 1 FROM ONLY {} LIMIT 1", table.sql_name), &[]).await?.is_some()
         {
             self.move_rows(&table.sql_name, &table).await?;
-            if let Some(write) = self.transaction.writes.pop() {
-                let outcome = coordinator.end_write(&Write { durable: false, ..write }, true).await;
-                coordinator.janitor.release(write.id);
-                outcome?;
-            }
         }
         self.interruptible(coordinator.for_each_shard(shards, |shard| shape.command(shard))).await?;
         self.catalog.run("SELECT shoal.finish($1)", &[&table.oid.to_string()]).await.map(drop)
     }
 
     /// Starts a write that commits or not with this session's transaction.
-    pub(super) async fn begin_write(&mut self, table: &Table, clauses: String, binary: bool) -> Result<Loader> {
+    pub(super) async fn begin_write(&mut self, table: &Table, clauses: String, format: Format) -> Result<Loader> {
         let (coordinator, shards, environment) =
             (self.coordinator.clone(), shards_of(table)?, self.context().await?.environment());
         if table.unique {
@@ -103,14 +103,24 @@ impl Session {
         };
         coordinator.janitor.attend(write.id);
         let loader =
-            self.interruptible(Loader::open(&coordinator, &write, shards, clauses, binary, &environment)).await;
+            self.interruptible(Loader::open(&coordinator, &write, shards, clauses, format, &environment)).await;
         self.transaction.writes.push(write);
         loader
     }
 
     pub(super) async fn prepare_write(&mut self, loader: Loader) -> Result<()> {
         let durable = self.interruptible(loader.prepare()).await?;
-        self.transaction.writes.last_mut().into_iter().for_each(|write| write.durable = durable);
+        let Transaction { writes, private_storages, .. } = &mut self.transaction;
+        if let Some(write) = writes.pop_if(|write| private_storages.contains(&write.storage)) {
+            // As it is not durable, a worker that fails to commit it fails the statement.
+            let write = Write { durable: false, ..write };
+            let outcome = self.coordinator.end_write(&write, true).await;
+            self.coordinator.janitor.release(write.id);
+            return outcome;
+        }
+        if let Some(write) = writes.last_mut() {
+            write.durable = durable;
+        }
         Ok(())
     }
 
@@ -128,9 +138,9 @@ impl Session {
         let (width, dialect) =
             (table.columns.len(), Dialect { format: Format::Text, delimiter: b'\t', null: b"\\N".into() });
 
-        let mut loader = self
-            .begin_write(table, format!("FROM STDIN (FORMAT {})", if binary { "binary" } else { "text" }), binary)
-            .await?;
+        let (clauses, format) =
+            if binary { ("FROM STDIN (FORMAT binary)", Format::Binary) } else { ("FROM STDIN", Format::Text) };
+        let mut loader = self.begin_write(table, clauses.into(), format).await?;
         self.catalog.queue_rows(&format!("SELECT {} FROM ONLY {source}", values.join(", ")), &[])?;
         let (mut decoder, mut more) = (RowDecoder::new(kinds.clone()), true);
         while more {
@@ -148,19 +158,25 @@ impl Session {
         self.prepare_write(loader).await
     }
 
+    /// Runs a statement in a transaction of its own, and leaves the client's unnamed statement alone.
+    async fn commit_alone(&mut self, sql: &str) -> Result<()> {
+        self.catalog.sync().await?;
+        self.catalog.queue(sql, &[])?;
+        self.catalog.sync().await
+    }
+
     /// `VACUUM` or `ANALYZE`. `command` is the statement without its tables.
     pub(super) async fn maintain(&mut self, sql: &str, command: &str, tables: &[&str], call: &Call) -> Result<()> {
         // VACUUM runs only as the first statement of a transaction, so the setting has to outlast one.
         let stands_alone = self.catalog.status == b'I' && !self.transaction.has_run;
-        let inspect = |on: bool| format!("SET shoal.inspecting = {}", if on { "on" } else { "off" });
         if stands_alone {
-            self.catalog.script(&inspect(true)).await?
+            self.commit_alone("SET shoal.inspecting = 'table'").await?
         } else {
             self.set_driving(false, true).await?
         }
         let done = self.relay_statement(sql, call).await;
         if stands_alone {
-            self.catalog.script(&inspect(false)).await?;
+            self.commit_alone("RESET shoal.inspecting").await?;
         }
         let done = done?;
         self.set_driving(false, false).await?;

@@ -6,16 +6,15 @@
 use std::sync::Arc;
 
 use shoal::database::postgres::connection::Parameter;
-use shoal::database::postgres::wire::Frame;
 use shoal::error::state;
 use shoal::plan::settings::{DEFAULTS, Settings};
-use shoal::sql::lexer::{Token, lex, split_statements, text_of};
+use shoal::sql::copy::{CopySource, CopyStatement};
+use shoal::sql::lexer::{Token, TokenKind, lex, text_of};
 use shoal::sql::statement::Statement;
 use shoal::{Error, Result};
 
 use super::Session;
 use super::cursor::Cursor;
-use super::messages::Parts;
 
 const DISTRIBUTING_FUNCTIONS: [&str; 2] = ["create_distributed_table", "create_reference_table"];
 
@@ -57,52 +56,38 @@ impl Session {
             _ if self.catalog.status == b'E' => false,
             Statement::Query(_) | Statement::Define { .. } if distributes(sql, tokens) => true,
             Statement::Define { builds_indexes: false, .. } => false,
+            // Their tables may be distributed by the time they run.
+            Statement::Prepare { .. }
+            | Statement::Copy(Some(CopyStatement { source: CopySource::Table { .. }, inbound: false, .. }))
+                if self.speaks_utf8 =>
+            {
+                true
+            }
             _ => {
                 let names = &self.definitions().await?.names;
-                // The catalog would copy a shell's rows without complaint, so no spelling of its name may slip by.
+                // These may concern a table without a token that spells its name.
                 let always = match &statement {
                     Statement::Maintain { tables, .. } => tables.is_empty(),
                     Statement::Explain { statement, .. } => {
                         matches!(Statement::of(statement, self.standard_strings), Statement::Execute { .. })
                     }
-                    _ => {
-                        tokens[0].is("copy")
-                            && (tokens.iter().any(|token| token.is("&")) || !sql.is_ascii() && !self.speaks_utf8)
-                    }
+                    Statement::Copy(_) if !self.speaks_utf8 && !sql.is_ascii() => true,
+                    _ => tokens.windows(3).any(|it| it[0].is("u") && it[1].is("&") && it[2].kind == TokenKind::Quoted),
                 };
                 (always && !names.is_empty()) || names_any(tokens, |name| names.contains(name))
             }
         })
     }
 
-    pub(super) async fn simple_query(&mut self, frame: Frame) -> Result<()> {
-        self.portals.remove("");
-        let raw = Parts(frame.body.clone()).raw_string()?;
-        let sql = String::from_utf8_lossy(&raw);
-        let tokens = lex(&sql, self.standard_strings);
-        let statements = split_statements(&tokens);
-        // What follows the end of a failed transaction can be told only once it has ended.
-        let mut concerned = statements.len() > 1 && self.catalog.status == b'E';
-        for tokens in &statements {
-            concerned = concerned || self.is_concerned(&sql, tokens).await?;
-        }
-        if !concerned {
-            self.catalog.close_own().await?;
-            return self.relay_cycle(frame).await;
-        }
-        check_text(&raw)?;
-        let call = Call { describes: true, ..Call::default() };
-        for tokens in &statements {
-            self.begin_statement();
-            let text = text_of(&sql, tokens);
-            let outcome = match statements.len() == 1 || self.is_concerned(&sql, tokens).await? {
-                true => self.run_to_end(text, &call).await,
-                false => self.relay_whole(text, &call).await,
-            };
-            outcome.map_err(|error| shift_position(error, &sql, text))?;
-        }
-        self.catalog.release();
-        Ok(())
+    pub(super) async fn names_distributed(&mut self, tokens: &[Token<'_>]) -> Result<bool> {
+        let definitions = self.definitions().await?;
+        let is_named = |name: &str| definitions.names.contains(name);
+        // The body of a function is a string.
+        let in_body = |token: &Token| {
+            let mut words = token.text.split(|it: char| !it.is_alphanumeric() && it != '_');
+            token.kind == TokenKind::String && words.any(|word| is_named(word) || is_named(&word.to_lowercase()))
+        };
+        Ok(names_any(tokens, is_named) || (tokens[0].is("create") && tokens.iter().any(in_body)))
     }
 
     pub(super) async fn relay_whole(&mut self, sql: &str, call: &Call) -> Result<()> {
@@ -111,18 +96,11 @@ impl Session {
         Ok(())
     }
 
-    async fn run_to_end(&mut self, sql: &str, call: &Call) -> Result<()> {
-        match self.run_statement(sql, call).await? {
-            Some(mut cursor) => self.send_result(&mut cursor, call, None).await,
-            None => Ok(()),
-        }
-    }
-
     /// Runs a statement that concerns Shoal. Unless it gives a cursor, the client has had its whole answer.
     pub(super) async fn run_statement(&mut self, sql: &str, call: &Call) -> Result<Option<Cursor>> {
         let (tokens, statement) = (lex(sql, self.standard_strings), Statement::of(sql, self.standard_strings));
         if !self.speaks_utf8 && !matches!(statement, Statement::SetOwn { .. }) {
-            return Err(Error::unsupported("distributed tables can be used only with client_encoding UTF8"));
+            return Err(needs_utf8());
         }
         let within = |part| move |error| shift_position(error, sql, part);
         match statement {
@@ -209,9 +187,8 @@ impl Session {
     }
 }
 
-pub fn check_text(raw: &[u8]) -> Result<&str> {
-    str::from_utf8(raw)
-        .map_err(|_| Error::new(state::CHARACTER_NOT_IN_REPERTOIRE, "invalid byte sequence for encoding \"UTF8\""))
+pub fn needs_utf8() -> Error {
+    Error::unsupported("distributed tables can be used only with client_encoding UTF8")
 }
 
 /// Makes an error's position in a part of a text one in the whole.

@@ -54,6 +54,7 @@ impl Session {
         }
 
         let (given, values, formats) = (parts.formats()?, parts.list(Parts::value)?, parts.formats()?);
+        parts.end()?;
         let (types, description) = self.describe_statement(&statement).await?;
         if values.len() != types.len() || (given.len() > 1 && given.len() != values.len()) {
             let message = format!(

@@ -3,17 +3,14 @@
 //! Each distributed table's rows become one parameter, an array of the shell's row type. That takes no
 //! temporary table, so it works in a read-only transaction, and leaves nothing to clean up.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use itertools::Itertools;
-use shoal::catalog::{Sources, Table, TableColumn};
+use shoal::catalog::Table;
 use shoal::database::postgres::connection::{BINARY, Parameter, TEXT};
 use shoal::database::postgres::convert::bytes_of;
 use shoal::error::state;
 use shoal::plan::settings::Settings;
-use shoal::sql::lexer::{Token, TokenKind, lex};
-use shoal::sql::parse::qualified_names;
 use shoal::types::{Kind, Type, TypeDefinition};
 use shoal::{Error, Result};
 
@@ -21,87 +18,35 @@ use super::super::history::Record;
 use super::Session;
 use super::analyze::{Analysis, Checked};
 use super::cursor::Cursor;
-use super::dispatch::Call;
+use super::dispatch::{Call, shift_position};
+use super::floor_rewrite::Rewrite;
 use super::messages::{self, format_at};
 
 /// Under these, a value's text form is exact, and reads the same under any others.
 const EXACT_TEXT: [(&str, &str); 3] =
     [("DateStyle", "ISO"), ("IntervalStyle", "postgres"), ("extra_float_digits", "3")];
 
-/// A statement over arrays in place of its distributed tables.
-#[derive(Default)]
-struct Rewrite {
-    /// The number of the first array's parameter.
-    first: usize,
-    tables: Vec<Arc<Table>>,
-    /// Every name in the statement and its views. A column that is not among them is not needed.
-    names: HashSet<String>,
-    needs_all_columns: bool,
-}
-
-impl Rewrite {
-    fn text(&mut self, sql: &str, sources: &Sources) -> Result<String> {
-        let (tokens, mut text, mut copied) = (lex(sql, true), String::new(), 0);
-        self.names.extend(tokens.iter().filter(|token| token.name().is_some()).map(|token| token.text.to_owned()));
-        self.needs_all_columns |= tokens.windows(2).any(|pair| pair[0].is(".") && pair[1].is("*"));
-        for (at, name) in qualified_names(sql, &tokens) {
-            let Some(relation) = sources.relations.get(name).filter(|relation| relation.reads_shards) else { continue };
-            let start = at - usize::from(at > 0 && tokens[at - 1].text == "ONLY");
-            let (before, after) = (&tokens[..start], &tokens[at + 3..]);
-            let verb = match before {
-                [.., verb, Token { text: "INTO" | "FROM", .. }]
-                    if ["INSERT", "MERGE", "DELETE"].contains(&verb.text) =>
-                {
-                    Some(verb)
-                }
-                _ => before.last().filter(|verb| verb.text == "UPDATE"),
-            };
-            if let Some(verb) = verb {
-                let message =
-                    format!("{} on distributed table {} is not supported yet", verb.text, relation.table.name);
-                return Err(Error::unsupported(message).with_hint("Load rows with COPY."));
-            }
-            let is_relation =
-                before.last().is_some_and(|token| ["FROM", "JOIN", "USING", ",", "("].contains(&token.text));
-            if !is_relation || after.first().is_some_and(|next| next.is("(")) {
-                continue;
-            }
-            let is_alias = |token: &&Token| {
-                token.kind == TokenKind::Quoted
-                    || (token.kind == TokenKind::Word && token.text.to_lowercase() == token.text)
-            };
-            let alias = after.first().filter(is_alias).map_or(tokens[at + 2].text, |_| "");
-            self.needs_all_columns |= alias.is_empty() && after.get(1).is_some_and(|next| next.is("("));
-            let rows = match &relation.view {
-                Some(view) => format!("({})", self.text(&view.definition, sources)?),
-                None => format!("pg_catalog.unnest(${}::{name}[])", self.parameter_of(&relation.table)),
-            };
-            text += &format!("{}{rows} {alias}", &sql[copied..tokens[start].start]);
-            copied = tokens[at + 2].end();
-        }
-        Ok(text + &sql[copied..])
-    }
-
-    fn parameter_of(&mut self, table: &Arc<Table>) -> usize {
-        let at = self.tables.iter().position(|known| known.oid == table.oid).unwrap_or(self.tables.len());
-        self.tables.extend((at == self.tables.len()).then(|| table.clone()));
-        self.first + at
-    }
-
-    /// A domain may not take the NULL that stands for a column that is left out.
-    fn needs(&self, column: &TableColumn) -> bool {
-        self.needs_all_columns || column.constrained || self.names.contains(&column.sql_name)
-    }
-}
-
 fn rewrite(analysis: &Analysis, reason: &str, checked: &Checked) -> Result<(Rewrite, String)> {
-    let mut rewrite = Rewrite { first: checked.parameters.len() + 1, ..Rewrite::default() };
-    let sql = rewrite.text(&analysis.normalized, &analysis.sources)?;
+    let (rewrite, sql) = Rewrite::of(analysis, checked.parameters.len())?;
     if !checked.context.settings()?.gather_fallback {
         let hint = "With shoal.gather_fallback on, its rows would be gathered into the catalog.";
         return Err(Error::unsupported(format!("the statement cannot be distributed: {reason}")).with_hint(hint));
     }
     Ok((rewrite, sql))
+}
+
+fn push_element(array: &mut Vec<u8>, element: &[u8]) {
+    if array != b"{" {
+        array.push(b',');
+    }
+    array.push(b'"');
+    for byte in element {
+        if matches!(byte, b'"' | b'\\') {
+            array.push(b'\\');
+        }
+        array.push(*byte);
+    }
+    array.push(b'"');
 }
 
 impl Session {
@@ -181,15 +126,10 @@ impl Session {
         let planned = self
             .plan(&sql, Vec::new(), analysis, &Settings::parse(&[])?, checked.context.environment_with(&EXACT_TEXT))
             .await?;
-        let (mut execution, mut array) = (self.start(planned).await?, b"{".to_vec());
+        let (mut execution, mut array) = (self.start(planned, analysis, checked).await?, b"{".to_vec());
         while let Some(batch) = self.interruptible(execution.next()).await? {
             for row in bytes_of(batch.column(0)).flatten() {
-                array.extend(if array.len() == 1 { "\"" } else { ",\"" }.bytes());
-                array.extend(
-                    row.iter()
-                        .flat_map(|byte| matches!(byte, b'"' | b'\\').then_some(b'\\').into_iter().chain([*byte])),
-                );
-                array.push(b'"');
+                push_element(&mut array, row);
             }
             if array.len() > *room {
                 let message = format!("the rows of {} are too many to gather into the catalog", table.name);
@@ -223,6 +163,7 @@ impl Session {
         };
         let cursor = self.open_on_floor(sql, &analysis, "writes are not planned", &checked, call, ["", ""]).await?;
         if checked.description.is_empty() {
+            self.forward_asides().await;
             messages::complete(&mut self.client, &self.catalog.last_tag);
         }
         Ok(Some(cursor).filter(|_| !checked.description.is_empty()))
@@ -236,8 +177,11 @@ impl Session {
         tail: &str,
         call: &Call,
     ) -> Result<()> {
-        let mut checked =
-            self.check(query, &call.parameters, false).await.map_err(|error| error.without_field(b'P'))?;
+        let in_statement = |error: Error| match sql.rfind(query) {
+            Some(start) => shift_position(error, sql, &sql[start..]),
+            None => error.without_field(b'P'),
+        };
+        let mut checked = self.check(query, &call.parameters, false).await.map_err(in_statement)?;
         let Some(analysis) = self.analyze(query, &checked, false).await? else {
             return self.relay_whole(sql, call).await;
         };

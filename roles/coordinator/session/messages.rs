@@ -92,6 +92,10 @@ impl Parts {
         Ok(self.0.split_to(end + 1).slice(..end))
     }
 
+    pub fn end(self) -> Result<()> {
+        if self.0.is_empty() { Ok(()) } else { Err(Error::protocol("invalid message format")) }
+    }
+
     pub fn name(&mut self) -> Result<String> {
         Ok(String::from_utf8_lossy(&self.raw_string()?).into_owned())
     }

@@ -12,10 +12,12 @@ mod define;
 mod dispatch;
 mod extended;
 mod floor;
+mod floor_rewrite;
 mod messages;
 mod query;
 mod relay;
 mod results;
+mod simple;
 mod startup;
 mod transaction;
 
@@ -27,6 +29,7 @@ use shoal::database::postgres::connection::Connection;
 use shoal::database::postgres::wire::{Frame, Frames, frontend};
 use shoal::error::state;
 use shoal::{Error, Result};
+use tokio::time::sleep_until;
 use tokio_util::sync::CancellationToken;
 
 use super::Coordinator;
@@ -34,6 +37,17 @@ pub use startup::{Registry, serve};
 
 /// While a query runs, so much of what a client sends ahead is read, in order to notice if it leaves.
 const MOST_READ_AHEAD: usize = 1 << 20;
+const ADMIN_SHUTDOWN: &str = "57P01";
+
+/// Waits until the other end is gone, or has sent too much to tell.
+async fn hangs_up(frames: &mut Frames) -> bool {
+    while frames.unread() < MOST_READ_AHEAD {
+        if frames.fill().await.is_err() {
+            return true;
+        }
+    }
+    false
+}
 
 struct Session {
     coordinator: Arc<Coordinator>,
@@ -72,6 +86,8 @@ impl Session {
             };
             if frame.tag == frontend::TERMINATE {
                 return Ok(());
+            } else if !frontend::AFTER_LOGIN.contains(&frame.tag) {
+                return Err(Error::protocol(format!("invalid frontend message type {}", frame.tag)));
             }
             self.begin_statement();
             self.transaction.resume(&self.coordinator);
@@ -102,11 +118,8 @@ impl Session {
             frontend::DESCRIBE => self.describe(frame).await,
             frontend::EXECUTE => self.execute(frame).await,
             frontend::CLOSE => self.close(frame).await,
-            // The rest of a COPY that has failed may still come.
-            frontend::SYNC | frontend::FLUSH | frontend::COPY_DATA | frontend::COPY_DONE | frontend::COPY_FAIL => {
-                Ok(())
-            }
-            other => Err(Error::protocol(format!("invalid frontend message type {other}"))),
+            // `Sync`, `Flush`, or the rest of a COPY that has failed.
+            _ => Ok(()),
         }
     }
 
@@ -114,17 +127,18 @@ impl Session {
     async fn interruptible<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let stopped =
             |cause: &str| Err(Error::new(state::QUERY_CANCELED, format!("canceling statement due to {cause}")));
-        let (client, deadline) = (&mut self.client, self.timeout.map(|timeout| self.started + timeout));
-        let gone = async {
-            while client.unread() < MOST_READ_AHEAD && client.fill().await.is_ok() {}
-            (client.unread() < MOST_READ_AHEAD).then_some(())
-        };
+        let deadline = self.timeout.map(|timeout| self.started + timeout);
         tokio::select! {
             biased;
             () = self.cancelled.cancelled() => stopped("user request"),
-            () = tokio::time::sleep_until(deadline.unwrap_or(self.started).into()), if deadline.is_some() => stopped("statement timeout"),
+            () = sleep_until(deadline.unwrap_or(self.started).into()), if deadline.is_some() => {
+                stopped("statement timeout")
+            }
             outcome = work => outcome,
-            Some(()) = gone => stopped("a lost client"),
+            true = hangs_up(&mut self.client) => stopped("a lost client"),
+            true = hangs_up(&mut self.catalog.frames) => {
+                Err(Error::new(ADMIN_SHUTDOWN, "terminating connection because the catalog has ended the session"))
+            }
         }
     }
 }

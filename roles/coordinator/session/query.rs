@@ -4,6 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use arrow::array::{BinaryArray, RecordBatch};
+use futures::FutureExt;
 use itertools::Itertools;
 use pgwire::messages::data::FieldDescription;
 use shoal::catalog::{Relation, Sources};
@@ -24,6 +25,7 @@ use shoal::types::{Kind, Type};
 use shoal::{Error, Result};
 use tokio::task::block_in_place;
 
+use super::super::definitions::outdated_snapshot;
 use super::super::execution::{Execution, Planned};
 use super::Session;
 use super::analyze::{Analysis, Checked, json_list};
@@ -35,7 +37,7 @@ use super::messages::format_at;
 enum Approach {
     /// It reads no distributed table after all.
     Catalog,
-    Distributed(Planned),
+    Distributed(Planned, Arc<Analysis>),
     /// With the reason why it could not be planned.
     Floor(Arc<Analysis>, String),
 }
@@ -72,7 +74,7 @@ impl Session {
             Err(error) if error.is_unsupported() && !self.catalog.failed => {
                 Ok(Approach::Floor(analysis, error.message))
             }
-            planned => planned.map(Approach::Distributed),
+            planned => planned.map(|planned| Approach::Distributed(planned, analysis)),
         }
     }
 
@@ -87,8 +89,8 @@ impl Session {
     ) -> Result<Planned> {
         let (coordinator, dictionary) = (self.coordinator.clone(), &analysis.details.dictionary);
         let workers = coordinator.workers.up();
+        self.ship_objects(&analysis.details, &workers).await?;
         let prepare = async {
-            coordinator.ship_objects(&analysis.details.objects, &workers).await?;
             let mut sources = Sources { functions: analysis.sources.functions.clone(), ..Sources::default() };
             for (name, relation) in &analysis.sources.relations {
                 sources.relations.insert(
@@ -145,7 +147,12 @@ impl Session {
         }
     }
 
-    pub(super) async fn start(&mut self, planned: Planned) -> Result<Execution> {
+    pub(super) async fn start(
+        &mut self,
+        planned: Planned,
+        analysis: &Analysis,
+        checked: &Checked,
+    ) -> Result<Execution> {
         let mut fragments = Vec::new();
         for (id, stage) in planned.dataflow.stages.iter().enumerate() {
             stage.plan.visit(&mut |plan| match &plan.op {
@@ -160,6 +167,13 @@ impl Session {
             read.entry(stage).or_default().push_back(self.read_in_session(&sql, kinds).await?);
         }
         let coordinator = self.coordinator.clone();
+        let shards = analysis.sources.relations.values().filter_map(|relation| relation.table.shards.as_ref());
+        let storages = shards.map(|shards| shards.storage).collect();
+        let passage = self.interruptible(coordinator.janitor.gates.pass(storages).map(Ok)).await?;
+        // The shards know nothing of the catalog's snapshot, and would show the newer rows.
+        if checked.context.keeps_snapshot() && passage.last_load() > self.transaction.began {
+            return Err(outdated_snapshot());
+        }
         self.interruptible(Execution::start(&coordinator, planned, read)).await
     }
 
@@ -170,16 +184,16 @@ impl Session {
     }
 
     async fn open(&mut self, sql: &str, approach: Approach, checked: &Checked, call: &Call) -> Result<Cursor> {
-        let planned = match approach {
+        let (planned, analysis) = match approach {
             Approach::Catalog => return self.open_in_catalog(sql, checked, call).await,
             Approach::Floor(analysis, reason) => {
                 return self.open_on_floor(sql, &analysis, &reason, checked, call, ["", ""]).await;
             }
-            Approach::Distributed(planned) => planned,
+            Approach::Distributed(planned, analysis) => (planned, analysis),
         };
         let types = planned.dataflow.output.iter().map(|column| column.ty.clone()).collect();
         let record = self.coordinator.history.begin(sql, &checked.context.role, self.started);
-        match self.start(planned).await {
+        match self.start(planned, &analysis, checked).await {
             Ok(execution) => Ok(Cursor::live(checked, types, execution, record, self.coordinator.engine.spool())),
             Err(error) => {
                 record.end(Some(&error));
@@ -215,7 +229,7 @@ impl Session {
                 return Err(Error::unsupported("EXPLAIN of a distributed query has only the text format"));
             }
             Approach::Floor(analysis, reason) => (None, Self::explain_floor(analysis, reason, &checked)?),
-            Approach::Distributed(planned) => (Some(planned.dataflow.clone()), Vec::new()),
+            Approach::Distributed(planned, _) => (Some(planned.dataflow.clone()), Vec::new()),
         };
         let mut metrics = None;
         if analyze {

@@ -1,6 +1,7 @@
 //! What a session's transaction has set in motion on the workers, and its end.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use shoal::database::postgres::wire::{backend, frontend};
 use shoal::{Error, Result};
@@ -21,6 +22,13 @@ pub struct Transaction {
     pub writes: Vec<Write>,
     /// The sets of shards whose indexes or constraints it has changed.
     pub reshaped: Vec<i64>,
+    /// The sets of shards that it has made since its last savepoint. Nobody else sees them, and any rollback
+    /// discards them, so rows are committed to them at once.
+    pub private_storages: Vec<i64>,
+    /// No later than its snapshot.
+    pub began: Option<Instant>,
+    /// Shoal has opened its block, around the statements of one message.
+    pub is_implicit_block: bool,
     /// A statement has been executed since the last `ReadyForQuery`.
     pub has_run: bool,
 }
@@ -28,6 +36,7 @@ pub struct Transaction {
 impl Transaction {
     /// Any message of the client may be the one that commits.
     pub fn resume(&mut self, coordinator: &Coordinator) {
+        self.began.get_or_insert_with(Instant::now);
         if self.is_defining && self.changing.is_none() {
             self.changing = Some(coordinator.definitions.changing());
         }
@@ -61,6 +70,12 @@ impl Session {
     /// Follows a statement that has ended, by its command tag.
     pub(super) async fn note_command(&mut self, tag: &[u8]) -> Result<()> {
         self.transaction.has_run = true;
+        if matches!(tag, b"SAVEPOINT" | b"COMMIT" | b"ROLLBACK" | b"PREPARE TRANSACTION") {
+            self.transaction.private_storages.clear();
+        }
+        if tag == b"COMMIT" {
+            self.transaction.began = Some(self.started);
+        }
         match tag {
             b"COMMIT" | b"PREPARE TRANSACTION" => self.portals.retain(|_, portal| portal.outlives_transaction),
             b"ROLLBACK" => self.transaction.definitions = None,
@@ -116,6 +131,9 @@ impl Session {
     /// Ends a cycle of the protocol, which commits an implicit transaction.
     pub(super) async fn ready(&mut self) -> Result<()> {
         let mut outcome = self.catalog.sync().await;
+        if self.transaction.is_implicit_block && self.catalog.awaited == 0 {
+            outcome = outcome.and(self.catalog.script("COMMIT").await);
+        }
         if self.catalog.awaited > 0 {
             return outcome;
         }

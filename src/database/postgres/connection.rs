@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use bytes::{BufMut, Bytes};
+use bytes::{BufMut, Bytes, BytesMut};
 use postgres_protocol::authentication::{md5_hash, sasl};
 use postgres_protocol::message::frontend as encode;
 use serde::de::DeserializeOwned;
@@ -218,24 +218,40 @@ impl Connection {
         self.frames.push(tag, body);
     }
 
-    /// Queues a statement to be prepared and bound. `formats` are those of its result.
-    pub fn bind(&mut self, sql: &str, parameters: &[Parameter], formats: &[i16]) -> Result<()> {
+    /// Queues a statement to be prepared, which locks its tables but neither plans it nor checks privileges.
+    pub fn prepare(&mut self, sql: &str, parameters: &[Parameter]) -> Result<()> {
         self.release();
         self.has_own = true;
-        encode::parse(OWN_NAME, sql, parameters.iter().map(|parameter| parameter.oid), &mut self.frames.output)?;
-        let write = |parameter: &Parameter, out: &mut bytes::BytesMut| {
+        self.append(|out| encode::parse(OWN_NAME, sql, parameters.iter().map(|parameter| parameter.oid), out).is_ok())
+    }
+
+    /// A message that cannot be encoded must not leave its beginning behind.
+    fn append(&mut self, encode: impl FnOnce(&mut BytesMut) -> bool) -> Result<()> {
+        let before = self.frames.output.len();
+        if encode(&mut self.frames.output) {
+            return Ok(());
+        }
+        self.frames.output.truncate(before);
+        Err(Error::new(state::PROGRAM_LIMIT_EXCEEDED, "a statement is too large, or has too many parameters"))
+    }
+
+    /// Queues a statement to be prepared and bound. `formats` are those of its result.
+    pub fn bind(&mut self, sql: &str, parameters: &[Parameter], formats: &[i16]) -> Result<()> {
+        self.prepare(sql, parameters)?;
+        let write = |parameter: &Parameter, out: &mut BytesMut| {
             out.extend_from_slice(parameter.value.as_deref().unwrap_or_default());
             Ok(if parameter.value.is_some() { postgres_protocol::IsNull::No } else { postgres_protocol::IsNull::Yes })
         };
         let given = parameters.iter().map(|parameter| parameter.format);
-        encode::bind(OWN_NAME, OWN_NAME, given, parameters, write, formats.iter().copied(), &mut self.frames.output)
-            .map_err(|_| Error::new(state::PROGRAM_LIMIT_EXCEEDED, "too many or too large parameters"))
+        self.append(|out| {
+            encode::bind(OWN_NAME, OWN_NAME, given, parameters, write, formats.iter().copied(), out).is_ok()
+        })
     }
 
     /// Queues the closing of Shoal's statement and portal.
     pub fn release(&mut self) {
         self.has_own = false;
-        for kind in [b'P', b'S'] {
+        for kind in *b"PS" {
             self.send(frontend::CLOSE, &[&[kind], OWN_NAME.as_bytes(), &[0]].concat());
         }
     }

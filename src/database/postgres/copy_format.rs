@@ -17,6 +17,14 @@ pub enum Format {
     Binary,
 }
 
+impl Format {
+    /// How many lines PostgreSQL counts for a row, given the ending of the rows before it.
+    pub fn lines_in(self, row: &[u8], ending: Option<&[u8]>) -> u64 {
+        let Self::Csv { .. } = self else { return 1 };
+        1 + memchr::memchr_iter(if ending == Some(b"\n") { b'\n' } else { b'\r' }, row).count() as u64
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Dialect {
     pub format: Format,
@@ -41,7 +49,9 @@ pub struct Splitter {
     /// The first line's ending, which all must have.
     ending: Option<&'static [u8]>,
     seen_header: bool,
-    pub ended: bool,
+    ended: bool,
+    /// The line on which the last row ended.
+    pub line: u64,
 }
 
 /// The row at the start of some data, if it holds one, and how many bytes are used up.
@@ -52,11 +62,20 @@ pub struct Split<'a> {
 
 impl Splitter {
     pub fn new(format: Format) -> Self {
-        Self { format, ending: None, seen_header: false, ended: false }
+        Self { format, ending: None, seen_header: false, ended: false, line: 0 }
     }
 
     /// None if more data is needed. `last` tells that no more comes.
     pub fn next<'a>(&mut self, data: &'a [u8], last: bool) -> Result<Option<Split<'a>>> {
+        let ending = self.ending;
+        let split = self.split(data, last)?;
+        if let Some(Split { row: Some(row), .. }) = split {
+            self.line += self.format.lines_in(row, ending);
+        }
+        Ok(split)
+    }
+
+    fn split<'a>(&mut self, data: &'a [u8], last: bool) -> Result<Option<Split<'a>>> {
         if self.format == Format::Binary {
             let split = self.binary(data)?;
             let is_cut_short = split.is_none() && last && (!data.is_empty() || !self.seen_header);
@@ -80,6 +99,10 @@ impl Splitter {
         }
         self.ended = after_marker.is_some() || rest == b"\\" || (row == b"\\." && !rest.is_empty());
         if self.ended {
+            let after = after_marker.unwrap_or(rest);
+            if self.ending.is_some_and(|ending| !after.starts_with(ending)) && after.starts_with(b"\r") {
+                return Err(malformed("end-of-copy marker does not match previous newline style"));
+            }
             return Ok(Some(Split {
                 row: Some(row).filter(|row| !row.is_empty() && *row != b"\\."),
                 used: data.len(),
@@ -145,13 +168,26 @@ fn csv_end(data: &[u8], quote: u8, escape: u8) -> Option<usize> {
 /// Hands over the bytes of a quoted section, and gives the position after its closing quote.
 fn quoted_end(data: &[u8], mut at: usize, quote: u8, escape: u8, mut each: impl FnMut(u8)) -> Option<usize> {
     loop {
-        match data[at..] {
-            [first, next, ..] if first == escape && (next == escape || next == quote) => (each(next), at += 2),
+        let (byte, length) = match data[at..] {
+            [first, next, ..] if first == escape && (next == escape || next == quote) => (next, 2),
             [first, ..] if first == quote => return Some(at + 1),
-            [first, ..] => (each(first), at += 1),
+            [first, ..] => (first, 1),
             [] => return None,
         };
+        each(byte);
+        at += length;
     }
+}
+
+fn write_quoted(value: &[u8], quote: u8, escape: u8, out: &mut Vec<u8>) {
+    out.push(quote);
+    for &byte in value {
+        if byte == quote || byte == escape {
+            out.push(escape);
+        }
+        out.push(byte);
+    }
+    out.push(quote);
 }
 
 fn unescape(mut raw: &[u8]) -> Vec<u8> {
@@ -164,9 +200,13 @@ fn unescape(mut raw: &[u8]) -> Vec<u8> {
     while let Some(&byte) = raw.split_off_first() {
         value.push(match (byte, raw) {
             (b'\\', [b'0'..=b'7', ..]) => number(&mut raw, 8, 3),
-            (b'\\', [b'x', digit, ..]) if digit.is_ascii_hexdigit() => (raw = &raw[1..], number(&mut raw, 16, 2)).1,
+            (b'\\', [b'x', digit, ..]) if digit.is_ascii_hexdigit() => {
+                raw = &raw[1..];
+                number(&mut raw, 16, 2)
+            }
             (b'\\', [escaped, rest @ ..]) => {
-                (raw = rest, CONTROLS.iter().find(|(name, _)| name == escaped).map_or(*escaped, |(_, it)| *it)).1
+                raw = rest;
+                CONTROLS.iter().find(|(name, _)| name == escaped).map_or(*escaped, |(_, control)| *control)
             }
             _ => byte,
         });
@@ -197,7 +237,8 @@ impl Dialect {
             at = if raw[at] == quote {
                 quoted_end(raw, at + 1, quote, escape, |byte| value.push(byte))?
             } else {
-                (value.push(raw[at]), at + 1).1
+                value.push(raw[at]);
+                at + 1
             };
         }
         (value != self.null || !forced.null).then_some(value.into())
@@ -215,7 +256,7 @@ impl Dialect {
         Some(at.min(data.len()))
     }
 
-    /// Appends a row of text or CSV, without a line ending. Each value comes with whether CSV has to quote it in any case.
+    /// Appends a row of text or CSV, without a line ending. Each value comes with whether CSV must quote it.
     pub fn write_row<'v>(&self, values: impl ExactSizeIterator<Item = (Option<&'v [u8]>, bool)>, out: &mut Vec<u8>) {
         let is_alone = values.len() == 1;
         for (position, (value, force_quote)) in values.enumerate() {
@@ -228,16 +269,7 @@ impl Dialect {
                         || value == self.null
                         || (is_alone && value == b"\\.")
                         || value.iter().any(is_special);
-                    let escaped = |byte: &u8| {
-                        (quoted && (*byte == quote || *byte == escape)).then_some(escape).into_iter().chain([*byte])
-                    };
-                    out.extend(
-                        quoted
-                            .then_some(quote)
-                            .into_iter()
-                            .chain(value.iter().flat_map(escaped))
-                            .chain(quoted.then_some(quote)),
-                    );
+                    if quoted { write_quoted(value, quote, escape, out) } else { out.extend(value) }
                 }
                 (Some(value), _) => {
                     for byte in value {

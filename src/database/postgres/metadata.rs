@@ -140,6 +140,8 @@ pub struct DescribedRelation {
     sql_name: String,
     columns: Vec<DescribedColumn>,
     unique: bool,
+    /// Its columns, as SQL spells them.
+    pub primary_key: Vec<String>,
     shards: Option<DescribedShards>,
     statistics: Option<TableStatistics>,
     pub view: Option<View>,

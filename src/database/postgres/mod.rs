@@ -34,7 +34,8 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
     // With a default for the database, SHOW and RESET work on these settings as on any other.
     let settings = format!(
         "DO $$ DECLARE setting record; BEGIN
-           FOR setting IN SELECT * FROM (VALUES {defaults}) s(name, value) WHERE current_setting(name, true) IS NULL LOOP
+           FOR setting IN SELECT * FROM (VALUES {defaults}) s(name, value)
+           WHERE current_setting(name, true) IS NULL LOOP
              EXECUTE format('ALTER DATABASE %I SET %s = %L', current_database(), setting.name, setting.value);
            END LOOP; END $$;"
     );

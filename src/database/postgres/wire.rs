@@ -50,6 +50,22 @@ pub mod frontend {
     pub const QUERY: u8 = b'Q';
     pub const SYNC: u8 = b'S';
     pub const TERMINATE: u8 = b'X';
+
+    pub const AFTER_LOGIN: [u8; 13] = [
+        BIND,
+        CLOSE,
+        COPY_DATA,
+        COPY_DONE,
+        COPY_FAIL,
+        DESCRIBE,
+        EXECUTE,
+        FLUSH,
+        FUNCTION_CALL,
+        PARSE,
+        QUERY,
+        SYNC,
+        TERMINATE,
+    ];
 }
 
 #[derive(Clone, Debug)]

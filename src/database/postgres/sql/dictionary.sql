@@ -131,10 +131,26 @@ CREATE OR REPLACE FUNCTION shoal.columns_of(relation oid) RETURNS text LANGUAGE 
   FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped
 $$;
 
+-- An enum's labels, but for those that this transaction has added: it cannot use them, and may yet roll back,
+-- while a worker could not lose them again.
+CREATE OR REPLACE FUNCTION shoal.committed_labels(enum regtype) RETURNS name[] LANGUAGE plpgsql STABLE AS $$
+DECLARE label name; labels name[] := '{}';
+BEGIN
+  FOR label IN SELECT enumlabel FROM pg_catalog.pg_enum WHERE enumtypid = enum ORDER BY enumsortorder LOOP
+    BEGIN
+      PERFORM pg_catalog.enum_in(label::text::cstring, enum) IS NULL;
+      labels := labels || label;
+    EXCEPTION WHEN unsafe_new_enum_value_usage THEN NULL;
+    END;
+  END LOOP;
+  RETURN labels;
+END $$;
+
 -- The statements that give a worker the user's extensions, collations, types and functions.
 CREATE OR REPLACE FUNCTION shoal.shipped_objects() RETURNS jsonb LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
 SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$ BEGIN
   RETURN (SELECT coalesce(jsonb_agg(jsonb_strip_nulls(jsonb_build_object(
+      'origin', CASE kind WHEN 'type' THEN object::bigint END,
       'kind', kind, 'schema', schema::regnamespace::text, 'identity', identity, 'definition', definition, 'labels', labels)) ORDER BY object), '[]')
   FROM (
     SELECT oid, 'extension', extnamespace, extname::text, format('CREATE EXTENSION IF NOT EXISTS %I SCHEMA %s', extname, extnamespace::regnamespace), NULL::name[]
@@ -154,11 +170,13 @@ SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET standard
       WHEN 'r' THEN (SELECT format('CREATE TYPE %s AS RANGE (subtype = %s, multirange_type_name = %s%s)', t.oid::regtype, rngsubtype::regtype, rngmultitypid::regtype,
                        ', collation = ' || nullif(rngcollation, 0)::regcollation) FROM pg_range WHERE rngtypid = t.oid)
       ELSE format('CREATE TYPE %s AS (%s)', t.oid::regtype, shoal.columns_of(typrelid)) END, CASE typtype WHEN 'e' THEN labels END
-    FROM pg_type t, LATERAL (SELECT ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder) AS labels) enum
+    FROM pg_type t, LATERAL (SELECT CASE typtype WHEN 'e' THEN shoal.committed_labels(t.oid) END AS labels OFFSET 0) enum
     WHERE t.oid >= 16384 AND CASE WHEN typtype IN ('e', 'd', 'r') OR (SELECT relkind = 'c' FROM pg_class WHERE oid = typrelid)
       THEN shoal.is_shipped_type(t.oid) AND NOT shoal.in_extension('pg_type', t.oid) END
     UNION ALL
-    SELECT oid, 'function', pronamespace, oid::regprocedure::text, pg_get_functiondef(oid), NULL
+    -- Its comment makes the definition another one when the result's type is.
+    SELECT oid, 'function', pronamespace, oid::regprocedure::text,
+      format('%s-- %s %s', pg_get_functiondef(oid), prorettype, proallargtypes), NULL
     FROM pg_proc p WHERE oid >= 16384 AND CASE WHEN shoal.is_users(oid, pronamespace) THEN shoal.is_shipped_function(p) AND shoal.is_portable(oid) END
   ) objects(object, kind, schema, identity, definition, labels));
 END $$;
@@ -180,6 +198,7 @@ CREATE OR REPLACE FUNCTION shoal.readers() RETURNS jsonb LANGUAGE plpgsql STABLE
         SELECT 'pg_proc'::regclass::oid, oid, proname FROM bodies WHERE words @> shoal.words(r.name)) next)
     SELECT jsonb_build_object('names', ARRAY(SELECT name FROM readers
       UNION SELECT relname FROM shoal.tables JOIN pg_index ON indrelid = relation JOIN pg_class ON oid = indexrelid),
+      'storages', (SELECT coalesce(jsonb_object_agg(relation::oid::text, storage), '{}') FROM shoal.tables),
       'relations', ARRAY(SELECT object::bigint FROM readers WHERE class = 'pg_class'::regclass)));
 END $$;
 
@@ -202,6 +221,8 @@ SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$ BEGIN
           'constrained', atttypid >= 16384 AND EXISTS (SELECT FROM pg_type WHERE typtype = 'd' AND oid IN (SELECT shoal.types_of(relation))),
           'indexed', EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indkey[0] = attnum AND indpred IS NULL))
         FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
+      'primary_key', ARRAY(SELECT quote_ident(attname) FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid
+                           WHERE conrelid = c.oid AND contype = 'p' AND NOT condeferrable AND attnum = ANY (conkey)),
       'unique', EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND (indisunique OR indisexclusion)),
       'view', CASE WHEN relkind = 'v' THEN jsonb_build_object('definition', rtrim(pg_get_viewdef(c.oid), ';'),
         'runs_as_owner', pg_get_userbyid(relowner) <> current_user AND NOT coalesce(options -> 'security_invoker', 'false')::text::boolean,

@@ -22,14 +22,15 @@ END $$;
 -- A shell has extended statistics on a call of this. The planner folds that call whenever it looks at the
 -- table, so no plan over a shell is ever made, except by the coordinator for a statement that it will not run.
 CREATE OR REPLACE FUNCTION shoal.refuse_read(shell regclass) RETURNS boolean LANGUAGE plpgsql IMMUTABLE AS $$
-DECLARE callers text;
+DECLARE callers text; inspecting text := current_setting('shoal.inspecting', true);
 BEGIN
   GET DIAGNOSTICS callers = PG_CONTEXT;
-  -- Any caller could keep its plan and answer from it later, except a SQL function before PostgreSQL 18.
-  IF current_setting('server_version_num')::integer < 180000 THEN
+  -- Any caller could keep its plan and answer from it later, except a SQL function before PostgreSQL 18. And only
+  -- while a query is inspected is that function's result thrown away.
+  IF inspecting = 'query' AND current_setting('server_version_num')::integer < 180000 THEN
     callers := regexp_replace(callers, '\nSQL function "[^\n]*', '', 'g');
   END IF;
-  IF strpos(callers, E'\n') > 0 OR NOT shoal.is_on('shoal.inspecting') THEN
+  IF strpos(callers, E'\n') > 0 OR inspecting IN ('query', 'table') IS NOT TRUE THEN
     PERFORM shoal.refuse(format('distributed table %s cannot be used this way', shell),
       'Its rows are on the workers, where functions, triggers, DO blocks and materialized views do not reach. Send the query itself.');
   END IF;
@@ -108,8 +109,13 @@ SET search_path = pg_catalog, pg_temp AS $$
   ) reasons(reason) LIMIT 1
 $$;
 
+-- The client's role, also inside a function that runs as its definer.
+CREATE OR REPLACE FUNCTION shoal.acting_role() RETURNS name LANGUAGE sql STABLE AS $$
+  SELECT coalesce(nullif(pg_catalog.current_setting('role'), 'none'), session_user)::name
+$$;
+
 CREATE OR REPLACE FUNCTION shoal.check_owner(relation regclass) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$ BEGIN
-  IF NOT pg_has_role(coalesce(nullif(current_setting('role'), 'none'), session_user), (SELECT relowner FROM pg_class WHERE oid = relation), 'USAGE') THEN
+  IF NOT pg_has_role(shoal.acting_role(), (SELECT relowner FROM pg_class WHERE oid = relation), 'USAGE') THEN
     RAISE insufficient_privilege USING MESSAGE = format('must be owner of table %s', (SELECT relname FROM pg_class WHERE oid = relation));
   END IF;
 END $$;
@@ -149,6 +155,8 @@ BEGIN
     RAISE invalid_parameter_value USING MESSAGE = 'a table must be given';
   ELSIF described.relkind NOT IN ('r', 'p') THEN
     RAISE wrong_object_type USING MESSAGE = format('%s is not a table', target);
+  ELSIF described.oid < 16384 OR described.relnamespace = 'shoal'::regnamespace THEN
+    PERFORM shoal.refuse(format('table %s cannot be distributed: it is a system table', target));
   END IF;
   PERFORM shoal.check_owner(target);
   EXECUTE format('LOCK TABLE %s', target);
@@ -157,7 +165,6 @@ BEGIN
     WHEN current_setting('transaction_isolation') <> 'read committed' THEN 'an older snapshot could miss some of its rows'
     WHEN described.relkind = 'p' THEN 'it is partitioned'
     WHEN described.relpersistence = 't' THEN 'it is temporary'
-    WHEN described.oid < 16384 OR described.relnamespace = 'shoal'::regnamespace THEN 'it is a system table'
     WHEN described.relnatts = 0 THEN 'it has no columns'
     ELSE shoal.obstacle(target, method, key_column) END;
   IF EXISTS (SELECT FROM shoal.tables WHERE relation = target) THEN
@@ -237,13 +244,33 @@ CREATE OR REPLACE FUNCTION shoal.maintainable(names jsonb) RETURNS jsonb LANGUAG
     AND (pg_has_role(relowner, 'USAGE') OR pg_has_role('pg_database_owner', 'USAGE'))
 $$;
 
+-- Unlike a serial column, an identity takes no privilege on its sequence.
+CREATE OR REPLACE FUNCTION shoal.next_identity(shell regclass, numbered smallint) RETURNS bigint
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+  IF NOT has_any_column_privilege(shoal.acting_role(), shell, 'INSERT') THEN
+    RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', shell);
+  END IF;
+  RETURN (SELECT nextval(objid) FROM pg_depend WHERE refclassid = 'pg_class'::regclass AND refobjid = shell
+          AND refobjsubid = numbered AND classid = refclassid AND deptype = 'i');
+END $$;
+
 -- A temporary table for a COPY that needs the catalog's help: for defaults, domains, a condition or a file.
+-- It has the shell's name if that is free, since errors quote it.
 CREATE OR REPLACE FUNCTION shoal.stage(shell regclass) RETURNS text LANGUAGE plpgsql AS $$
-DECLARE staging text := format('pg_temp.%I', (SELECT relname FROM pg_catalog.pg_class WHERE oid = shell)); numbered name;
+DECLARE
+  staging text := format('pg_temp.%I', (SELECT relname FROM pg_catalog.pg_class WHERE oid = shell));
+  numbered record;
 BEGIN
-  EXECUTE format('CREATE TABLE %s (LIKE %s INCLUDING DEFAULTS INCLUDING GENERATED INCLUDING CONSTRAINTS)', staging, shell);
-  FOR numbered IN SELECT attname FROM pg_catalog.pg_attribute WHERE attrelid = shell AND attidentity <> '' AND NOT attisdropped LOOP
-    EXECUTE format('ALTER TABLE %s ALTER %I SET DEFAULT nextval(%L)', staging, numbered, pg_get_serial_sequence(shell::text, numbered));
+  IF to_regclass(staging) IS NOT NULL THEN
+    staging := 'pg_temp.shoal_staging';
+  END IF;
+  EXECUTE format('CREATE TABLE %s (LIKE %s INCLUDING DEFAULTS INCLUDING GENERATED INCLUDING CONSTRAINTS)',
+    staging, shell);
+  FOR numbered IN SELECT attname, attnum FROM pg_catalog.pg_attribute
+    WHERE attrelid = shell AND attidentity <> '' AND NOT attisdropped
+  LOOP
+    EXECUTE format('ALTER TABLE %s ALTER %I SET DEFAULT shoal.next_identity(%L, %L)',
+      staging, numbered.attname, shell::oid, numbered.attnum);
   END LOOP;
   RETURN staging;
 END $$;

@@ -11,13 +11,18 @@ CREATE INDEX IF NOT EXISTS shard_features_shard ON shoal.shard_features (shard);
 
 CREATE TABLE IF NOT EXISTS shoal.copies (identity text PRIMARY KEY, definition text NOT NULL);
 
+-- Which type of the catalog each copied type stands for. A name does not tell: it can pass to a new type while
+-- shards still hold the old one, and back if that transaction is rolled back.
+CREATE TABLE IF NOT EXISTS shoal.copied_types (origin bigint PRIMARY KEY, copy regtype NOT NULL, definition text NOT NULL);
+
 CREATE OR REPLACE FUNCTION shoal.create_shard(shard name, relation name, columns text) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
   EXECUTE format('CREATE SCHEMA %I', shard);
   EXECUTE format('CREATE TABLE %I.%I (%s)', shard, relation, columns);
 END $$;
 
 -- Gives a shard exactly these features. Each is a pair of format strings, over the schema and the table.
-CREATE OR REPLACE FUNCTION shoal.shape_shard(schema name, relation name, features jsonb) RETURNS void LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION shoal.shape_shard(schema name, relation name, features jsonb) RETURNS void LANGUAGE plpgsql
+SET lock_timeout = '30s' AS $$
 DECLARE feature record;
 BEGIN
   PERFORM pg_advisory_xact_lock(hashtextextended(schema, 0));
@@ -62,6 +67,43 @@ BEGIN
   RETURN true;
 END $$;
 
+-- Frees a type's name. Dropping a type would take the columns of that type with it.
+CREATE OR REPLACE FUNCTION shoal.set_type_aside(type regtype) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+  IF EXISTS (SELECT FROM pg_class c WHERE c.relkind = 'r' AND c.oid >= 16384 AND type IN (SELECT shoal.types_of(c.oid)))
+  THEN
+    EXECUTE format('ALTER TYPE %s RENAME TO %I', type, 'shoal_replaced_' || type::oid);
+  ELSE
+    EXECUTE format('DROP TYPE %s CASCADE', type);
+  END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION shoal.copy_type(object jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  name text := object ->> 'identity';
+  named regtype := to_regtype(name);
+  known shoal.copied_types := (
+    SELECT c FROM shoal.copied_types c JOIN pg_type t ON t.oid = c.copy WHERE origin = (object ->> 'origin')::bigint);
+BEGIN
+  IF named = known.copy AND known.definition = object ->> 'definition' THEN
+    RETURN;
+  -- What was there before Shoal came is not Shoal's to replace.
+  ELSIF named IS NOT NULL AND NOT EXISTS (SELECT FROM shoal.copied_types WHERE copy = named) THEN
+    RETURN;
+  ELSIF known.definition = object ->> 'definition' OR (CASE WHEN known.copy = named AND object ? 'labels'
+    THEN shoal.extend_enum(named, ARRAY(SELECT jsonb_array_elements_text(object -> 'labels'))) END)
+  THEN
+    IF named IS DISTINCT FROM known.copy THEN
+      PERFORM shoal.set_type_aside(named) WHERE named IS NOT NULL;
+      EXECUTE format('ALTER TYPE %s RENAME TO %I', known.copy, (parse_ident(name))[2]);
+    END IF;
+  ELSE
+    PERFORM shoal.set_type_aside(named) WHERE named IS NOT NULL;
+    EXECUTE object ->> 'definition';
+  END IF;
+  INSERT INTO shoal.copied_types VALUES ((object ->> 'origin')::bigint, name::regtype, object ->> 'definition')
+  ON CONFLICT (origin) DO UPDATE SET (copy, definition) = (excluded.copy, excluded.definition);
+END $$;
+
 CREATE OR REPLACE FUNCTION shoal.copy_object(object jsonb) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   name text := object ->> 'identity';
@@ -69,11 +111,13 @@ DECLARE
   existing oid;
 BEGIN
   EXECUTE format('CREATE SCHEMA IF NOT EXISTS %s', object ->> 'schema');
+  IF object ->> 'kind' = 'type' THEN
+    PERFORM shoal.copy_type(object);
+    RETURN;
+  END IF;
   existing := CASE object ->> 'kind'
-    WHEN 'type' THEN to_regtype(name)::oid
     WHEN 'function' THEN to_regprocedure(name)::oid
     WHEN 'collation' THEN to_regcollation(name)::oid END;
-  -- What was there before Shoal came is not Shoal's to replace.
   IF existing IS NOT NULL AND coalesce(recorded = object ->> 'definition', true) THEN
     RETURN;
   ELSIF existing IS NULL THEN
@@ -85,19 +129,28 @@ BEGIN
       EXECUTE format('DROP FUNCTION %s', name);
       EXECUTE object ->> 'definition';
     END;
-  ELSIF object ->> 'kind' = 'collation' THEN
+  ELSE
     EXECUTE format('ALTER COLLATION %s RENAME TO %I', name, 'shoal_replaced_' || existing);
     EXECUTE object ->> 'definition';
-  ELSIF NOT object ? 'labels' OR NOT shoal.extend_enum(existing, ARRAY(SELECT jsonb_array_elements_text(object -> 'labels'))) THEN
-    -- Dropping a type would take the columns of that type with it.
-    IF EXISTS (SELECT FROM pg_class c WHERE c.relkind = 'r' AND c.oid >= 16384 AND existing IN (SELECT shoal.types_of(c.oid))) THEN
-      EXECUTE format('ALTER TYPE %s RENAME TO %I', name, 'shoal_replaced_' || existing);
-    ELSE
-      EXECUTE format('DROP TYPE %s CASCADE', name);
-    END IF;
-    EXECUTE object ->> 'definition';
   END IF;
-  INSERT INTO shoal.copies VALUES (name, object ->> 'definition') ON CONFLICT (identity) DO UPDATE SET definition = excluded.definition;
+  INSERT INTO shoal.copies VALUES (name, object ->> 'definition')
+  ON CONFLICT (identity) DO UPDATE SET definition = excluded.definition;
+END $$;
+
+-- A function that the catalog no longer has would still be chosen over its namesakes by the bodies of others.
+CREATE OR REPLACE FUNCTION shoal.drop_stale_functions(objects jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE stale text;
+BEGIN
+  FOR stale IN SELECT identity FROM shoal.copies WHERE starts_with(definition, 'CREATE OR REPLACE FUNCTION')
+    EXCEPT SELECT jsonb_array_elements(objects) ->> 'identity'
+  LOOP
+    BEGIN
+      EXECUTE format('DROP FUNCTION IF EXISTS %s', stale);
+      DELETE FROM shoal.copies WHERE identity = stale;
+    -- A shard that is yet to be dropped has it in an index or a constraint.
+    EXCEPTION WHEN dependent_objects_still_exist THEN NULL;
+    END;
+  END LOOP;
 END $$;
 
 -- Brings the user's types, functions, collations and extensions up to date, and tells which could not be.
@@ -106,6 +159,7 @@ SET check_function_bodies = off SET lock_timeout = '10s' AS $$
 DECLARE object jsonb; failures text[]; before integer;
 BEGIN
   PERFORM pg_advisory_xact_lock(hashtextextended('shoal.copy_objects', 0));
+  PERFORM shoal.drop_stale_functions(objects);
   -- An object may need a later one, or be dropped with one that is replaced.
   LOOP
     before := cardinality(failures);

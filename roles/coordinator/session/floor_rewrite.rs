@@ -1,0 +1,136 @@
+//! Rewrites a normalized statement to read arrays in place of its distributed tables.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use itertools::Itertools;
+use shoal::catalog::{Table, TableColumn};
+use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, nesting, split_at_commas};
+use shoal::sql::parse::qualified_names;
+use shoal::{Error, Result};
+
+use super::analyze::Analysis;
+
+const AFTER_GROUP_BY: [&str; 10] =
+    ["HAVING", "WINDOW", "ORDER", "LIMIT", "OFFSET", "FETCH", "FOR", "UNION", "INTERSECT", "EXCEPT"];
+const WITHOUT_EQUALITY: [&str; 9] = ["json", "xml", "point", "line", "lseg", "box", "path", "polygon", "circle"];
+
+#[derive(Default)]
+pub struct Rewrite {
+    /// The number of the first array's parameter.
+    first: usize,
+    pub tables: Vec<Arc<Table>>,
+    /// Every name in the statement and its views. A column that is not among them is not needed.
+    names: HashSet<String>,
+    needs_all_columns: bool,
+}
+
+/// The statement that writes to the relation which follows these tokens, if one does.
+fn writing_verb<'a>(before: &[Token<'a>]) -> Option<&'a str> {
+    match before {
+        [.., Token { text: verb @ ("INSERT" | "MERGE" | "DELETE"), .. }, Token { text: "INTO" | "FROM", .. }]
+        | [.., Token { text: verb @ "UPDATE", .. }] => Some(verb),
+        _ => None,
+    }
+}
+
+/// A normalized statement has its keywords in upper case.
+fn is_alias(token: &&Token) -> bool {
+    token.kind == TokenKind::Quoted || (token.kind == TokenKind::Word && token.text.to_lowercase() == token.text)
+}
+
+/// The items of the `GROUP BY` of the query whose `FROM` clause these tokens start in.
+fn grouping_of<'t, 'a>(tokens: &'t [Token<'a>]) -> Option<&'t [Token<'a>]> {
+    let (mut depth, mut outermost) = (0, 0);
+    let clause = tokens.iter().position(|token| {
+        depth += nesting(token);
+        outermost = outermost.min(depth);
+        depth == outermost && ["GROUP", "SELECT"].contains(&token.text)
+    })?;
+    let items = tokens.get(clause + 2..).filter(|_| tokens[clause].text == "GROUP")?;
+    let mut depth = 0;
+    let closed = items.iter().take_while(|token| {
+        depth += nesting(token);
+        depth >= 0
+    });
+    let items = &items[..closed.count()];
+    let ends = |token: &Token| AFTER_GROUP_BY.contains(&token.text) || ["ON", "RETURNING"].contains(&token.text);
+    Some(&items[..find_outside(items, ends).unwrap_or(items.len())])
+}
+
+/// An array has no primary key, so a query that groups by one has to group by the table's other columns as well.
+/// Gives where to add them, and their text.
+fn implied_grouping(after: &[Token], alias: &str, table: &Table, key: &[String], sql: &str) -> Option<(usize, String)> {
+    let grouping = grouping_of(after)?;
+    let items = split_at_commas(grouping).iter().map(|item| item.iter().map(|it| it.text).join("")).collect_vec();
+    let spelled = |column: &str| format!("{alias}.{column}");
+    if key.is_empty() || !key.iter().all(|column| items.contains(&spelled(column))) {
+        return None;
+    }
+    let groupable = table.columns.iter().filter(|it| !WITHOUT_EQUALITY.contains(&it.ty.name().trim_end_matches("[]")));
+    let implied = groupable.map(|it| spelled(&it.sql_name)).filter(|it| sql.contains(it) && !items.contains(it));
+    Some((grouping.last()?.end(), implied.map(|column| format!(", {column}")).collect()))
+}
+
+impl Rewrite {
+    /// With the statement's new text. The arrays follow its own parameters.
+    pub fn of(analysis: &Analysis, parameters: usize) -> Result<(Self, String)> {
+        let mut rewrite = Self { first: parameters + 1, ..Self::default() };
+        let sql = rewrite.text(&analysis.normalized, analysis)?;
+        Ok((rewrite, sql))
+    }
+
+    fn text(&mut self, sql: &str, analysis: &Analysis) -> Result<String> {
+        let (tokens, mut edits) = (lex(sql, true), Vec::new());
+        self.names.extend(tokens.iter().filter(|token| token.name().is_some()).map(|token| token.text.to_owned()));
+        self.needs_all_columns |= tokens.windows(2).any(|pair| pair[0].is(".") && pair[1].is("*"));
+        for (at, name) in qualified_names(sql, &tokens) {
+            let Some(relation) = analysis.sources.relations.get(name).filter(|it| it.reads_shards) else { continue };
+            let start = at - usize::from(at > 0 && tokens[at - 1].text == "ONLY");
+            let (before, own_name, after) = (&tokens[..start], &tokens[at + 2], &tokens[at + 3..]);
+            if let Some(verb) = writing_verb(before) {
+                let message = format!("{verb} on distributed table {} is not supported yet", relation.table.name);
+                return Err(Error::unsupported(message).with_hint("Load rows with COPY."));
+            }
+            let is_relation = before.last().is_some_and(|it| ["FROM", "JOIN", "USING", ",", "("].contains(&it.text));
+            if !is_relation || after.first().is_some_and(|next| next.is("(")) {
+                continue;
+            }
+            let alias = after.first().filter(is_alias);
+            let renames_columns = alias.is_some() && after.get(1).is_some_and(|next| next.is("("));
+            self.needs_all_columns |= renames_columns;
+            let rows = match &relation.view {
+                Some(view) if view.security_barrier => {
+                    format!("(SELECT * FROM ({}) barrier OFFSET 0)", self.text(&view.definition, analysis)?)
+                }
+                Some(view) => format!("({})", self.text(&view.definition, analysis)?),
+                None => format!("pg_catalog.unnest(${}::{name}[])", self.parameter_of(&relation.table)),
+            };
+            let named = if alias.is_some() { rows } else { format!("{rows} {}", own_name.text) };
+            edits.push((tokens[start].start..own_name.end(), named));
+            if let Some(key) = analysis.primary_keys.get(&relation.table.oid).filter(|_| !renames_columns) {
+                let implied = implied_grouping(after, alias.unwrap_or(own_name).text, &relation.table, key, sql);
+                edits.extend(implied.map(|(end, columns)| (end..end, columns)));
+            }
+        }
+        let (mut text, mut copied) = (String::new(), 0);
+        for (replaced, replacement) in edits.into_iter().sorted_by_key(|(replaced, _)| replaced.start) {
+            text.extend([&sql[copied..replaced.start], &replacement]);
+            copied = replaced.end;
+        }
+        Ok(text + &sql[copied..])
+    }
+
+    fn parameter_of(&mut self, table: &Arc<Table>) -> usize {
+        let at = self.tables.iter().position(|known| known.oid == table.oid).unwrap_or(self.tables.len());
+        if at == self.tables.len() {
+            self.tables.push(table.clone());
+        }
+        self.first + at
+    }
+
+    /// A domain may not take the NULL that stands for a column that is left out.
+    pub fn needs(&self, column: &TableColumn) -> bool {
+        self.needs_all_columns || column.constrained || self.names.contains(&column.sql_name)
+    }
+}

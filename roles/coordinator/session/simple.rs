@@ -1,0 +1,90 @@
+//! The simple query protocol: a message of any number of statements, which together are one transaction.
+
+use shoal::Result;
+use shoal::database::postgres::wire::{Frame, backend};
+use shoal::sql::lexer::{Token, lex, split_statements, text_of};
+
+use super::Session;
+use super::dispatch::{Call, shift_position};
+use super::messages::Parts;
+
+fn controls_transaction(tokens: &[Token]) -> bool {
+    match tokens {
+        [first, second, ..] if first.is("prepare") => second.is("transaction"),
+        [first, ..] => first.is_any(&["begin", "start", "commit", "end", "rollback", "abort", "savepoint", "release"]),
+        [] => false,
+    }
+}
+
+impl Session {
+    pub(super) async fn simple_query(&mut self, frame: Frame) -> Result<()> {
+        self.portals.remove("");
+        let mut parts = Parts(frame.body.clone());
+        let raw = parts.raw_string()?;
+        parts.end()?;
+        let sql = String::from_utf8_lossy(&raw);
+        let tokens = lex(&sql, self.standard_strings);
+        let statements = split_statements(&tokens);
+        let (are_several, has_control) = (statements.len() > 1, statements.iter().any(|it| controls_transaction(it)));
+        // The catalog runs nothing of a text that it cannot read, and words the error.
+        let is_relayed = !self.concerns_any(&sql, &statements).await?
+            || (self.speaks_utf8 && str::from_utf8(&raw).is_err())
+            || (are_several && has_control && self.has_syntax_error(&sql).await?);
+        if is_relayed {
+            self.catalog.close_own().await?;
+            return self.relay_cycle(frame).await;
+        }
+        if sql.as_bytes() != raw {
+            return Err(super::dispatch::needs_utf8());
+        }
+        if are_several && !has_control && self.catalog.status == b'I' && !self.transaction.has_run {
+            // A pipeline is one transaction too, but not a block, which LOCK, DECLARE and SET LOCAL ask for.
+            self.catalog.run("BEGIN", &[]).await?;
+            (self.transaction.is_implicit_block, self.transaction.has_run) = (true, true);
+        }
+        let call = Call { describes: true, ..Call::default() };
+        for tokens in &statements {
+            self.begin_statement();
+            let text = text_of(&sql, tokens);
+            let outcome = match !are_several || self.is_concerned(&sql, tokens).await? {
+                true => self.run_to_end(text, &call).await,
+                false => self.relay_whole(text, &call).await,
+            };
+            outcome.map_err(|error| shift_position(error, &sql, text))?;
+        }
+        self.catalog.release();
+        Ok(())
+    }
+
+    async fn concerns_any(&mut self, sql: &str, statements: &[&[Token<'_>]]) -> Result<bool> {
+        let are_several = statements.len() > 1;
+        // What follows the end of a failed transaction can be told only once it has ended.
+        if are_several && self.catalog.status == b'E' {
+            return Ok(true);
+        }
+        for tokens in statements {
+            // One statement may define the view or function through which the next reads a distributed table.
+            if self.is_concerned(sql, tokens).await? || (are_several && self.names_distributed(tokens).await?) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// PostgreSQL prepares no text of several statements, but first it points at any fault in their syntax.
+    async fn has_syntax_error(&mut self, sql: &str) -> Result<bool> {
+        let environment = (!self.standard_strings).then(|| r#"{"standard_conforming_strings": "off"}"#.into());
+        let mut apart = self.coordinator.engine.pool.lease(environment.as_ref()).await?;
+        apart.prepare(sql, &[])?;
+        let outcome = apart.until(&[backend::PARSE_COMPLETE]).await;
+        apart.sync().await?;
+        Ok(outcome.is_err_and(|error| error.field(b'P').is_some()))
+    }
+
+    async fn run_to_end(&mut self, sql: &str, call: &Call) -> Result<()> {
+        match self.run_statement(sql, call).await? {
+            Some(mut cursor) => self.send_result(&mut cursor, call, None).await,
+            None => Ok(()),
+        }
+    }
+}
