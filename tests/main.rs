@@ -1,6 +1,7 @@
 //! Integration tests against real processes. They are one binary because each costs a full link.
 
 mod configuration;
+mod front_door;
 // A toolbox: not every tool is in use at all times.
 #[allow(dead_code, unused_imports)]
 mod harness;

@@ -16,6 +16,8 @@ pub mod compare;
 mod oracle;
 pub mod sandbox;
 pub mod tpch_answers;
+mod twin;
+pub mod wire;
 
 use std::process::Output;
 use std::time::Duration;
@@ -24,6 +26,7 @@ pub use self::client::{Client, psql};
 pub use self::cluster::{Cluster, NodeStatus, SMALL_AND_FAST};
 pub use self::oracle::Oracle;
 pub use self::sandbox::Sandbox;
+pub use self::twin::Twin;
 
 /// Clients of the shared oracle and the shared cluster, each in a new schema called `name`.
 pub fn own_schema(name: &str) -> (Client, Client) {

@@ -1,0 +1,104 @@
+//! The empty shell of a distributed table never answers, and never swallows a row.
+
+use std::process::Command;
+
+use crate::harness::wire::{Messages, error_in};
+use crate::harness::{Cluster, Twin, eventually, succeeded};
+
+#[test]
+fn code_in_the_catalog_is_served_or_refused() {
+    Twin::new("shell_code").with_table(20).script(
+        "CREATE FUNCTION by_sql() RETURNS bigint LANGUAGE sql STABLE AS 'SELECT count(*) FROM t'
+         CREATE FUNCTION by_plpgsql() RETURNS bigint LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN (SELECT count(*) FROM t); END'
+         CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO t VALUES (NEW.k); RETURN NEW; END'
+         CREATE TABLE here AS SELECT 1 AS k; CREATE TRIGGER fire AFTER INSERT ON here FOR EACH ROW EXECUTE FUNCTION fire()
+         SELECT by_sql()
+         - SELECT by_plpgsql()
+         - SELECT by_plpgsql() FROM t
+         - INSERT INTO here VALUES (1)
+         - ALTER TABLE here ADD total bigint DEFAULT by_sql()
+         - ALTER TABLE here ALTER k TYPE bigint USING by_sql()
+         - DO 'BEGIN PERFORM FROM t; END'
+         - DO 'BEGIN DELETE FROM t; END'
+         - DO 'BEGIN TRUNCATE t; END'
+         - DO 'BEGIN CREATE INDEX ON t (k); END'
+         - CREATE MATERIALIZED VIEW stored AS TABLE t
+         - SELECT query_to_xml('TABLE t', true, true, '')
+         - SELECT table_to_xml('t', true, true, '')
+         - SET session_replication_role = replica; DO 'BEGIN INSERT INTO t VALUES (1); END'
+         SELECT count(*) FROM ONLY t
+         CREATE TABLE alike (LIKE t INCLUDING ALL); INSERT INTO alike VALUES (1); TABLE alike
+         CREATE TEMP TABLE t AS SELECT 1 AS only_here
+         TABLE t
+         COPY t TO STDOUT
+         DROP TABLE t
+         TABLE t",
+    );
+}
+
+#[test]
+fn a_function_cannot_read_the_stand_in_of_a_cursor() {
+    Twin::new("shell_cursors").with_table(5).script(
+        "+ CREATE FUNCTION first_of(c refcursor) RETURNS int LANGUAGE plpgsql AS 'DECLARE k int; BEGIN FETCH c INTO k; RETURN k; END'
+         - BEGIN; DECLARE c CURSOR FOR SELECT k FROM t; SELECT first_of('c')
+         + ROLLBACK",
+    );
+}
+
+#[test]
+fn plans_from_before_the_distribution_do_not_answer_from_the_shell() {
+    let mut reader = Twin::new("shell_plans");
+    reader.script(
+        "CREATE TABLE was_local AS SELECT generate_series(1, 9) AS k
+         CREATE FUNCTION total() RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT count(*) FROM was_local); END'
+         CREATE MATERIALIZED VIEW stored AS TABLE was_local
+         PREPARE counted AS SELECT count(*) FROM was_local
+         EXECUTE counted
+         SELECT total()",
+    );
+    let execute = || Messages::new().bind("", "named", &[], [0, 0]).execute("", 0).sync();
+    reader.exchange("prepare", Messages::new().parse("named", "SELECT count(*) FROM was_local").sync());
+    reader.exchange("before", execute());
+    Twin::beside(Cluster::shared(), "shell_plans").only_cluster("SELECT create_distributed_table('was_local', 'k')");
+    reader.exchange("after", execute());
+    reader.script("EXECUTE counted \n - SELECT total() \n - REFRESH MATERIALIZED VIEW stored \n TABLE stored");
+}
+
+#[test]
+fn a_reader_that_waits_for_the_distribution_gets_the_rows_or_an_error() {
+    let (mut owner, mut observer) = (Twin::new("shell_race"), Cluster::shared().connect());
+    for (table, statement) in [("raced_a", "COPY raced_a TO STDOUT"), ("raced_b", "TABLE raced_b")] {
+        let mut reader = Twin::beside(Cluster::shared(), "shell_race");
+        owner.run(&format!("CREATE TABLE {table} AS SELECT 7 AS k"));
+        owner.only_cluster(&format!("BEGIN; SELECT create_distributed_table('{table}', 'k')"));
+        reader.cluster.send(&Messages::new().query(statement));
+        let waiting = format!("SELECT 1 FROM pg_locks WHERE NOT granted AND relation = 'shell_race.{table}'::regclass");
+        eventually("the reader waits", || !observer.rows(&waiting).is_empty());
+        owner.only_cluster("COMMIT");
+        let answer = reader.cluster.until(b'Z');
+        let is_refused = error_in(&answer).is_some_and(|error| error.starts_with("0A000"));
+        assert!(is_refused || answer == reader.oracle.query(statement), "{answer:?}");
+    }
+}
+
+#[test]
+fn an_older_snapshot_does_not_see_the_shell() {
+    let (mut owner, mut reader) = (Twin::new("shell_snapshot"), Twin::beside(Cluster::shared(), "shell_snapshot"));
+    for (table, statement) in [("old_a", "COPY old_a TO STDOUT"), ("old_b", "TABLE old_b")] {
+        owner.run(&format!("CREATE TABLE {table} AS SELECT 7 AS k"));
+        reader.only_cluster("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
+        owner.only_cluster(&format!("SELECT create_distributed_table('{table}', 'k')"));
+        reader.cluster_fails(statement, "40001");
+        reader.only_cluster("ROLLBACK");
+    }
+}
+
+#[test]
+fn pg_dump_gets_the_rows() {
+    let _twin = Twin::new("shell_dump").with_table(50);
+    for (style, marker) in [("--no-owner", "\tv"), ("--inserts", "INSERT INTO")] {
+        let mut dump = Command::new("pg_dump");
+        dump.args(["--data-only", "--table=shell_dump.t", style, &Cluster::shared().url()]);
+        assert_eq!(succeeded(dump.output().unwrap()).matches(marker).count(), 50);
+    }
+}
