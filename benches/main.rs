@@ -2,6 +2,7 @@
 
 mod official;
 mod report;
+mod stream;
 mod systems;
 mod tpch;
 
@@ -53,6 +54,9 @@ pub struct Options {
     /// Only these queries, as in 1,3,21
     #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u8).range(1..=22))]
     queries: Vec<u8>,
+    /// How many rows `stream` sends
+    #[arg(long, default_value_t = 10_000_000)]
+    rows: u64,
     /// A setting for Shoal's session; may be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_setting)]
     set: Vec<String>,
@@ -73,6 +77,8 @@ enum Benchmark {
     Tpch,
     /// Bytes that one selective join shuffles with and without Bloom filters, in the spread layout
     Bloom,
+    /// The coordinator's peak memory while a slow client reads a large result
+    Stream,
 }
 
 fn parse_setting(text: &str) -> Result<String, &'static str> {
@@ -85,6 +91,7 @@ fn main() -> ExitCode {
     let outcome = exit_on_signal().and_then(|()| match options.benchmark {
         Benchmark::Tpch => tpch::run(&options),
         Benchmark::Bloom => tpch::run_bloom(&options),
+        Benchmark::Stream => stream::run(&options),
     });
     outcome.inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

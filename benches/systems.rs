@@ -25,17 +25,19 @@ impl System {
     }
 
     pub fn shoal(options: &Options, layout: Layout) -> Result<Self> {
-        let sandbox = sandbox(options, &format!("{}-sf{}-{}-workers", name(layout), options.scale, options.workers))?;
-        let buffers = default_shared_buffers_mb(usize::from(options.workers) + 1);
-        let shape = ["up", "--workers", &options.workers.to_string(), "--port", &sandbox.port.to_string()];
-        printed_by(sandbox.cluster(shape).env("SHOAL_SHARED_BUFFERS_MB", buffers.to_string()))?;
-        let url = printed_by(&mut sandbox.cluster(["url"]))?;
-        let mut shoal = Self::loaded(sandbox, url.trim(), options.scale, Some(layout))?;
+        let (sandbox, url) = start_cluster(options, &format!("{}-sf{}", name(layout), options.scale))?;
+        let mut shoal = Self::loaded(sandbox, &url, options.scale, Some(layout))?;
         shoal.connection.query("SET shoal.gather_fallback = off")?;
         for setting in &options.set {
             shoal.connection.query(setting).map_err(|error| error.context(setting))?;
         }
         Ok(shoal)
+    }
+
+    /// A cluster without TPC-H, and its URL.
+    pub fn empty_shoal(options: &Options, name: &str) -> Result<(Self, String)> {
+        let (sandbox, url) = start_cluster(options, name)?;
+        Ok((Self { connection: Connection::open(&url, None)?, sandbox }, url))
     }
 
     fn loaded(sandbox: Sandbox, url: &str, scale: f64, layout: Option<Layout>) -> Result<Self> {
@@ -78,6 +80,16 @@ pub fn name(layout: Layout) -> &'static str {
         Layout::Spread => "spread",
         Layout::Tuned => "tuned",
     }
+}
+
+/// With the cluster's URL.
+fn start_cluster(options: &Options, name: &str) -> Result<(Sandbox, String)> {
+    let sandbox = sandbox(options, &format!("{name}-{}-workers", options.workers))?;
+    let buffers = default_shared_buffers_mb(usize::from(options.workers) + 1);
+    let shape = ["up", "--workers", &options.workers.to_string(), "--port", &sandbox.port.to_string()];
+    printed_by(sandbox.cluster(shape).env("SHOAL_SHARED_BUFFERS_MB", buffers.to_string()))?;
+    let url = printed_by(&mut sandbox.cluster(["url"]))?;
+    Ok((sandbox, url.trim().to_owned()))
 }
 
 fn sandbox(options: &Options, name: &str) -> Result<Sandbox> {
