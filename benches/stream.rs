@@ -27,7 +27,9 @@ pub fn run(options: &Options) -> Result<()> {
     eprintln!("Loading {} rows", options.rows);
     let line = |key: u64| format!("{key}\t{}.25\t2020-01-{:02}\t{key:x>64}\n", key % 10_000, 1 + key % 28);
     let chunk = |first: u64| (first..options.rows.min(first + ROWS_PER_CHUNK)).map(line).collect::<String>();
-    shoal.connection.copy_in("COPY streamed FROM STDIN", (0..options.rows).step_by(ROWS_PER_CHUNK as usize).map(chunk))?;
+    shoal
+        .connection
+        .copy_in("COPY streamed FROM STDIN", (0..options.rows).step_by(ROWS_PER_CHUNK as usize).map(chunk))?;
 
     let started = Instant::now();
     let (rows, bytes) = tokio::runtime::Runtime::new()?.block_on(read_slowly(&url))?;

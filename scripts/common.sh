@@ -45,6 +45,24 @@ need_rust() {
   printf '%s\n' "$wanted" "$found" | sort -CV || die "Shoal needs Rust $wanted, and this is $found; try: rustup update"
 }
 
+jdbc_driver=/usr/share/java/postgresql.jar
+python_tools=$checkout/target/python
+
+# The drivers that the tests connect with, and their linters.
+need_drivers() {
+  local missing=() wanted=$checkout/tests/drivers/requirements.txt
+  javac -version &>/dev/null || missing+=(default-jdk-headless)
+  [[ -e $jdbc_driver ]] || missing+=(libpostgresql-jdbc-java)
+  python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3 python3-venv)
+  ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
+  if ! cmp -s "$wanted" "$python_tools/requirements.txt" || ! "$python_tools/bin/python" -c '' 2>/dev/null; then
+    say "Installing the Python drivers..."
+    python3 -m venv --clear "$python_tools"
+    "$python_tools/bin/python" -m pip install --quiet --disable-pip-version-check --requirement "$wanted" >&2
+    cp "$wanted" "$python_tools/requirements.txt"
+  fi
+}
+
 # build TARGET [CARGO OPTIONS]: builds, and prints the path of TARGET's executable.
 build() {
   local target=$1

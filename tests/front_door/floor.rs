@@ -4,7 +4,7 @@ use crate::harness::Twin;
 use crate::harness::wire::Messages;
 
 /// A condition that holds, in a form that no plan has.
-const UNPLANNED: &str = "EXISTS (WITH RECURSIVE r(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM r WHERE i < 2) \
+pub const UNPLANNED: &str = "EXISTS (WITH RECURSIVE r(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM r WHERE i < 2) \
     SEARCH DEPTH FIRST BY i SET position SELECT FROM r)";
 
 #[test]

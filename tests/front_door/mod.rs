@@ -1,8 +1,11 @@
 //! What a client does besides plain queries: defining and loading tables, and every part of the protocol.
 
 mod copy;
+mod drivers;
+mod encodings;
 mod floor;
 mod objects;
+mod outages;
 mod protocol;
 mod sessions;
 mod shells;

@@ -7,6 +7,7 @@ use bytes::BytesMut;
 use itertools::Itertools;
 use postgres_protocol::IsNull;
 use postgres_protocol::message::frontend as encode;
+use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::{Connection, fields_of};
 use shoal::database::postgres::wire::{Frame, backend, frontend};
 use tokio::runtime::Runtime;
@@ -149,7 +150,7 @@ pub fn error_in(transcript: &Transcript) -> Option<&str> {
 fn content(frame: &Frame) -> String {
     match frame.tag {
         backend::ERROR | backend::NOTICE => {
-            let error = frame.to_error();
+            let error = frame.to_error(&Charset::Utf8);
             let copy_line = error.field(b'W').and_then(|context| context.lines().find(|it| it.starts_with("COPY ")));
             let place = copy_line.map(|line| line.split([',', ':']).take(2).join(","));
             format!("{} at {:?} in {place:?} # {}", error.code, error.field(b'P'), error.message)

@@ -40,6 +40,7 @@ const CANNOT_WRITE: [&str; 2] = ["25006", "42501"];
 pub struct Context {
     pub role: String,
     isolation: String,
+    encoding: String,
     timeout_ms: u64,
     parsing: String,
     settings: Vec<String>,
@@ -168,6 +169,7 @@ impl Session {
 
     async fn read_context(&mut self) -> Result<Context> {
         let context: Context = self.catalog.json_value().await?;
+        self.check_encoding(&context.encoding)?;
         self.timeout = Some(Duration::from_millis(context.timeout_ms)).filter(|timeout| !timeout.is_zero());
         Ok(context)
     }
@@ -184,8 +186,8 @@ impl Session {
         self.catalog.bind(sql, parameters, &[])?;
         self.catalog.describe();
         let context = self.read_context().await?;
-        let description =
-            messages::description_of(&self.catalog.until(&[backend::ROW_DESCRIPTION, backend::NO_DATA]).await?)?;
+        let described = self.catalog.until(&[backend::ROW_DESCRIPTION, backend::NO_DATA]).await?;
+        let description = messages::description_of(&described, &self.charset)?;
         if writes {
             self.catalog.queue(&format!("EXPLAIN {sql}"), parameters)?;
             self.catalog.rows().await?;

@@ -137,7 +137,7 @@ impl Session {
             return self.copy_out(&query, &copy).await.map_err(|error| error.without_field(b'P'));
         }
         let options = self.copy_options(&copy).await?;
-        if can_stream(&copy, &table, &listed, &options) {
+        if self.charset.is_utf8() && can_stream(&copy, &table, &listed, &options) {
             return self.stream_in(sql, &table, &listed, &options).await;
         }
         let staging = self.catalog.run("SELECT shoal.stage($1)", &[&table.oid.to_string()]).await?.unwrap_or_default();
@@ -185,7 +185,7 @@ impl Session {
         let dialect = Dialect {
             format,
             delimiter: byte("delimiter", delimiter),
-            null: values.get("null").map_or(null, |null| null).into(),
+            null: self.charset.encode(values.get("null").map_or(null, |null| null))?.into(),
         };
         let has_header =
             values.get("header").is_some_and(|value| !["false", "off", "0"].contains(&&*value.to_lowercase()));

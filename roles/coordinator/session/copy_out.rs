@@ -20,11 +20,12 @@ fn is_utf8(encoding: &CopyValue) -> bool {
 
 impl Session {
     pub(super) async fn copy_out(&mut self, query: &str, copy: &CopyStatement<'_>) -> Result<()> {
-        let converts = copy.options.iter().any(|option| option.name == "encoding" && !is_utf8(&option.value));
+        let is_clients = |encoding| self.charset.is_utf8() && is_utf8(encoding);
+        let converts = copy.options.iter().any(|option| option.name == "encoding" && !is_clients(&option.value));
         if !copy.with_client || converts || !matches!(Statement::of(query, self.standard_strings), Statement::Query(_))
         {
             return Err(Error::unsupported(
-                "COPY TO from distributed tables takes only a query, and writes only UTF8 to STDOUT",
+                "COPY TO from distributed tables takes only a query, and writes only to STDOUT, in the client's encoding",
             ));
         }
         let options = self.copy_options(copy).await?;

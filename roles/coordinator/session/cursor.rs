@@ -173,7 +173,7 @@ impl Session {
             cursor.style = self.context().await?.style();
             let formats = if call.describes { &portal.call.formats } else { &call.formats };
             if call.describes && returns_rows {
-                messages::row_description(&mut self.client, &cursor.description, formats);
+                messages::row_description(&mut self.client, &cursor.description, formats, &self.charset);
             }
             let count = self.move_cursor(cursor, motion, returns_rows.then_some(formats)).await?;
             messages::complete(&mut self.client, &format!("{} {count}", if returns_rows { "FETCH" } else { "MOVE" }));

@@ -3,6 +3,7 @@
 use itertools::Itertools;
 use serde::Deserialize;
 use shoal::catalog::{Shards, Table, TableColumn, shard_schema};
+use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::convert::bytes_of;
 use shoal::database::postgres::copy_format::{Dialect, Format};
 use shoal::database::postgres::metadata::DescribedRelation;
@@ -141,6 +142,7 @@ impl Session {
         let (clauses, format) =
             if binary { ("FROM STDIN (FORMAT binary)", Format::Binary) } else { ("FROM STDIN", Format::Text) };
         let mut loader = self.begin_write(table, clauses.into(), format).await?;
+        self.catalog.speak(&Charset::Utf8).await?;
         self.catalog.queue_rows(&format!("SELECT {} FROM ONLY {source}", values.join(", ")), &[])?;
         let (mut decoder, mut more) = (RowDecoder::new(kinds.clone()), true);
         while more {
@@ -155,6 +157,7 @@ impl Session {
             drop(texts);
             self.interruptible(loader.flush(false)).await?;
         }
+        self.resume_encoding().await?;
         self.prepare_write(loader).await
     }
 

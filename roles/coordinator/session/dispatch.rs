@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use shoal::database::postgres::connection::Parameter;
+use shoal::database::postgres::connection::{Parameter, TEXT};
 use shoal::error::state;
 use shoal::plan::settings::{DEFAULTS, Settings};
 use shoal::sql::copy::{CopySource, CopyStatement};
@@ -15,6 +15,7 @@ use shoal::{Error, Result};
 
 use super::Session;
 use super::cursor::Cursor;
+use super::encoding::foreign_encoding;
 
 const DISTRIBUTING_FUNCTIONS: [&str; 2] = ["create_distributed_table", "create_reference_table"];
 
@@ -59,7 +60,7 @@ impl Session {
             // Their tables may be distributed by the time they run.
             Statement::Prepare { .. }
             | Statement::Copy(Some(CopyStatement { source: CopySource::Table { .. }, inbound: false, .. }))
-                if self.speaks_utf8 =>
+                if !self.charset.is_foreign() =>
             {
                 true
             }
@@ -71,7 +72,7 @@ impl Session {
                     Statement::Explain { statement, .. } => {
                         matches!(Statement::of(statement, self.standard_strings), Statement::Execute { .. })
                     }
-                    Statement::Copy(_) if !self.speaks_utf8 && !sql.is_ascii() => true,
+                    Statement::Copy(_) if self.charset.is_foreign() && !sql.is_ascii() => true,
                     _ => tokens.windows(3).any(|it| it[0].is("u") && it[1].is("&") && it[2].kind == TokenKind::Quoted),
                 };
                 (always && !names.is_empty()) || names_any(tokens, |name| names.contains(name))
@@ -99,8 +100,8 @@ impl Session {
     /// Runs a statement that concerns Shoal. Unless it gives a cursor, the client has had its whole answer.
     pub(super) async fn run_statement(&mut self, sql: &str, call: &Call) -> Result<Option<Cursor>> {
         let (tokens, statement) = (lex(sql, self.standard_strings), Statement::of(sql, self.standard_strings));
-        if !self.speaks_utf8 && !matches!(statement, Statement::SetOwn { .. }) {
-            return Err(needs_utf8());
+        if self.charset.is_foreign() && !matches!(statement, Statement::SetOwn { .. }) {
+            return Err(foreign_encoding());
         }
         let within = |part| move |error| shift_position(error, sql, part);
         match statement {
@@ -163,11 +164,11 @@ impl Session {
         let values = self
             .literals(arguments.iter().zip(names).map(|(argument, ty)| format!("({argument})::{ty}")), &call.parameters)
             .await?;
-        let parameters = types
-            .into_iter()
-            .zip(values)
-            .map(|(oid, value)| Parameter { oid, value: value.map(Into::into), ..Parameter::text("") })
-            .collect();
+        let parameter = |(oid, value): (u32, Option<String>)| {
+            let value = value.map(|text| self.charset.encode(&text).map(|bytes| bytes.into_owned().into()));
+            Ok(Parameter { oid, format: TEXT, value: value.transpose()? })
+        };
+        let parameters = types.into_iter().zip(values).map(parameter).collect::<Result<_>>()?;
         Ok(Some((sql, Call { parameters, ..call.clone() })))
     }
 
@@ -185,10 +186,6 @@ impl Session {
         self.forward(done).await;
         Ok(())
     }
-}
-
-pub fn needs_utf8() -> Error {
-    Error::unsupported("distributed tables can be used only with client_encoding UTF8")
 }
 
 /// Makes an error's position in a part of a text one in the whole.

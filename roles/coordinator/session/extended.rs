@@ -20,7 +20,7 @@ const DESCRIBED: [u8; 2] = [backend::ROW_DESCRIPTION, backend::NO_DATA];
 impl Session {
     pub(super) async fn parse(&mut self, frame: Frame) -> Result<()> {
         let mut parts = Parts(frame.body.clone());
-        let (name, sql) = (parts.name()?, parts.name()?);
+        let (name, sql) = (parts.text(&self.charset)?, parts.text(&self.charset)?);
         if self.relay_step(frame, &[backend::PARSE_COMPLETE]).await? {
             self.statements.insert(name, sql.into());
         }
@@ -29,15 +29,15 @@ impl Session {
 
     /// A prepared statement's parameter types and result.
     pub(super) async fn describe_statement(&mut self, name: &str) -> Result<(Vec<u32>, Option<Description>)> {
-        self.catalog.send(frontend::DESCRIBE, &[b"S", name.as_bytes(), &[0]].concat());
+        self.catalog.send(frontend::DESCRIBE, &[&b"S"[..], &self.charset.encode(name)?, &[0]].concat());
         let types = Parts(self.catalog.until(&[backend::PARAMETER_DESCRIPTION]).await?.body)
             .list(|parts| parts.bytes().map(u32::from_be_bytes))?;
-        Ok((types, messages::description_of(&self.catalog.until(&DESCRIBED).await?)?))
+        Ok((types, messages::description_of(&self.catalog.until(&DESCRIBED).await?, &self.charset)?))
     }
 
     pub(super) async fn bind(&mut self, frame: Frame) -> Result<()> {
         let mut parts = Parts(frame.body.clone());
-        let (portal, statement) = (parts.name()?, parts.name()?);
+        let (portal, statement) = (parts.text(&self.charset)?, parts.text(&self.charset)?);
         if self.portals.contains_key(&portal) && !portal.is_empty() {
             return Err(Error::new(state::DUPLICATE_CURSOR, format!("cursor \"{portal}\" already exists")));
         }
@@ -82,10 +82,10 @@ impl Session {
 
     pub(super) async fn describe(&mut self, frame: Frame) -> Result<()> {
         let mut parts = Parts(frame.body.clone());
-        let (kind, name) = (parts.bytes()?, parts.name()?);
+        let (kind, name) = (parts.bytes()?, parts.text(&self.charset)?);
         match self.portals.get(&name).filter(|_| kind == *b"P") {
             Some(Portal { description: Some(description), call, .. }) => {
-                messages::row_description(&mut self.client, description, &call.formats)
+                messages::row_description(&mut self.client, description, &call.formats, &self.charset)
             }
             Some(_) => self.client.push(backend::NO_DATA, &[]),
             None => _ = self.relay_step(frame, &DESCRIBED).await?,
@@ -95,8 +95,10 @@ impl Session {
 
     pub(super) async fn execute(&mut self, frame: Frame) -> Result<()> {
         let mut parts = Parts(frame.body.clone());
-        let (name, limit) =
-            (parts.name()?, usize::try_from(i32::from_be_bytes(parts.bytes()?)).ok().filter(|limit| *limit > 0));
+        let (name, limit) = (
+            parts.text(&self.charset)?,
+            usize::try_from(i32::from_be_bytes(parts.bytes()?)).ok().filter(|limit| *limit > 0),
+        );
         let Some(mut portal) = self.portals.remove(&name) else {
             return self.relay_step(frame, &EXECUTED).await.map(drop);
         };
@@ -124,7 +126,7 @@ impl Session {
 
     pub(super) async fn close(&mut self, frame: Frame) -> Result<()> {
         let mut parts = Parts(frame.body.clone());
-        match (&parts.bytes()?, parts.name()?) {
+        match (&parts.bytes()?, parts.text(&self.charset)?) {
             (b"P", name) => _ = self.portals.remove(&name),
             (_, name) => _ = self.statements.remove(&name),
         }

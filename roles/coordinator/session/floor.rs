@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use shoal::catalog::Table;
+use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::{BINARY, Parameter, TEXT};
 use shoal::database::postgres::convert::bytes_of;
 use shoal::error::state;
@@ -50,15 +51,29 @@ fn push_element(array: &mut Vec<u8>, element: &[u8]) {
 }
 
 impl Session {
-    /// Runs a statement in the catalog as it is, and keeps its rows.
-    pub(super) async fn open_in_catalog(&mut self, sql: &str, checked: &Checked, call: &Call) -> Result<Cursor> {
+    /// Runs a statement in the catalog as it is, and keeps its rows. `gathered` follow its own parameters.
+    pub(super) async fn open_in_catalog(
+        &mut self,
+        sql: &str,
+        checked: &Checked,
+        call: &Call,
+        gathered: Vec<Parameter>,
+    ) -> Result<Cursor> {
         let names = self.type_names(&checked.description.iter().map(|field| field.type_id).collect_vec()).await?;
         let as_it_comes = |(at, name)| {
             let kind = if format_at(&call.formats, at) == BINARY { Kind::Opaque } else { Kind::Spelled };
             Type::new(TypeDefinition { oid: 0, name, kind, labels: Vec::new() })
         };
         let types = names.into_iter().enumerate().map(as_it_comes).collect_vec();
-        self.catalog.bind(sql, &call.parameters, &call.formats)?;
+        let mut parameters = call.parameters.clone();
+        if !self.charset.is_utf8() {
+            for (parameter, (_, text)) in parameters.iter_mut().zip(&checked.parameters) {
+                (parameter.format, parameter.value) = (TEXT, text.clone().map(Into::into));
+            }
+        }
+        parameters.extend(gathered);
+        self.catalog.speak(&Charset::Utf8).await?;
+        self.catalog.bind(sql, &parameters, &call.formats)?;
         self.catalog.execute();
         let rows = self.spool_rows(types.iter().map(Type::kind).collect()).await?;
         let tag = Some(self.catalog.last_tag.clone())
@@ -79,7 +94,7 @@ impl Session {
         let (rewrite, rewritten) = rewrite(analysis, reason, checked)?;
         let mut record = self.coordinator.history.begin(sql, &checked.context.role, self.started);
         let run = async {
-            let mut call = call.clone();
+            let mut gathered = Vec::new();
             let mut room = checked.context.settings()?.gather_limit_mb << 20;
             for table in &rewrite.tables {
                 let rows = self.gather(table, &rewrite, analysis, checked, &mut room, &mut record).await;
@@ -90,18 +105,20 @@ impl Session {
                         error
                     }
                 })?;
-                call.parameters.push(Parameter { oid: 0, format: TEXT, value: Some(rows.into()) });
+                gathered.push(Parameter::text(rows));
             }
-            self.open_in_catalog(&[around[0], &rewritten, around[1]].join(" "), checked, &call).await.map_err(|error| {
-                // The statement itself was found valid, so this is what an array cannot do in a table's place.
-                let is_shortcoming = error.field(b'P').is_some() && error.code.starts_with("42");
-                if is_shortcoming {
-                    Error::unsupported(format!("the statement cannot be distributed: {reason}"))
-                        .with_field(b'D', error.message)
-                } else {
-                    error.without_field(b'P')
-                }
-            })
+            self.open_in_catalog(&[around[0], &rewritten, around[1]].join(" "), checked, call, gathered).await.map_err(
+                |error| {
+                    // The statement itself was found valid, so this is what an array cannot do in a table's place.
+                    let is_shortcoming = error.field(b'P').is_some() && error.code.starts_with("42");
+                    if is_shortcoming {
+                        Error::unsupported(format!("the statement cannot be distributed: {reason}"))
+                            .with_field(b'D', error.message)
+                    } else {
+                        error.without_field(b'P')
+                    }
+                },
+            )
         };
         let outcome = run.await;
         record.end(outcome.as_ref().err());

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
-use pgwire::messages::data::{FieldDescription, RowDescription};
-use pgwire::messages::response::ErrorResponse;
-use pgwire::messages::{DecodeContext, Message};
+use bytes::{BufMut, Bytes};
+use pgwire::messages::data::FieldDescription;
+use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::TEXT;
 use shoal::database::postgres::wire::{Frame, Frames, backend};
 use shoal::types::binary::take_field;
@@ -14,11 +13,9 @@ use shoal::{Error, Result};
 /// The columns of a result.
 pub type Description = Arc<Vec<FieldDescription>>;
 
-fn push(client: &mut Frames, tag: u8, message: impl Message) {
-    let mut body = BytesMut::new();
-    if message.encode_body(&mut body).is_ok() {
-        client.push(tag, &body);
-    }
+fn put_string(body: &mut Vec<u8>, text: &str, charset: &Charset) {
+    body.extend(charset.encode_loosely(text).iter().filter(|byte| **byte != 0));
+    body.push(0);
 }
 
 /// Whether one of Shoal's functions in the catalog raised it, whose call stack means nothing to the user.
@@ -28,15 +25,16 @@ pub fn is_own(error: &Error) -> bool {
         && [" shoal.", " create_distributed_table("].iter().any(|name| innermost.contains(name))
 }
 
-pub fn error(client: &mut Frames, severity: &str, error: &Error) {
+pub fn error(client: &mut Frames, severity: &str, error: &Error, charset: &Charset) {
     let head = [(b'S', severity), (b'V', severity), (b'C', &error.code), (b'M', &error.message)];
     let shown = error.fields.iter().filter(|(tag, _)| *tag != b'W' || !is_own(error));
-    let fields = head.into_iter().chain(shown.map(|(tag, value)| (*tag, &**value)));
-    push(
-        client,
-        backend::ERROR,
-        ErrorResponse::new(fields.map(|(tag, value)| (tag, value.replace('\0', ""))).collect()),
-    );
+    let mut body = Vec::new();
+    for (tag, value) in head.into_iter().chain(shown.map(|(tag, value)| (*tag, &**value))) {
+        body.push(tag);
+        put_string(&mut body, value, charset);
+    }
+    body.push(0);
+    client.push(backend::ERROR, &body);
 }
 
 pub fn complete(client: &mut Frames, tag: &str) {
@@ -48,29 +46,38 @@ pub fn format_at(formats: &[i16], at: usize) -> i16 {
     formats.get(at).or(formats.first()).copied().unwrap_or(TEXT)
 }
 
-pub fn row_description(client: &mut Frames, description: &Description, formats: &[i16]) {
-    let field = |(at, it): (usize, &FieldDescription)| {
-        FieldDescription::new(
-            it.name.clone(),
-            it.table_id,
-            it.column_id,
-            it.type_id,
-            it.type_size,
-            it.type_modifier,
-            format_at(formats, at),
-        )
-    };
-    push(client, backend::ROW_DESCRIPTION, RowDescription::new(description.iter().enumerate().map(field).collect()));
+pub fn row_description(client: &mut Frames, description: &Description, formats: &[i16], charset: &Charset) {
+    let mut body = Vec::new();
+    body.put_u16(description.len() as u16);
+    for (at, field) in description.iter().enumerate() {
+        put_string(&mut body, &field.name, charset);
+        body.put_i32(field.table_id);
+        body.put_i16(field.column_id);
+        body.put_u32(field.type_id);
+        body.put_i16(field.type_size);
+        body.put_i32(field.type_modifier);
+        body.put_i16(format_at(formats, at));
+    }
+    client.push(backend::ROW_DESCRIPTION, &body);
 }
 
 /// What the catalog answered to a `Describe`. None for a statement without rows.
-pub fn description_of(frame: &Frame) -> Result<Option<Description>> {
+pub fn description_of(frame: &Frame, charset: &Charset) -> Result<Option<Description>> {
     if frame.tag == backend::NO_DATA {
         return Ok(None);
     }
-    let described =
-        RowDescription::decode_body(&mut frame.body[..].into(), frame.body.len() + 4, &DecodeContext::default());
-    Ok(Some(Arc::new(described.map_err(Error::protocol)?.fields)))
+    let fields = Parts(frame.body.clone()).list(|parts| {
+        Ok(FieldDescription::new(
+            parts.text(charset)?,
+            i32::from_be_bytes(parts.bytes()?),
+            i16::from_be_bytes(parts.bytes()?),
+            u32::from_be_bytes(parts.bytes()?),
+            i16::from_be_bytes(parts.bytes()?),
+            i32::from_be_bytes(parts.bytes()?),
+            i16::from_be_bytes(parts.bytes()?),
+        ))
+    })?;
+    Ok(Some(Arc::new(fields)))
 }
 
 /// Reads a message's parts. `pgwire`'s decoders panic on a message that is cut short, and a client's may be.
@@ -96,8 +103,8 @@ impl Parts {
         if self.0.is_empty() { Ok(()) } else { Err(Error::protocol("invalid message format")) }
     }
 
-    pub fn name(&mut self) -> Result<String> {
-        Ok(String::from_utf8_lossy(&self.raw_string()?).into_owned())
+    pub fn text(&mut self, charset: &Charset) -> Result<String> {
+        Ok(charset.decode(&self.raw_string()?).into_owned())
     }
 
     pub fn list<T>(&mut self, item: impl Fn(&mut Self) -> Result<T>) -> Result<Vec<T>> {

@@ -10,6 +10,7 @@ mod copy_out;
 mod cursor;
 mod define;
 mod dispatch;
+mod encoding;
 mod extended;
 mod floor;
 mod floor_rewrite;
@@ -25,6 +26,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::Connection;
 use shoal::database::postgres::wire::{Frame, Frames, frontend};
 use shoal::error::state;
@@ -58,8 +60,8 @@ struct Session {
     started: Instant,
     timeout: Option<Duration>,
     standard_strings: bool,
-    /// Whether the client's text reaches the catalog unconverted.
-    speaks_utf8: bool,
+    /// The client's encoding. The catalog has it too, except while it reads or writes rows for the workers.
+    charset: Charset,
     /// The text of each prepared statement.
     statements: HashMap<String, Arc<str>>,
     portals: HashMap<String, cursor::Portal>,

@@ -8,6 +8,7 @@ use futures::FutureExt;
 use itertools::Itertools;
 use pgwire::messages::data::FieldDescription;
 use shoal::catalog::{Relation, Sources};
+use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::BINARY;
 use shoal::database::postgres::generate::{Placeholders, generate};
 use shoal::database::postgres::pool::Environment;
@@ -131,18 +132,19 @@ impl Session {
 
     /// Runs a query in the client's catalog session, for rows of these kinds.
     async fn read_in_session(&mut self, sql: &str, kinds: Vec<Kind>) -> Result<Spool> {
+        self.catalog.speak(&Charset::Utf8).await?;
         self.catalog.queue_rows(sql, &[])?;
         self.spool_rows(kinds).await.map_err(|error| error.without_field(b'P'))
     }
 
-    /// The rows of the statement that is queued.
+    /// The rows of the statement that is queued, for which the catalog has to speak UTF8.
     pub(super) async fn spool_rows(&mut self, kinds: Vec<Kind>) -> Result<Spool> {
         let (mut spool, mut decoder) = (self.coordinator.engine.spool(), RowDecoder::new(kinds));
         loop {
             let (batch, more) = self.catalog.batch(&mut decoder).await?;
             batch.into_iter().try_for_each(|batch| spool.push(batch))?;
             if !more {
-                return Ok(spool);
+                return self.resume_encoding().await.map(|()| spool);
             }
         }
     }
@@ -185,7 +187,7 @@ impl Session {
 
     async fn open(&mut self, sql: &str, approach: Approach, checked: &Checked, call: &Call) -> Result<Cursor> {
         let (planned, analysis) = match approach {
-            Approach::Catalog => return self.open_in_catalog(sql, checked, call).await,
+            Approach::Catalog => return self.open_in_catalog(sql, checked, call, Vec::new()).await,
             Approach::Floor(analysis, reason) => {
                 return self.open_on_floor(sql, &analysis, &reason, checked, call, ["", ""]).await;
             }

@@ -18,25 +18,30 @@ impl Session {
     pub(super) async fn forward(&mut self, frame: Frame) {
         let mut words = frame.strings();
         match frame.tag {
-            backend::NOTICE if frame.to_error().code == SIGNAL => return self.note_change(&frame.to_error().message),
-            backend::ERROR if messages::is_own(&frame.to_error()) => {
-                return messages::error(&mut self.client, "ERROR", &frame.to_error());
-            }
+            backend::NOTICE | backend::ERROR => match frame.to_error(&self.charset) {
+                signal if frame.tag == backend::NOTICE && signal.code == SIGNAL => {
+                    return self.note_change(&signal.message);
+                }
+                error if frame.tag == backend::ERROR && messages::is_own(&error) => return self.report(&error),
+                _ => {}
+            },
             backend::PARAMETER_STATUS => match (words.next(), words.next()) {
                 (Some(b"standard_conforming_strings"), value) => self.standard_strings = value == Some(b"on"),
-                (Some(b"client_encoding"), value) => {
-                    self.speaks_utf8 = matches!(value, Some(b"UTF8" | b"UNICODE" | b"SQL_ASCII"))
-                }
+                (Some(b"client_encoding"), Some(name)) => self.adopt_encoding(&String::from_utf8_lossy(name)).await,
                 _ => {}
             },
             backend::COMMAND_COMPLETE => {
                 if let Err(error) = self.note_command(words.next().unwrap_or_default()).await {
-                    return messages::error(&mut self.client, "ERROR", &error);
+                    return self.report(&error);
                 }
             }
             _ => {}
         }
         self.client.push(frame.tag, &frame.body);
+    }
+
+    pub(super) fn report(&mut self, error: &Error) {
+        messages::error(&mut self.client, "ERROR", error, &self.charset);
     }
 
     /// Forwards what has come among the answers to Shoal's own statements.
@@ -116,7 +121,7 @@ impl Session {
         self.catalog.execute();
         let own = [backend::CLOSE_COMPLETE, backend::PARSE_COMPLETE, backend::BIND_COMPLETE, backend::NO_DATA];
         match self.forward_until(&[&EXECUTED[..], &[backend::ERROR]].concat(), &own).await? {
-            failure if failure.tag == backend::ERROR => Err(failure.to_error()),
+            failure if failure.tag == backend::ERROR => Err(failure.to_error(&self.catalog.charset)),
             done => Ok(done),
         }
     }
@@ -134,8 +139,9 @@ impl Session {
                 self.catalog.read().await.map_err(|_| error.clone())?;
             }
         }
+        self.catalog.charset = self.charset.clone();
         self.forward_asides().await;
-        messages::error(&mut self.client, "ERROR", &error);
+        self.report(&error);
         self.skipping = true;
         Ok(())
     }

@@ -6,6 +6,7 @@ use shoal::sql::lexer::{Token, lex, split_statements, text_of};
 
 use super::Session;
 use super::dispatch::{Call, shift_position};
+use super::encoding::foreign_encoding;
 use super::messages::Parts;
 
 fn controls_transaction(tokens: &[Token]) -> bool {
@@ -22,20 +23,21 @@ impl Session {
         let mut parts = Parts(frame.body.clone());
         let raw = parts.raw_string()?;
         parts.end()?;
-        let sql = String::from_utf8_lossy(&raw);
+        let sql = self.charset.decode(&raw);
         let tokens = lex(&sql, self.standard_strings);
         let statements = split_statements(&tokens);
         let (are_several, has_control) = (statements.len() > 1, statements.iter().any(|it| controls_transaction(it)));
+        let is_readable = self.charset.encode(&sql).is_ok_and(|encoded| *encoded == *raw);
         // The catalog runs nothing of a text that it cannot read, and words the error.
         let is_relayed = !self.concerns_any(&sql, &statements).await?
-            || (self.speaks_utf8 && str::from_utf8(&raw).is_err())
+            || (!is_readable && !self.charset.is_foreign())
             || (are_several && has_control && self.has_syntax_error(&sql).await?);
         if is_relayed {
             self.catalog.close_own().await?;
             return self.relay_cycle(frame).await;
         }
-        if sql.as_bytes() != raw {
-            return Err(super::dispatch::needs_utf8());
+        if !is_readable {
+            return Err(foreign_encoding());
         }
         if are_several && !has_control && self.catalog.status == b'I' && !self.transaction.has_run {
             // A pipeline is one transaction too, but not a block, which LOCK, DECLARE and SET LOCAL ask for.

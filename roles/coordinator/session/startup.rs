@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::{BufMut, Bytes};
 use parking_lot::Mutex;
+use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::{CANCEL_REQUEST, Canceller, Connection};
 use shoal::database::postgres::wire::{Frames, backend};
 use shoal::error::state;
@@ -51,7 +52,7 @@ pub async fn serve(coordinator: Arc<Coordinator>, socket: std::net::TcpStream) {
     client.largest = LARGEST_LOGIN_MESSAGE;
     let catalog = match tokio::time::timeout(LOGIN_TIMEOUT, log_in(&coordinator, &mut client, is_local)).await {
         Ok(Ok(Some(catalog))) => catalog,
-        Ok(Err(error)) => return say_goodbye(&mut client, &error).await,
+        Ok(Err(error)) => return say_goodbye(&mut client, &error, &Charset::Utf8).await,
         _ => return,
     };
     client.lift_limit();
@@ -63,7 +64,7 @@ pub async fn serve(coordinator: Arc<Coordinator>, socket: std::net::TcpStream) {
         started: Instant::now(),
         timeout: None,
         standard_strings: true,
-        speaks_utf8: true,
+        charset: Default::default(),
         statements: HashMap::new(),
         portals: HashMap::new(),
         analyses: Default::default(),
@@ -71,14 +72,14 @@ pub async fn serve(coordinator: Arc<Coordinator>, socket: std::net::TcpStream) {
         skipping: false,
     };
     if let Err(error) = async { session.ready().await.and(session.run().await) }.await {
-        say_goodbye(&mut session.client, &error).await;
+        say_goodbye(&mut session.client, &error, &session.charset).await;
     }
     session.coordinator.sessions.0.lock().remove(&session.catalog.canceller.key);
     session.close_down().await;
 }
 
-async fn say_goodbye(client: &mut Frames, error: &Error) {
-    messages::error(client, "FATAL", error);
+async fn say_goodbye(client: &mut Frames, error: &Error, charset: &Charset) {
+    messages::error(client, "FATAL", error, charset);
     _ = tokio::time::timeout(Duration::from_secs(1), client.flush()).await;
 }
 

@@ -8,7 +8,7 @@ use shoal::{Error, Result};
 
 use super::super::definitions::{Changing, Definitions};
 use super::super::janitor::Write;
-use super::{Coordinator, Session, messages};
+use super::{Coordinator, Session};
 
 #[derive(Default)]
 pub struct Transaction {
@@ -141,7 +141,7 @@ impl Session {
         if self.catalog.status == b'I' {
             outcome = outcome.and(self.end_transaction().await);
         }
-        outcome.unwrap_or_else(|error| messages::error(&mut self.client, "ERROR", &error));
+        outcome.unwrap_or_else(|error| self.report(&error));
         (self.skipping, self.transaction.has_run) = (false, false);
         self.client.push(backend::READY, &[self.catalog.status]);
         Ok(())

@@ -15,6 +15,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio_postgres::Config;
 use tokio_postgres::config::Host;
 
+use super::charset::Charset;
 use super::wire::{Frame, Frames, backend, frontend};
 use crate::error::{Error, Result, state};
 use crate::types::binary::{RowDecoder, take_field};
@@ -33,7 +34,7 @@ pub struct Parameter {
 }
 
 impl Parameter {
-    pub fn text(value: impl Into<String>) -> Self {
+    pub fn text(value: impl Into<Vec<u8>>) -> Self {
         Self { oid: 0, format: TEXT, value: Some(value.into().into()) }
     }
 }
@@ -63,6 +64,8 @@ impl Canceller {
 pub struct Connection {
     pub frames: Frames,
     pub canceller: Canceller,
+    /// What the server takes text to be in.
+    pub charset: Charset,
     /// Notices, notifications and changed settings that arrived among the answers to Shoal's statements.
     pub asides: Vec<Frame>,
     /// The server has raised an error, and ignores everything up to the next `Sync`.
@@ -98,6 +101,10 @@ async fn open_socket(config: &Config) -> Result<Frames> {
     opened.await.map_err(|error| Error::connection(format!("cannot reach PostgreSQL on port {port}: {error}")))
 }
 
+fn too_large() -> Error {
+    Error::new(state::PROGRAM_LIMIT_EXCEEDED, "too many or too large parameters")
+}
+
 pub fn fields_of(row: &Frame) -> Result<Row> {
     let (mut rest, mut fields) = (row.body.get(2..).unwrap_or_default(), Vec::new());
     while !rest.is_empty() {
@@ -117,6 +124,7 @@ impl Connection {
         Ok(Self {
             frames,
             canceller,
+            charset: Charset::Utf8,
             asides: Vec::new(),
             failed: false,
             status: b'I',
@@ -193,7 +201,7 @@ impl Connection {
         loop {
             let frame = self.read().await?;
             match frame.tag {
-                backend::ERROR => return Err(frame.to_error()),
+                backend::ERROR => return Err(frame.to_error(&self.charset)),
                 backend::NOTICE | backend::NOTIFICATION | backend::PARAMETER_STATUS => self.asides.push(frame),
                 _ => return Ok(frame),
             }
@@ -220,19 +228,16 @@ impl Connection {
 
     /// Queues a statement to be prepared, which locks its tables but neither plans it nor checks privileges.
     pub fn prepare(&mut self, sql: &str, parameters: &[Parameter]) -> Result<()> {
+        let sql = self.charset.encode(sql)?;
+        let count = u16::try_from(parameters.len()).map_err(|_| too_large())?;
+        if sql.contains(&0) {
+            return Err(Error::new(state::CHARACTER_NOT_IN_REPERTOIRE, "a statement cannot hold a zero byte"));
+        }
+        let types: Vec<u8> = parameters.iter().flat_map(|parameter| parameter.oid.to_be_bytes()).collect();
         self.release();
         self.has_own = true;
-        self.append(|out| encode::parse(OWN_NAME, sql, parameters.iter().map(|parameter| parameter.oid), out).is_ok())
-    }
-
-    /// A message that cannot be encoded must not leave its beginning behind.
-    fn append(&mut self, encode: impl FnOnce(&mut BytesMut) -> bool) -> Result<()> {
-        let before = self.frames.output.len();
-        if encode(&mut self.frames.output) {
-            return Ok(());
-        }
-        self.frames.output.truncate(before);
-        Err(Error::new(state::PROGRAM_LIMIT_EXCEEDED, "a statement is too large, or has too many parameters"))
+        self.send(frontend::PARSE, &[OWN_NAME.as_bytes(), &[0], &sql, &[0], &count.to_be_bytes(), &types].concat());
+        Ok(())
     }
 
     /// Queues a statement to be prepared and bound. `formats` are those of its result.
@@ -243,8 +248,11 @@ impl Connection {
             Ok(if parameter.value.is_some() { postgres_protocol::IsNull::No } else { postgres_protocol::IsNull::Yes })
         };
         let given = parameters.iter().map(|parameter| parameter.format);
-        self.append(|out| {
-            encode::bind(OWN_NAME, OWN_NAME, given, parameters, write, formats.iter().copied(), out).is_ok()
+        let (output, formats) = (&mut self.frames.output, formats.iter().copied());
+        let before = output.len();
+        encode::bind(OWN_NAME, OWN_NAME, given, parameters, write, formats, output).map_err(|_| {
+            output.truncate(before);
+            too_large()
         })
     }
 
@@ -281,6 +289,21 @@ impl Connection {
         Ok(())
     }
 
+    fn queue_with_texts(&mut self, sql: &str, texts: &[&str]) -> Result<()> {
+        let parameter = |text: &&str| Ok(Parameter::text(self.charset.encode(text)?.into_owned()));
+        self.queue(sql, &texts.iter().map(parameter).collect::<Result<Vec<_>>>()?)
+    }
+
+    /// Changes the encoding until the transaction ends or fails.
+    pub async fn speak(&mut self, charset: &Charset) -> Result<()> {
+        if self.charset.code_page() != charset.code_page() {
+            let name = charset.code_page().unwrap_or("UTF8");
+            self.run("SELECT pg_catalog.set_config('client_encoding', $1, true)", &[name]).await?;
+            self.charset = charset.clone();
+        }
+        Ok(())
+    }
+
     /// The rows of the next queued statement.
     pub async fn rows(&mut self) -> Result<Vec<Row>> {
         let mut rows = Vec::new();
@@ -295,7 +318,7 @@ impl Connection {
     /// The first value that the next queued statement gives.
     pub async fn value(&mut self) -> Result<Option<String>> {
         let first = self.rows().await?.into_iter().flatten().next().flatten();
-        Ok(first.map(|value| String::from_utf8_lossy(&value).into_owned()))
+        Ok(first.map(|value| self.charset.decode(&value).into_owned()))
     }
 
     pub async fn json_value<T: DeserializeOwned>(&mut self) -> Result<T> {
@@ -304,13 +327,13 @@ impl Connection {
 
     /// Runs a statement with parameters in text form, for its first value.
     pub async fn run(&mut self, sql: &str, parameters: &[&str]) -> Result<Option<String>> {
-        self.queue(sql, &parameters.iter().copied().map(Parameter::text).collect::<Vec<_>>())?;
+        self.queue_with_texts(sql, parameters)?;
         self.value().await
     }
 
     /// The same, where that value is JSON.
     pub async fn json<T: DeserializeOwned>(&mut self, sql: &str, parameters: &[&str]) -> Result<T> {
-        self.queue(sql, &parameters.iter().copied().map(Parameter::text).collect::<Vec<_>>())?;
+        self.queue_with_texts(sql, parameters)?;
         self.json_value().await
     }
 
@@ -335,7 +358,7 @@ impl Connection {
         while self.awaited > 0 {
             let frame = self.read().await.map_err(|lost| outcome.clone().err().unwrap_or(lost))?;
             match frame.tag {
-                backend::ERROR => outcome = outcome.and(Err(frame.to_error())),
+                backend::ERROR => outcome = outcome.and(Err(frame.to_error(&self.charset))),
                 backend::NOTICE | backend::NOTIFICATION | backend::PARAMETER_STATUS => self.asides.push(frame),
                 _ => {}
             }

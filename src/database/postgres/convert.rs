@@ -4,9 +4,11 @@ use arrow::array::{Array, ArrayRef, AsArray};
 use bytes::Bytes;
 use itertools::Itertools;
 
+use super::charset::Charset;
 use super::connection::{BINARY, Connection, Parameter, TEXT};
 use crate::error::Result;
 use crate::types::binary::{BytesBuilder, write_value};
+use crate::types::text::quote_literal;
 use crate::types::{Kind, Type};
 
 const VALUES_PER_STATEMENT: usize = 2000;
@@ -26,13 +28,19 @@ pub fn parameter(array: &dyn Array, row: usize, kind: Kind) -> Parameter {
     Parameter { oid: 0, format: format_of(kind), value }
 }
 
-/// The values in another format, as a column of bytes.
+/// The values in another format, as a column of bytes. Their text is UTF8, and comes back in the connection's encoding.
 pub async fn convert(connection: &mut Connection, values: &[Parameter], ty: &Type, format: i16) -> Result<ArrayRef> {
-    let mut converted = BytesBuilder::default();
+    let (mut converted, charset) = (BytesBuilder::default(), connection.charset.clone());
+    // Parameters are read when a statement is bound, and rows are written after its condition has run.
+    let switch_back = charset.code_page().map_or(String::new(), |name| {
+        format!("WHERE (SELECT pg_catalog.set_config('client_encoding', {}, true)) IS NOT NULL", quote_literal(name))
+    });
     for values in values.chunks(VALUES_PER_STATEMENT) {
         let rows = (1..=values.len()).map(|number| format!("(${number}::{})", ty.name())).join(",");
-        connection.bind(&format!("VALUES {rows}"), values, &[format])?;
+        connection.speak(&Charset::Utf8).await?;
+        connection.bind(&format!("SELECT * FROM (VALUES {rows}) given {switch_back}"), values, &[format])?;
         connection.execute();
+        connection.charset = charset.clone();
         for value in connection.rows().await?.into_iter().flatten() {
             match value {
                 Some(value) => converted.push(|out| out.extend_from_slice(&value)),

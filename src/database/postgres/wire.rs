@@ -4,6 +4,7 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use futures::FutureExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
+use super::charset::Charset;
 use crate::error::{Error, Result, state};
 
 /// PostgreSQL's own limit.
@@ -81,10 +82,10 @@ impl Frame {
     }
 
     /// The content of an error or a notice.
-    pub fn to_error(&self) -> Error {
+    pub fn to_error(&self, charset: &Charset) -> Error {
         let mut error = Error::new(state::INTERNAL_ERROR, "");
         for (tag, value) in self.strings().filter_map(<[u8]>::split_first) {
-            let value = String::from_utf8_lossy(value).into_owned();
+            let value = charset.decode(value).into_owned();
             match tag {
                 b'C' => error.code = value,
                 b'M' => error.message = value,

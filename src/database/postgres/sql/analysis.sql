@@ -3,6 +3,7 @@
 -- The settings that a query's meaning depends on. Those under 'environment' reach every worker.
 CREATE OR REPLACE FUNCTION shoal.context(own_settings text[]) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$ BEGIN
   RETURN jsonb_build_object('role', current_user, 'isolation', current_setting('transaction_isolation'),
+    'encoding', current_setting('client_encoding'),
     'timeout_ms', (extract(epoch FROM current_setting('statement_timeout')::interval) * 1000)::bigint,
     'parsing', current_setting('standard_conforming_strings') || current_setting('transform_null_equals') || current_setting('search_path'),
     'settings', ARRAY(SELECT coalesce(current_setting(name, true), '') FROM unnest(own_settings) name),
@@ -84,3 +85,19 @@ SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
     WHERE coalesce(mode, 'i') IN ('i', 'b', 'v')) parameters
   WHERE oid = function
 $$;
+
+-- The characters past ASCII of an encoding, by their bytes, or null if it takes several bytes for one.
+CREATE OR REPLACE FUNCTION shoal.code_page(encoding name) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
+DECLARE characters jsonb := '{}';
+BEGIN
+  IF pg_encoding_max_length(pg_char_to_encoding(encoding)) > 1 THEN
+    RETURN NULL;
+  END IF;
+  FOR byte IN 128..255 LOOP
+    BEGIN
+      characters := characters || jsonb_build_object(byte, convert_from(set_byte('?', 0, byte), encoding));
+    EXCEPTION WHEN untranslatable_character THEN NULL;
+    END;
+  END LOOP;
+  RETURN characters;
+END $$;

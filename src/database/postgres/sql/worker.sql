@@ -68,12 +68,14 @@ BEGIN
 END $$;
 
 -- Frees a type's name. Dropping a type would take the columns of that type with it.
-CREATE OR REPLACE FUNCTION shoal.set_type_aside(type regtype) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
-  IF EXISTS (SELECT FROM pg_class c WHERE c.relkind = 'r' AND c.oid >= 16384 AND type IN (SELECT shoal.types_of(c.oid)))
+CREATE OR REPLACE FUNCTION shoal.set_type_aside(type regtype) RETURNS void LANGUAGE plpgsql STRICT AS $$
+DECLARE aside name := 'shoal_replaced_' || type::oid;
+BEGIN
+  IF NOT EXISTS (SELECT FROM pg_class c WHERE relkind = 'r' AND oid >= 16384 AND type IN (SELECT shoal.types_of(c.oid)))
   THEN
-    EXECUTE format('ALTER TYPE %s RENAME TO %I', type, 'shoal_replaced_' || type::oid);
-  ELSE
     EXECUTE format('DROP TYPE %s CASCADE', type);
+  ELSIF NOT EXISTS (SELECT FROM pg_type WHERE typname = aside) THEN
+    EXECUTE format('ALTER TYPE %s RENAME TO %I', type, aside);
   END IF;
 END $$;
 
@@ -93,11 +95,12 @@ BEGIN
     THEN shoal.extend_enum(named, ARRAY(SELECT jsonb_array_elements_text(object -> 'labels'))) END)
   THEN
     IF named IS DISTINCT FROM known.copy THEN
-      PERFORM shoal.set_type_aside(named) WHERE named IS NOT NULL;
+      PERFORM shoal.set_type_aside(named);
       EXECUTE format('ALTER TYPE %s RENAME TO %I', known.copy, (parse_ident(name))[2]);
     END IF;
   ELSE
-    PERFORM shoal.set_type_aside(named) WHERE named IS NOT NULL;
+    PERFORM shoal.set_type_aside(known.copy);
+    PERFORM shoal.set_type_aside(to_regtype(name));
     EXECUTE object ->> 'definition';
   END IF;
   INSERT INTO shoal.copied_types VALUES ((object ->> 'origin')::bigint, name::regtype, object ->> 'definition')
