@@ -2,9 +2,10 @@
 
 mod configuration;
 mod corpus;
+mod fast_path;
+mod front_door;
 mod generator;
 // A toolbox: not every tool is in use at all times.
-mod fast_path;
 #[allow(dead_code, unused_imports)]
 mod harness;
 mod kernels;
