@@ -1,18 +1,20 @@
 //! What both roles start with: the threads that compute, the network, and the pool of database connections.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use shoal::Result;
 use shoal::database::postgres::pool::Pool;
 use shoal::flow::protocol::Request;
 use shoal::flow::{Engine, Resources};
 use shoal::net::channel::Channel;
 use shoal::net::{Network, Peer};
+use shoal::{Error, Result};
 
 use crate::config::NodeSetup;
 
 /// Plans are walked recursively, to the depth that statements may nest. Only the pages in use take memory.
 const STACK_SIZE: usize = 256 << 20;
+const LISTENING_STEPS: u32 = 15;
 
 /// The engine, and how peers reach it.
 pub fn start(node: &NodeSetup) -> Result<(Arc<Engine>, Peer)> {
@@ -28,7 +30,7 @@ pub fn start(node: &NodeSetup) -> Result<(Arc<Engine>, Peer)> {
     Ok((Engine::new(&node.name, network, pool, resources)?, peer))
 }
 
-/// Takes in what other nodes' tasks send, and passes every other request on.
+/// Answers the requests that run queries, and passes every other on.
 pub async fn serve<F: Future<Output = Result<()>> + Send>(
     engine: &Arc<Engine>,
     other: impl Fn(Request, Channel) -> F + Send + Sync + Clone + 'static,
@@ -37,18 +39,28 @@ pub async fn serve<F: Future<Output = Result<()>> + Send>(
     let accept = move |mut channel: Channel| {
         let (engine, other) = (shared.clone(), other.clone());
         let answer = async move {
-            match channel.receiver.receive().await? {
-                Request::Rows { query, stage, sender } => engine.accept_rows(query, stage, sender, channel.receiver),
-                Request::Filter { query, id, publisher } => {
-                    engine.accept_filter(query, id, publisher, channel.receiver).await?
-                }
-                request => other(request, channel).await?,
+            match engine.answer(channel.receiver.receive().await?, channel).await? {
+                Some((request, channel)) => other(request, channel).await,
+                None => Ok(()),
             }
-            Ok::<_, shoal::Error>(())
         };
         shared
             .compute
             .spawn(async { answer.await.unwrap_or_else(|error| tracing::debug!("a request ended early: {error}")) });
     };
     engine.network.serve(accept).await;
+}
+
+/// Fails if a peer says nothing for so long. Time in which this thread did not get to listen does not count.
+pub async fn unless_silent<T>(patience: Duration, answer: impl Future<Output = Result<T>>) -> Result<T> {
+    let silence = async {
+        for _ in 0..LISTENING_STEPS {
+            tokio::time::sleep(patience / LISTENING_STEPS).await;
+        }
+    };
+    tokio::select! {
+        biased;
+        answer = answer => answer,
+        () = silence => Err(Error::connection("it does not answer")),
+    }
 }

@@ -38,6 +38,7 @@ pub mod state {
     pub const IO_ERROR: &str = "58030";
     pub const CONFIG_FILE_ERROR: &str = "F0000";
     pub const INTERNAL_ERROR: &str = "XX000";
+    pub const DATA_CORRUPTED: &str = "XX001";
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

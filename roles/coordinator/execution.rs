@@ -1,106 +1,197 @@
 //! A distributed query while it runs, as the coordinator sees it. Dropping it ends the query on every node.
+//!
+//! The scheduler replaces lost tasks within a plan. Where it cannot, and the client has had no row yet, the
+//! query is planned again for the workers that are left.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::Instant;
 
 use arrow::array::RecordBatch;
-use futures::future::{BoxFuture, try_join_all};
-use futures::stream::FuturesUnordered;
-use futures::{FutureExt, StreamExt, TryStreamExt};
 use itertools::Itertools;
+use shoal::database::postgres::generate::{Placeholders, generate};
 use shoal::database::postgres::pool::Environment;
-use shoal::flow::LocalQuery;
-use shoal::flow::protocol::{Job, Request};
-use shoal::flow::spool::Spool;
-use shoal::native::Batches;
+use shoal::distribute::distribute;
+use shoal::flow::protocol::Job;
+use shoal::flow::{Driver, SessionRows, Topology};
+use shoal::native::spool::Spool;
 use shoal::net::Peer;
-use shoal::net::channel::{Channel, Sender};
-use shoal::plan::StageId;
+use shoal::place::place;
 use shoal::plan::dataflow::{Dataflow, StageMetrics};
+use shoal::plan::settings::Settings;
+use shoal::plan::{Op, Query, Site, StageId, kinds_of};
+use shoal::types::Kind;
 use shoal::{Error, Result};
+use tokio::sync::mpsc;
+use tokio::task::block_in_place;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::Coordinator;
+
+/// How often a query is planned before its failure is final.
+pub const MOST_PLANS: usize = 5;
 
 static STARTED: AtomicI64 = AtomicI64::new(0);
 
 /// A query that is ready to run.
 pub struct Planned {
     pub dataflow: Dataflow,
-    pub workers: Vec<Peer>,
-    pub environment: Environment,
+    workers: Vec<Peer>,
+    /// What it takes to plan it again.
+    query: Query,
+    settings: Settings,
+    environment: Environment,
+    objects: Arc<str>,
+}
+
+/// A statement that only the client's session can run.
+pub struct SessionRead {
+    stage: StageId,
+    pub sql: String,
+    pub kinds: Vec<Kind>,
+}
+
+impl Planned {
+    /// Distributes an optimized query over the workers that are up. `objects` are the user's types and functions.
+    pub fn new(
+        coordinator: &Coordinator,
+        query: Query,
+        settings: Settings,
+        environment: Environment,
+        objects: Arc<str>,
+    ) -> Result<Self> {
+        let workers = coordinator.workers.up();
+        let names = workers.iter().map(|worker| worker.name.clone()).collect_vec();
+        let mut dataflow = distribute(query.clone(), &names, &coordinator.peer.name, &settings)?;
+        place(&mut dataflow, &settings)?;
+        Ok(Self { dataflow, workers, query, settings, environment, objects })
+    }
+
+    pub fn session_reads(&self) -> Vec<SessionRead> {
+        let mut reads = Vec::new();
+        for (id, stage) in self.dataflow.stages.iter().enumerate() {
+            stage.plan.visit(&mut |plan| match &plan.op {
+                Op::Sql(fragment) if fragment.site == Site::Session => {
+                    reads.push(SessionRead {
+                        stage: id,
+                        sql: generate(&fragment.plan, &Placeholders),
+                        kinds: kinds_of(&plan.columns()),
+                    });
+                }
+                _ => {}
+            });
+        }
+        reads
+    }
+
+    /// None if the plan needs something of the session that was not read.
+    fn session_rows(&self, read: &[(String, Arc<Spool>)]) -> Option<SessionRows> {
+        let (mut rows, mut unused) = (SessionRows::new(), read.iter().cloned().into_group_map());
+        for SessionRead { stage, sql, .. } in self.session_reads() {
+            rows.entry(stage).or_default().push_back(HashMap::get_mut(&mut unused, &sql)?.pop()?);
+        }
+        Some(rows)
+    }
 }
 
 pub struct Execution {
-    local: LocalQuery,
-    rows: Batches,
-    /// Where the client's columns are among those of the last stage.
-    output: Vec<usize>,
+    rows: mpsc::Receiver<RecordBatch>,
     first: Option<Option<RecordBatch>>,
-    controls: Vec<Sender>,
-    reports: FuturesUnordered<BoxFuture<'static, Result<Vec<StageMetrics>>>>,
+    running: AbortOnDropHandle<Result<Vec<StageMetrics>>>,
+    metrics: Vec<StageMetrics>,
 }
 
 impl Execution {
-    /// Returns with the first rows. `session` is what the client's session has read for each stage.
+    /// Returns with the first rows. `session` has the result of each of the plan's [`SessionRead`]s, with its SQL.
     pub async fn start(
-        coordinator: &Coordinator,
+        coordinator: &Arc<Coordinator>,
         planned: Planned,
-        session: HashMap<StageId, VecDeque<Spool>>,
+        session: Vec<(String, Arc<Spool>)>,
     ) -> Result<Self> {
         let _permit = coordinator.admission.acquire().await.map_err(Error::internal)?;
-        let Planned { dataflow, workers, environment } = planned;
-        let columns = dataflow.stages.last().map(|stage| stage.plan.columns()).unwrap_or_default();
-        let output =
-            dataflow.output.iter().filter_map(|wanted| columns.iter().position(|column| column == wanted)).collect();
-        let busy = dataflow
-            .stages
-            .iter()
-            .flat_map(|stage| &stage.nodes)
-            .unique()
-            .filter_map(|node| workers.get(*node))
-            .cloned()
-            .collect_vec();
-        let key = (coordinator.peer.incarnation, STARTED.fetch_add(1, Ordering::Relaxed));
-        let job = Arc::new(Job {
-            key,
-            dataflow,
-            peers: workers.into_iter().chain([coordinator.peer.clone()]).collect(),
-            environment,
-        });
-
-        let (local, rows) = coordinator.engine.start(job.clone(), session)?;
-        let request = Request::Run(job.clone());
-        let channels =
-            try_join_all(busy.iter().map(|worker| coordinator.engine.network.open(worker, &request))).await?;
-        let split = |Channel { sender, mut receiver }| (sender, async move { receiver.answer().await }.boxed());
-        let (controls, reports) = channels.into_iter().map(split).unzip();
-        let mut execution = Self { local, rows, output, first: None, controls, reports };
+        let (sender, rows) = mpsc::channel(1);
+        let running = AbortOnDropHandle::new(tokio::spawn(coordinator.clone().run_query(planned, session, sender)));
+        let mut execution = Self { rows, first: None, running, metrics: Vec::new() };
         execution.first = Some(execution.next().await?);
         Ok(execution)
     }
 
+    /// Not to be called again after the end or an error.
     pub async fn next(&mut self) -> Result<Option<RecordBatch>> {
         if let Some(first) = self.first.take() {
             return Ok(first);
         }
-        tokio::select! {
-            biased;
-            batch = self.rows.try_next() => Ok(batch?.map(|batch| batch.project(&self.output)).transpose()?),
-            Some(report) = self.reports.next() => Err(report.err().unwrap_or_else(|| Error::protocol("a worker reported too early"))),
-            error = self.local.failure() => Err(error),
+        let batch = self.rows.recv().await;
+        if batch.is_none() {
+            self.metrics = (&mut self.running).await.map_err(Error::internal)??;
         }
+        Ok(batch)
     }
 
-    /// Ends a query whose rows have all come. A worker that fails now only leaves its figures out.
-    pub async fn finish(mut self) -> Vec<StageMetrics> {
-        for control in &mut self.controls {
-            _ = control.send(&()).await;
+    /// The figures of a query whose rows have all come.
+    pub fn finish(self) -> Vec<StageMetrics> {
+        self.metrics
+    }
+}
+
+impl Coordinator {
+    async fn run_query(
+        self: Arc<Self>,
+        mut planned: Planned,
+        session: Vec<(String, Arc<Spool>)>,
+        rows: mpsc::Sender<RecordBatch>,
+    ) -> Result<Vec<StageMetrics>> {
+        let (mut abandoned, mut failure) = (StageMetrics::default(), Error::internal("a catalog table was not read"));
+        for _ in 0..MOST_PLANS {
+            let (started, Some(session)) = (Instant::now(), planned.session_rows(&session)) else { break };
+            let Planned { dataflow, workers, query, settings, environment, objects } = planned;
+            failure = match self.ship_objects(&objects, &workers).await {
+                Err(error) => error,
+                Ok(()) => {
+                    let mut driver = self.drive(dataflow, &workers, &environment, session)?;
+                    let outcome = driver.run(&rows).await;
+                    // One that a task could not use may still send heartbeats. It has to prove itself again.
+                    driver.lost_nodes().for_each(|node| self.workers.suspend_incarnation(&workers[node]));
+                    match outcome {
+                        Ok(()) => {
+                            let mut metrics = driver.finish().await;
+                            metrics.last_mut().into_iter().for_each(|root| root.add(abandoned.clone()));
+                            return Ok(metrics);
+                        }
+                        Err(error) if driver.has_answered() => return Err(error),
+                        Err(error) => error,
+                    }
+                }
+            };
+            if !failure.is_retryable() {
+                break;
+            }
+            tracing::info!("planning a query again: {failure}");
+            abandoned.retries += 1;
+            abandoned.time_redone += started.elapsed();
+            planned = block_in_place(|| Planned::new(&self, query, settings, environment, objects))?;
         }
-        let mut total = self.local.metrics();
-        while let Some(report) = self.reports.next().await {
-            total.iter_mut().zip(report.unwrap_or_default()).for_each(|(total, part)| total.add(part));
-        }
-        total
+        Err(failure)
+    }
+
+    fn drive(
+        &self,
+        dataflow: Dataflow,
+        workers: &[Peer],
+        environment: &Environment,
+        session: SessionRows,
+    ) -> Result<Driver> {
+        let number = STARTED.fetch_add(1, Ordering::Relaxed);
+        let (topology, peers) =
+            (Topology::new(&dataflow, number as usize), workers.iter().chain([&self.peer]).cloned().collect());
+        let job = Job {
+            key: (self.peer.incarnation, number),
+            dataflow,
+            peers,
+            environment: environment.clone(),
+            is_recoverable: topology.is_recoverable,
+        };
+        Driver::start(&self.engine, Arc::new(job), topology, session)
     }
 }

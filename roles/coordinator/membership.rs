@@ -19,6 +19,7 @@ use tokio::runtime::Handle;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Coordinator;
+use crate::engine::unless_silent;
 
 struct Member {
     peer: Peer,
@@ -71,6 +72,16 @@ impl Membership {
         self.members.lock().get_mut(name).into_iter().for_each(|member| member.up = false);
     }
 
+    /// The same, unless it has restarted since.
+    pub fn suspend_incarnation(&self, peer: &Peer) {
+        self.members
+            .lock()
+            .get_mut(&peer.name)
+            .filter(|member| member.peer == *peer)
+            .into_iter()
+            .for_each(|member| member.up = false);
+    }
+
     /// Tells whether this stay is still the worker's present one.
     fn mark(&self, name: &str, stay: u64, up: bool) -> bool {
         self.members.lock().get_mut(name).filter(|member| member.stay == stay).map(|member| member.up = up).is_some()
@@ -88,17 +99,22 @@ impl Coordinator {
             return Ok(());
         }
         let (peer, stay) = (candidate.peer, self.workers.stays.fetch_add(1, Ordering::Relaxed));
-        let former = self
-            .workers
-            .members
-            .lock()
-            .insert(peer.name.clone(), Member { peer: peer.clone(), stay, up: false, objects: None });
-        if former.is_some_and(|former| former.peer != peer) {
-            self.engine.network.disconnect(&peer.name);
-        }
+        self.enrol(&peer, stay);
         self.record_states().await?;
         self.workers.listener.clone().spawn(self.follow(peer, stay, channel));
         Ok(())
+    }
+
+    /// A worker that only lost touch with this coordinator stays as it was. One that has restarted starts as down.
+    fn enrol(&self, peer: &Peer, stay: u64) {
+        let mut members = self.workers.members.lock();
+        match members.get_mut(&peer.name) {
+            Some(member) if member.peer == *peer => member.stay = stay,
+            _ => {
+                members.insert(peer.name.clone(), Member { peer: peer.clone(), stay, up: false, objects: None });
+                self.engine.network.disconnect(&peer.name);
+            }
+        }
     }
 
     async fn register(&self, Candidate { peer, database, cluster, locale }: &Candidate) -> Result<()> {
@@ -127,8 +143,8 @@ impl Coordinator {
 
     async fn follow(self: Arc<Self>, peer: Peer, stay: u64, mut channel: Channel) {
         let mut admitting: Option<AbortOnDropHandle<()>> = None;
-        while let Ok(Ok(database_answers)) =
-            tokio::time::timeout(self.workers.failure_timeout, channel.receiver.receive::<bool>()).await
+        while let Ok(database_answers) =
+            unless_silent(self.workers.failure_timeout, channel.receiver.receive::<bool>()).await
         {
             _ = channel.sender.send(&Ok::<_, Error>(())).await;
             match (database_answers, self.workers.peer(&peer.name).is_some()) {

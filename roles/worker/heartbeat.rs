@@ -1,65 +1,120 @@
-//! Keeps a worker registered with the coordinator. It runs beside the actors, so that busy tasks do not delay it.
+//! Keeps a worker registered with the coordinator.
+//!
+//! It has a thread and a socket of its own, so that a worker that is merely busy is not taken for dead.
 
 use std::cell::Cell;
 use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use shoal::flow::Engine;
+use shoal::database::postgres::pool::Pool;
+use shoal::error::state;
 use shoal::flow::protocol::{Candidate, Request};
-use shoal::net::Peer;
+use shoal::net::channel::{Channel, Sender};
+use shoal::net::{Network, Peer};
 use shoal::{Error, Result};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use crate::config::{COORDINATOR, NodeSetup};
+use crate::engine::unless_silent;
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 
+struct Heart {
+    node: NodeSetup,
+    peer: Peer,
+    pool: Arc<Pool>,
+    network: Network,
+    database_answers: Cell<bool>,
+}
+
 /// Returns only if the coordinator will not have this worker.
-pub async fn run(engine: &Engine, peer: Peer, node: &NodeSetup) -> Result<()> {
-    let (database_answers, mut last_complaint) = (Cell::new(false), None);
-    let stay_joined = async {
+pub async fn run(node: NodeSetup, peer: Peer) -> Result<()> {
+    let (refused, refusal) = tokio::sync::oneshot::channel();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let beat = async move {
+        let (pool, network) = (
+            Pool::new(node.database.clone(), 1, 1),
+            Network::bind(SocketAddr::new(node.address.ip(), 0), &node.identity)?,
+        );
+        let heart = Heart { node, peer, pool, network, database_answers: Cell::new(false) };
+        tokio::select! {
+            refusal = heart.stay_joined() => refusal,
+            never = heart.watch_database() => match never {},
+        }
+    };
+    std::thread::Builder::new().name("heartbeat".into()).spawn(move || refused.send(runtime.block_on(beat)))?;
+    refusal.await.map_err(Error::internal)?
+}
+
+impl Heart {
+    /// An idle connection is closed when its server goes down.
+    async fn watch_database(&self) -> Infallible {
         loop {
-            let Err(error) = beat(engine, &peer, node, &database_answers).await;
-            if error.code == shoal::error::state::NOT_IN_PREREQUISITE_STATE {
-                return Err(error.context("the coordinator refuses this worker"));
-            }
-            if last_complaint.replace(error.clone()).is_none_or(|last| last != error) {
-                tracing::warn!("no contact with the coordinator at {}: {error}", node.coordinator);
+            if let Ok(mut connection) = self.pool.connect().await {
+                self.database_answers.set(true);
+                while connection.read().await.is_ok() {}
+                self.database_answers.set(false);
             }
             sleep(RETRY_AFTER).await;
         }
-    };
-    tokio::select! {
-        refusal = stay_joined => refusal,
-        never = watch_database(engine, &database_answers) => match never {},
     }
-}
 
-/// An idle connection is closed when its server goes down.
-async fn watch_database(engine: &Engine, answers: &Cell<bool>) -> Infallible {
-    loop {
-        if let Ok(mut connection) = engine.pool.connect().await {
-            answers.set(true);
-            while connection.read().await.is_ok() {}
-            answers.set(false);
+    async fn stay_joined(&self) -> Result<()> {
+        let (mut present, mut last_complaint) = (None::<Channel>, None);
+        loop {
+            // A coordinator that was only slow goes on hearing the old channel while the new one is opened.
+            let joined = tokio::select! {
+                joined = self.join() => joined,
+                Some(never) = async { Some(self.beat(&mut present.as_mut()?.sender).await) } => match never {},
+            };
+            let error = match joined {
+                Ok(channel) => self.stay(present.insert(channel)).await,
+                Err(error) if error.code == state::NOT_IN_PREREQUISITE_STATE => {
+                    return Err(error.context("the coordinator refuses this worker"));
+                }
+                Err(error) => error,
+            };
+            if last_complaint.replace(error.clone()).is_none_or(|last| last != error) {
+                tracing::warn!("no contact with the coordinator at {}: {error}", self.node.coordinator);
+            }
+            sleep(RETRY_AFTER).await;
         }
-        sleep(RETRY_AFTER).await;
     }
-}
 
-async fn beat(engine: &Engine, peer: &Peer, node: &NodeSetup, database_answers: &Cell<bool>) -> Result<Infallible> {
-    let silent = |_| Error::connection("it does not answer");
-    let (database, cluster, locale) =
-        engine.pool.json("SELECT jsonb_build_array(id, cluster, shoal.locale()) FROM shoal.database", &[]).await?;
-    let request = Request::Join(Candidate { peer: peer.clone(), database, cluster, locale });
-    let coordinator = Peer { name: COORDINATOR.to_owned(), address: node.coordinator, incarnation: 0 };
-    let mut channel =
-        timeout(node.failure_timeout, engine.network.open_apart(&coordinator, &request)).await.map_err(silent)??;
-    let cluster: String = timeout(node.failure_timeout * 4, channel.receiver.answer()).await.map_err(silent)??;
-    engine.pool.run("UPDATE shoal.database SET cluster = $1 WHERE cluster IS NULL", &[&cluster]).await?;
-    tracing::info!("joined the cluster");
-    loop {
-        timeout(node.failure_timeout, channel.call::<()>(&database_answers.get())).await.map_err(silent)??;
-        sleep(node.heartbeat).await;
+    async fn join(&self) -> Result<Channel> {
+        let (database, cluster, locale) =
+            self.pool.json("SELECT jsonb_build_array(id, cluster, shoal.locale()) FROM shoal.database", &[]).await?;
+        let request = Request::Join(Candidate { peer: self.peer.clone(), database, cluster, locale });
+        let coordinator =
+            Peer { name: COORDINATOR.to_owned(), address: self.node.coordinator, incarnation: rand::random() };
+        let mut channel = unless_silent(self.node.failure_timeout, self.network.open(&coordinator, &request)).await?;
+        let cluster: String = channel.receiver.answer().await?;
+        self.pool.run("UPDATE shoal.database SET cluster = $1 WHERE cluster IS NULL", &[&cluster]).await?;
+        tracing::info!("joined the cluster");
+        Ok(channel)
+    }
+
+    /// Beats until the coordinator stops answering.
+    async fn stay(&self, Channel { sender, receiver }: &mut Channel) -> Error {
+        let listen = async {
+            loop {
+                if let Err(error) = unless_silent(self.node.failure_timeout, receiver.answer::<()>()).await {
+                    return error;
+                }
+            }
+        };
+        tokio::select! {
+            error = listen => error,
+            never = self.beat(sender) => match never {},
+        }
+    }
+
+    async fn beat(&self, sender: &mut Sender) -> Infallible {
+        loop {
+            _ = sender.send(&self.database_answers.get()).await;
+            sleep(self.node.heartbeat).await;
+        }
     }
 }

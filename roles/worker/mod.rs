@@ -31,7 +31,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
     tracing::info!("{} listens on {}", peer.name, peer.address);
     tokio::select! {
         () = engine::serve(&engine, move |request, channel| worker.clone().answer(request, channel)) => Ok(()),
-        refusal = heartbeat::run(&engine, peer, &node) => refusal,
+        refusal = heartbeat::run(node, peer) => refusal,
     }
 }
 
@@ -39,7 +39,6 @@ impl Worker {
     async fn answer(self: Arc<Self>, request: Request, mut channel: Channel) -> Result<()> {
         let sender = &mut channel.sender;
         match request {
-            Request::Run(job) => return self.engine.run_for_coordinator(job, channel).await,
             Request::Write { id, environment } => return self.writes.receive(id, &environment, channel).await,
             Request::Resolve { id, commit } => sender.send(&self.writes.resolve(id, commit).await).await,
             Request::Inventory => sender.send(&self.inventory().await).await,

@@ -98,7 +98,8 @@ pub fn distribute(query: Query, workers: &[String], coordinator: &str, settings:
         (it.plan, if it.distribution == Distribution::Single { vec![workers.len()] } else { distributor.all_workers() })
     });
     let nodes = workers.iter().cloned().chain([coordinator.to_owned()]).collect();
-    Ok(stages::cut(root, shared.collect(), output, nodes, &distributor.identical_filters))
+    let dataflow = stages::cut(root, shared.collect(), output, nodes, &distributor.identical_filters);
+    Ok(Dataflow { checkpoints: settings.checkpoints, ..dataflow })
 }
 
 impl Distributor<'_> {

@@ -20,7 +20,13 @@ pub fn cut(
 ) -> Dataflow {
     let (count, root_columns) = (shared.len(), ids_of(&output));
     let mut cutter = Cutter {
-        dataflow: Dataflow { nodes, stages: Vec::new(), filters: Default::default(), output },
+        dataflow: Dataflow {
+            nodes,
+            stages: Vec::new(),
+            filters: Default::default(),
+            output,
+            checkpoints: Default::default(),
+        },
         shared: Vec::new(),
     };
     for (plan, nodes) in shared {

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::database::postgres::key_filter::KeyValues;
 use crate::error::{Error, Result};
+use crate::native::pick;
 use crate::plan::{Column, can_filter_in_sql};
 use crate::types::key::{equality_key, hash_rows};
 use crate::types::text::{TextStyle, render};
@@ -47,6 +48,11 @@ impl KeyColumns {
             .collect::<Option<_>>()
             .map(Self)
             .ok_or_else(|| Error::internal("the plan has lost a key"))
+    }
+
+    /// A batch's keys alone, in memory of their own.
+    pub fn copy_from(&self, batch: &RecordBatch) -> Result<RecordBatch> {
+        pick(&batch.project(&self.0.iter().map(|(at, _)| *at).collect_vec())?, (0..batch.num_rows() as u32).collect())
     }
 
     pub fn hashes(&self, batch: &RecordBatch) -> Result<Vec<u64>> {

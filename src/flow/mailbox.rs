@@ -1,75 +1,47 @@
-//! Where a query's streams and filters meet their readers on one node. Either may come first.
+//! Where a query's outputs and filters meet their readers on one node. Either may come first, even before the query.
 
-use std::collections::HashMap;
-use std::hash::Hash;
+use std::collections::{HashMap, HashSet};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use tokio::sync::{SetOnce, oneshot};
+use tokio::sync::SetOnce;
 
 use super::filter::JoinFilter;
-use super::protocol::QueryKey;
-use super::spool::Spool;
-use crate::native::Batches;
-use crate::plan::{FilterId, NodeIndex, StageId};
+use super::outbox::Outbox;
+use super::protocol::{AttemptId, FilterPart, QueryKey};
 
 /// How long what has arrived waits for a query that does not start.
 const PATIENCE: Duration = Duration::from_secs(60);
 const REMEMBERED_QUERIES: NonZeroUsize = NonZeroUsize::new(10_000).expect("not zero");
 
-/// Values that are set once, and read by many.
-pub struct Board<K, V>(Mutex<HashMap<K, Arc<SetOnce<Arc<V>>>>>);
-
-impl<K, V> Default for Board<K, V> {
-    fn default() -> Self {
-        Self(Mutex::default())
-    }
-}
-
-impl<K: Eq + Hash, V> Board<K, V> {
-    fn slot(&self, key: K) -> Arc<SetOnce<Arc<V>>> {
-        self.0.lock().entry(key).or_default().clone()
-    }
-
-    pub fn post(&self, key: K, value: V) {
-        _ = self.slot(key).set(Arc::new(value));
-    }
-
-    pub async fn wait(&self, key: K) -> Arc<V> {
-        self.slot(key).wait().await.clone()
-    }
-}
-
-type Ends = (Option<oneshot::Sender<Batches>>, Option<oneshot::Receiver<Batches>>);
-
 #[derive(Default)]
 pub struct Mailbox {
-    streams: Mutex<HashMap<(StageId, NodeIndex), Ends>>,
-    pub filters: Board<(FilterId, NodeIndex), JoinFilter>,
-    pub kept: Board<StageId, Spool>,
+    outboxes: Mutex<HashMap<AttemptId, Arc<Outbox>>>,
+    filters: Mutex<HashMap<FilterPart, Arc<SetOnce<Arc<JoinFilter>>>>>,
+    /// For each attempt, how much of its output has gone to readers on other nodes.
+    pub bytes_sent: Mutex<HashMap<AttemptId, u64>>,
 }
 
 impl Mailbox {
-    fn with_ends<T>(&self, stage: StageId, sender: NodeIndex, take: impl FnOnce(&mut Ends) -> T) -> T {
-        let fresh = || {
-            let (deliver, expect) = oneshot::channel();
-            (Some(deliver), Some(expect))
-        };
-        take(self.streams.lock().entry((stage, sender)).or_insert_with(fresh))
+    pub fn outbox(&self, attempt: AttemptId) -> Arc<Outbox> {
+        self.outboxes.lock().entry(attempt).or_default().clone()
     }
 
-    /// A stream whose reader is gone is dropped, which tells its sender to stop.
-    pub fn deliver(&self, stage: StageId, sender: NodeIndex, rows: Batches) {
-        if let Some(deliver) = self.with_ends(stage, sender, |ends| ends.0.take()) {
-            _ = deliver.send(rows);
-        }
+    pub fn dismiss(&self, cancelled: &HashSet<AttemptId>) {
+        self.outboxes.lock().values().for_each(|outbox| outbox.dismiss(cancelled));
     }
 
-    pub fn expect(&self, stage: StageId, sender: NodeIndex) -> Option<oneshot::Receiver<Batches>> {
-        self.with_ends(stage, sender, |ends| ends.1.take())
+    /// Any attempt's filter serves for all of that task's, so the first one stays.
+    pub fn post(&self, part: FilterPart, filter: Arc<JoinFilter>) {
+        _ = self.filters.lock().entry(part).or_default().set(filter);
+    }
+
+    pub async fn filter(&self, part: FilterPart) -> Arc<JoinFilter> {
+        let slot = self.filters.lock().entry(part).or_default().clone();
+        slot.wait().await.clone()
     }
 }
 
@@ -105,9 +77,12 @@ impl Mailboxes {
     }
 
     pub fn close(&mut self, query: QueryKey) {
-        let orphans =
-            self.open.extract_if(|_, open| open.waiting_since.is_some_and(|since| since.elapsed() > PATIENCE));
-        orphans.map(|(key, _)| key).chain([query]).for_each(|key| _ = self.closed.put(key, ()));
-        self.open.remove(&query);
+        let is_over = |key: &QueryKey, open: &mut Open| {
+            *key == query || open.waiting_since.is_some_and(|since| since.elapsed() > PATIENCE)
+        };
+        for (key, open) in self.open.extract_if(is_over) {
+            open.mailbox.outboxes.lock().drain().for_each(|(_, outbox)| outbox.cancel());
+            self.closed.put(key, ());
+        }
     }
 }

@@ -1,42 +1,45 @@
-//! Runs a dataflow: task actors, the exchanges between them, and join filters.
+//! Runs a dataflow: task actors, the exchanges between them, join filters, checkpoints and recovery.
 //!
-//! A failure never looks like the end of a stream. The task that fails reports it and keeps its links
-//! open, and the coordinator then ends the query on every node.
+//! A failure never looks like the end of a stream. The attempt that fails reports it and leaves its output
+//! unfinished, and the scheduler then either replaces it or ends the query on every node.
 
+mod driver;
 mod exchange;
 mod filter;
-mod ipc;
+mod local;
 mod mailbox;
+mod outbox;
 pub mod protocol;
-pub mod spool;
+mod scheduler;
+mod sent_rows;
 mod statement;
 mod task;
+mod topology;
 
-use std::collections::{HashMap, VecDeque};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Instant;
 
-use actix::{Actor, Addr, ArbiterHandle};
-use futures::StreamExt;
+use actix::ArbiterHandle;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use tokio::sync::SetOnce;
 
 use crate::database::postgres::pool::Pool;
 use crate::error::{Error, Result};
-use crate::native::{Batches, Executor};
+use crate::native::Executor;
+use crate::native::spool::Spool;
 use crate::net::Network;
-use crate::net::channel::{Channel, Receiver};
-use crate::plan::dataflow::{Output, StageMetrics};
-use crate::plan::{FilterId, NodeIndex, StageId};
-use exchange::{Outlets, local_channel, remote_rows};
+use crate::net::channel::Channel;
+pub use driver::Driver;
 use filter::JoinFilter;
-use mailbox::{Mailbox, Mailboxes};
-use protocol::{Job, QueryKey};
-use spool::Spool;
+use local::LocalQuery;
+pub use local::SessionRows;
+use mailbox::Mailboxes;
+use protocol::{Job, Request};
 pub use statement::as_users_error;
-use task::{Stop, Task, TaskActor};
+pub use topology::Topology;
+
+/// Rows that are put aside for a client or a statement go to a file past this size.
+const MOST_SPOOLED_IN_MEMORY: usize = 16 << 20;
 
 /// What one node runs its tasks with.
 pub struct Engine {
@@ -47,7 +50,6 @@ pub struct Engine {
     pub cores: usize,
     actors: ArbiterHandle,
     executor: Executor,
-    spill_folder: Arc<Path>,
     mailboxes: Mutex<Mailboxes>,
 }
 
@@ -59,156 +61,73 @@ pub struct Resources<'a> {
     pub spill_folder: &'a Path,
 }
 
-/// What the tasks of one query share on one node.
-struct QueryContext {
-    engine: Arc<Engine>,
-    job: Arc<Job>,
-    node: NodeIndex,
-    mailbox: Arc<Mailbox>,
-    metrics: Mutex<Vec<StageMetrics>>,
-    started: Instant,
-    failure: SetOnce<Error>,
-}
-
-impl QueryContext {
-    fn fail(&self, error: Error) {
-        _ = self.failure.set(error);
-    }
-
-    async fn hold_if_failed(&self, outcome: Result<()>) {
-        if let Err(error) = outcome {
-            self.fail(if error.is_retryable() { error.context(format!("on {}", self.engine.name)) } else { error });
-            std::future::pending::<()>().await;
-        }
-    }
-}
-
-/// A query's tasks on this node, which end when it is dropped.
-pub struct LocalQuery {
-    context: Arc<QueryContext>,
-    tasks: Vec<Addr<TaskActor>>,
-}
-
-impl LocalQuery {
-    pub async fn failure(&self) -> Error {
-        self.context.failure.wait().await.clone()
-    }
-
-    pub fn metrics(&self) -> Vec<StageMetrics> {
-        self.context.metrics.lock().clone()
-    }
-}
-
-impl Drop for LocalQuery {
-    fn drop(&mut self) {
-        self.tasks.iter().for_each(|task| task.do_send(Stop));
-        self.context.engine.mailboxes.lock().close(self.context.job.key);
-    }
-}
-
 impl Engine {
     /// To be called on the thread that runs the actors.
     pub fn new(name: &str, network: Network, pool: Arc<Pool>, resources: Resources) -> Result<Arc<Self>> {
         let Resources { compute, cores, memory, spill_folder } = resources;
-        _ = std::fs::remove_dir_all(spill_folder);
+        // The folder itself stays, since it may be where another disk is mounted.
         std::fs::create_dir_all(spill_folder)?;
+        for left_over in std::fs::read_dir(spill_folder)?.flatten().map(|entry| entry.path()) {
+            _ = std::fs::remove_file(&left_over).or_else(|_| std::fs::remove_dir_all(&left_over));
+        }
         let (actors, executor) = (actix::Arbiter::current(), Executor::new(memory, spill_folder)?);
-        let (name, spill_folder) = (name.to_owned(), spill_folder.into());
         Ok(Arc::new(Self {
-            name,
+            name: name.to_owned(),
             network,
             pool,
             compute,
             cores,
             actors,
             executor,
-            spill_folder,
             mailboxes: Mutex::default(),
         }))
     }
 
     pub fn spool(&self) -> Spool {
-        Spool::new(self.spill_folder.clone())
+        self.executor.spool(MOST_SPOOLED_IN_MEMORY)
     }
 
-    /// Starts this node's tasks, given what the client's session has read for each stage. The rows are the
-    /// query's result on the coordinator, and none elsewhere.
-    pub fn start(
+    /// Answers a request that is part of running a query, and gives back any other.
+    pub async fn answer(
         self: &Arc<Self>,
-        job: Arc<Job>,
-        mut session: HashMap<StageId, VecDeque<Spool>>,
-    ) -> Result<(LocalQuery, Batches)> {
-        let node = job
-            .dataflow
-            .nodes
-            .iter()
-            .position(|name| *name == self.name)
-            .ok_or_else(|| Error::protocol("a query for other nodes"))?;
-        let mailbox =
-            self.mailboxes.lock().get(job.key, true).ok_or_else(|| Error::connection("the query came too late"))?;
-        let metrics = Mutex::new(vec![StageMetrics::default(); job.dataflow.stages.len()]);
-        let context = QueryContext {
-            engine: self.clone(),
-            job: job.clone(),
-            node,
-            mailbox,
-            metrics,
-            started: Instant::now(),
-            failure: SetOnce::new(),
-        };
-        let (mut query, mut result) =
-            (LocalQuery { context: Arc::new(context), tasks: Vec::new() }, futures::stream::empty().boxed());
-        for (id, stage) in job.dataflow.stages.iter().enumerate().filter(|(_, stage)| stage.nodes.contains(&node)) {
-            let mut outlets = Outlets::default();
-            if matches!(stage.output, Output::Client) {
-                let sender;
-                (sender, result) = local_channel();
-                outlets = Outlets::to(sender);
+        request: Request,
+        mut channel: Channel,
+    ) -> Result<Option<(Request, Channel)>> {
+        match request {
+            Request::Run(job) => self.take_part(job, channel).await?,
+            Request::Fetch { query, attempt, log, reader } => {
+                let Some(mailbox) = self.mailboxes.lock().get(query, false) else { return Ok(None) };
+                let sent = |bytes| {
+                    *mailbox.bytes_sent.lock().entry(attempt).or_default() += reader.map_or(0, |_| bytes as u64)
+                };
+                exchange::serve(mailbox.outbox(attempt).read(reader, log), &mut channel.sender, sent).await?;
             }
-            let actor = Task { query: query.context.clone(), stage: id }
-                .into_actor(session.remove(&id).unwrap_or_default(), outlets)?;
-            query.tasks.push(TaskActor::start_in_arbiter(&self.actors, |_| actor));
+            Request::Filter { query, part } => {
+                let filter = Arc::new(JoinFilter::new(&channel.receiver.receive().await?));
+                self.mailboxes.lock().get(query, false).inspect(|mailbox| mailbox.post(part, filter));
+                channel.sender.send(&Ok::<_, Error>(())).await?;
+            }
+            other => return Ok(Some((other, channel))),
         }
-        Ok((query, result))
+        Ok(None)
     }
 
-    /// Runs a query's tasks for as long as the coordinator keeps its channel open.
-    pub async fn run_for_coordinator(
-        self: &Arc<Self>,
-        job: Arc<Job>,
-        Channel { mut sender, mut receiver }: Channel,
-    ) -> Result<()> {
-        let query = match self.start(job, HashMap::new()) {
-            Ok((query, _)) => query,
-            Err(error) => return sender.send(&Err::<(), _>(error)).await.map(drop),
+    /// Follows the coordinator's orders for as long as it keeps the channel open.
+    async fn take_part(self: &Arc<Self>, job: Arc<Job>, Channel { mut sender, mut receiver }: Channel) -> Result<()> {
+        let (mut query, mut reports) = LocalQuery::open(self, job, SessionRows::new())?;
+        let obey = async {
+            while let Ok(orders) = receiver.receive().await {
+                query.obey(orders);
+            }
         };
-        let mut finish = std::pin::pin!(receiver.receive::<()>());
+        let report = async {
+            while let Some(report) = reports.recv().await
+                && sender.send(&report).await.is_ok()
+            {}
+        };
         tokio::select! {
-            _ = &mut finish => {}
-            error = query.failure() => {
-                sender.send(&Err::<(), _>(error)).await?;
-                // Its links stay open until the coordinator has the cause.
-                _ = finish.await;
-            }
+            () = obey => Ok(()),
+            () = report => Ok(()),
         }
-        sender.send(&Ok::<_, Error>(query.metrics())).await.map(drop)
-    }
-
-    pub fn accept_rows(&self, query: QueryKey, stage: StageId, sender: NodeIndex, receiver: Receiver) {
-        let mailbox = self.mailboxes.lock().get(query, false);
-        mailbox.inspect(|mailbox| mailbox.deliver(stage, sender, remote_rows(receiver)));
-    }
-
-    pub async fn accept_filter(
-        &self,
-        query: QueryKey,
-        id: FilterId,
-        publisher: NodeIndex,
-        mut receiver: Receiver,
-    ) -> Result<()> {
-        let filter = JoinFilter::new(&receiver.receive().await?);
-        let mailbox = self.mailboxes.lock().get(query, false);
-        mailbox.inspect(|mailbox| mailbox.filters.post((id, publisher), filter));
-        Ok(())
     }
 }

@@ -6,8 +6,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::database::postgres::pool::Environment;
+use crate::error::Error;
 use crate::net::Peer;
-use crate::plan::dataflow::Dataflow;
+use crate::plan::dataflow::{Dataflow, StageMetrics};
 use crate::plan::{FilterId, NodeIndex, StageId};
 
 /// The coordinator's incarnation, and the query's number.
@@ -18,13 +19,13 @@ pub enum Request {
     /// From a worker to the coordinator, which answers with the cluster's id. Each heartbeat that follows is a
     /// `bool`, whether the worker's database answers, and is acknowledged.
     Join(Candidate),
-    /// Starts a query's tasks. The answer is an error as soon as one fails, or the metrics once the
-    /// coordinator sends `()`. The tasks end with the channel.
+    /// Takes part in a query, for as long as the channel lasts. Lists of [`Order`]s follow, and [`Report`]s come back.
     Run(Arc<Job>),
-    /// One task's rows for another: a message for each batch, and an empty one as their end.
-    Rows { query: QueryKey, stage: StageId, sender: NodeIndex },
-    /// One task's part of a join filter follows.
-    Filter { query: QueryKey, id: FilterId, publisher: NodeIndex },
+    /// Asks for one log of an attempt's output. Each answer is a `Result` that tells whether a batch follows, as
+    /// Arrow IPC. `reader` is none for a copy.
+    Fetch { query: QueryKey, attempt: AttemptId, log: usize, reader: Option<Reader> },
+    /// One task's part of a join filter follows, and is acknowledged.
+    Filter { query: QueryKey, part: FilterPart },
     /// Runs each statement with its parameters, side by side, and answers with their first values.
     Sql { statements: Vec<(String, Vec<String>)>, environment: Option<Environment> },
     /// Begins a transaction, for [`WriteStep`]s.
@@ -51,6 +52,79 @@ pub struct Job {
     /// For each of the dataflow's nodes.
     pub peers: Vec<Peer>,
     pub environment: Environment,
+    /// Whether other nodes could take over from one that fails.
+    pub is_recoverable: bool,
+}
+
+pub type AttemptId = usize;
+/// An attempt, and which of its inputs this is.
+pub type Reader = (AttemptId, usize);
+/// A filter, and the partition that it is about. None if all partitions publish the same.
+pub type FilterPart = (FilterId, Option<NodeIndex>);
+
+/// Where an attempt's output is to be had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Source {
+    pub attempt: AttemptId,
+    pub node: NodeIndex,
+}
+
+/// One run of a task. It reads exactly these other attempts, each from its start, which fences it from all others.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Attempt {
+    pub id: AttemptId,
+    pub stage: StageId,
+    pub partition: NodeIndex,
+    /// For each of the stage's inputs, its senders.
+    pub inputs: Vec<Vec<Source>>,
+    /// Those that will read it, each with its partition. A rival of a slow attempt has none yet.
+    pub readers: Vec<(Reader, NodeIndex)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Order {
+    Start(Attempt),
+    /// Stops the attempt where it runs, and its reading everywhere.
+    Cancel(AttemptId),
+    /// Keeps a second copy of an attempt's output.
+    Copy {
+        stage: StageId,
+        source: Source,
+    },
+    /// Nothing more is to be expected of this node.
+    Lost(NodeIndex),
+    /// Asks for the metrics, and ends the query.
+    Finish,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Event {
+    /// With the size of its output.
+    Done {
+        bytes: u64,
+    },
+    /// Its output can no longer be read from the start.
+    Unkept,
+    /// It waits for a reader, so its time says nothing about its speed.
+    Stalled,
+    /// The reporting node has all of its output.
+    Copied,
+    Failed(Fault),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Fault {
+    /// The query's own fault, or else that of the node's database.
+    Own(Error),
+    /// An input is no longer kept, or is corrupt.
+    Gone(Source),
+    Unreachable(NodeIndex, Error),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Report {
+    Event(AttemptId, Event),
+    Finished(Vec<StageMetrics>),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -10,7 +10,6 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::filter::JoinFilter;
-use super::spool::Spool;
 use super::task::Task;
 use crate::database::postgres::connection::{Connection, Parameter};
 use crate::database::postgres::convert::parameter;
@@ -18,6 +17,7 @@ use crate::database::postgres::generate::{InputForm, Leaves, column_name, genera
 use crate::database::postgres::key_filter::{KeyValues, condition};
 use crate::error::{Error, Result};
 use crate::native::Batches;
+use crate::native::spool::Spool;
 use crate::plan::*;
 use crate::types::binary::{COPY_HEADER, COPY_TRAILER, RowDecoder, write_row};
 
@@ -116,23 +116,13 @@ impl Prepared {
             }
         });
         for (id, key) in wanted.into_iter().sorted().dedup() {
-            let query = &task.query;
-            let parts = query
-                .job
-                .dataflow
-                .filter_sources(id, task.stage, query.node)
-                .iter()
-                .map(|node| query.mailbox.filters.wait((id, *node)));
-            keys.insert(
-                (id, key),
-                JoinFilter::union(futures::future::join_all(parts).await.iter().map(|part| &**part), key),
-            );
+            keys.insert((id, key), JoinFilter::union(task.filter_parts(id).await.iter().map(|part| &**part), key));
         }
         Ok(Self { task, fragment, keys, forms, parameters, tables })
     }
 
     fn own_shards(&self, nodes: &Buckets) -> Vec<usize> {
-        nodes.iter().positions(|node| *node == self.task.query.node).collect()
+        nodes.iter().positions(|node| *node == self.task.attempt.partition).collect()
     }
 
     /// One statement's rows. It starts when they are first asked for, and is read ahead by a task of its own.

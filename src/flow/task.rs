@@ -1,40 +1,51 @@
-//! A task: one stage of a query on one node.
+//! One attempt of a task: a stage's operators for one partition, from its inputs to its outbox.
 //!
-//! Its actor owns the task's life. The rows flow on the compute threads, in futures that end with the actor.
+//! Its actor owns the attempt's life. The rows flow on the compute threads, in futures that end with the actor.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix::{Actor, ActorContext, AsyncContext, Context, Handler, Message, WrapFuture};
-use futures::future::{BoxFuture, try_join_all};
+use arrow::array::RecordBatch;
+use futures::future::{BoxFuture, join_all, try_join_all};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
-use tokio::sync::oneshot;
+use parking_lot::Mutex;
+use tokio::sync::{SetOnce, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::exchange::Outlets;
+use super::exchange::{Router, fetch};
 use super::filter::{JoinFilter, KeyColumns, MOST_FILTERED_ROWS, PublishedFilter};
-use super::protocol::Request;
-use super::spool::Spool;
-use super::{QueryContext, statement};
+use super::local::QueryContext;
+use super::protocol::{Attempt, Event, Fault, FilterPart, Request};
+use super::statement;
 use crate::error::{Error, Result};
 use crate::native::Batches;
+use crate::native::spool::Spool;
 use crate::plan::dataflow::{Output, StageMetrics};
 use crate::plan::*;
 use crate::types::binary::batch_of;
 use crate::types::schema_of;
 
-#[derive(Clone)]
-pub struct Task {
+const STALL: Duration = Duration::from_millis(200);
+
+pub struct TaskState {
     pub query: Arc<QueryContext>,
-    pub stage: StageId,
+    pub attempt: Attempt,
+    /// The filters that it has published for its own scans.
+    own_filters: HashMap<FilterId, SetOnce<Arc<JoinFilter>>>,
+    /// What went wrong first, where that was not the attempt's own doing.
+    fault: Mutex<Option<Fault>>,
 }
 
-type Work = BoxFuture<'static, ()>;
+pub type Task = Arc<TaskState>;
+
+type Work = BoxFuture<'static, Result<()>>;
 
 pub struct TaskActor {
     task: Task,
-    work: Vec<Work>,
+    work: Option<Work>,
 }
 
 pub struct Stop;
@@ -43,16 +54,28 @@ impl Message for Stop {
     type Result = ();
 }
 
+impl TaskActor {
+    /// `session` has the results of the stage's statements in the client's session, in the order of its plan.
+    pub fn new(query: Arc<QueryContext>, attempt: Attempt, session: VecDeque<Arc<Spool>>) -> Self {
+        let published = query.job.dataflow.filters.iter().filter(|(_, route)| route.publisher == attempt.stage);
+        let own_filters = published.map(|(id, _)| (*id, SetOnce::new())).collect();
+        let task = Arc::new(TaskState { query, attempt, own_filters, fault: Mutex::default() });
+        Self { work: Some(task.clone().run(session).boxed()), task }
+    }
+}
+
 impl Actor for TaskActor {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        for work in std::mem::take(&mut self.work) {
-            let (running, query) =
-                (AbortOnDropHandle::new(self.task.query.engine.compute.spawn(work)), self.task.query.clone());
-            let watch = async move { running.await.unwrap_or_else(|panic| query.fail(Error::internal(panic))) };
-            context.spawn(watch.into_actor(self));
-        }
+        let (Some(work), task) = (self.work.take(), self.task.clone()) else { return };
+        let running = AbortOnDropHandle::new(task.query.engine.compute.spawn(work));
+        let watch = async move {
+            if let Err(error) = running.await.map_err(Error::internal).flatten() {
+                task.report(Event::Failed(task.fault.lock().take().unwrap_or(Fault::Own(error))));
+            }
+        };
+        context.spawn(watch.into_actor(self));
     }
 }
 
@@ -64,98 +87,198 @@ impl Handler<Stop> for TaskActor {
     }
 }
 
-/// Wires a stage's operators into one stream.
-struct Builder<'a> {
-    task: &'a Task,
-    /// The results of its statements in the client's session, in the order of the plan.
-    session: VecDeque<Spool>,
-    /// What runs beside the stream.
-    work: Vec<Work>,
-}
-
-impl Task {
+impl TaskState {
     pub fn plan(&self) -> &Plan {
-        &self.query.job.dataflow.stages[self.stage].plan
+        &self.query.job.dataflow.stages[self.attempt.stage].plan
     }
 
     pub fn record(&self, change: impl FnOnce(&mut StageMetrics)) {
-        let metrics = &mut self.query.metrics.lock()[self.stage];
-        change(metrics);
-        metrics.time = self.query.started.elapsed();
+        self.query.record(self.attempt.stage, change);
     }
 
-    pub fn into_actor(self, session: VecDeque<Spool>, mut outlets: Outlets) -> Result<TaskActor> {
-        let mut builder = Builder { task: &self, session, work: Vec::new() };
+    fn report(&self, event: Event) {
+        self.query.report(self.attempt.id, event);
+    }
+
+    /// Notes a fault, and gives the error that stops the attempt.
+    fn suffer(&self, fault: Fault) -> Error {
+        self.fault.lock().get_or_insert(fault);
+        Error::connection("an input of a task was lost")
+    }
+
+    pub fn filter_part(&self, id: FilterId, partition: NodeIndex) -> FilterPart {
+        (id, (!self.query.job.dataflow.filters[&id].identical).then_some(partition))
+    }
+
+    /// The parts of a filter that together hold every key which this attempt's rows can meet.
+    pub async fn filter_parts(&self, id: FilterId) -> Vec<Arc<JoinFilter>> {
+        if let Some(own) = self.own_filters.get(&id) {
+            return vec![own.wait().await.clone()];
+        }
+        let dataflow = &self.query.job.dataflow;
+        let parts = dataflow.stages[dataflow.filters[&id].publisher]
+            .nodes
+            .iter()
+            .map(|partition| self.filter_part(id, *partition));
+        join_all(parts.dedup().map(|part| self.query.exchange.filter(part))).await
+    }
+
+    async fn run(self: Arc<Self>, session: VecDeque<Arc<Spool>>) -> Result<()> {
+        let mut builder = Builder { task: &self, session, inputs: 0, publishing: Vec::new() };
         let rows = builder.rows(self.plan())?;
-        let (mut work, task) = (builder.work, self.clone());
-        let deliver = async move {
-            let outcome = match &task.query.job.dataflow.stages[task.stage].output {
-                Output::Client => outlets.send(&task, rows, None).await,
-                Output::Exchange { route, .. } => outlets.send(&task, rows, Some(route)).await,
-                Output::Kept => task.keep(rows).await,
-            };
-            task.record(|_| {});
-            task.query.hold_if_failed(outcome).await;
-        };
-        work.push(deliver.boxed());
-        Ok(TaskActor { task: self, work })
-    }
-
-    async fn keep(&self, rows: Batches) -> Result<()> {
-        let spool = self.query.engine.spool().fill(rows).await?;
-        self.record(|metrics| metrics.rows += spool.rows() as u64);
-        self.query.mailbox.kept.post(self.stage, spool);
+        let publishing = builder
+            .publishing
+            .into_iter()
+            .map(|work| AbortOnDropHandle::new(tokio::spawn(work)).map(|it| it.map_err(Error::internal)?));
+        // Others wait for its filters, so it does not end before they have them.
+        tokio::try_join!(try_join_all(publishing), self.deliver(rows))?;
+        let bytes = self.query.exchange.outbox(self.attempt.id).end();
+        self.record(|metrics| metrics.bytes_kept += bytes);
+        self.report(Event::Done { bytes });
         Ok(())
     }
 
-    /// Takes in the build side of a join and publishes its filter. Gives the same rows back.
-    async fn publish(&self, id: FilterId, keys: KeyColumns, mut rows: Batches) -> Result<Batches> {
-        let (query, route) = (&self.query, &self.query.job.dataflow.filters[&id]);
-        let (mut batches, mut count) = (Vec::new(), 0);
-        let filter = loop {
-            match rows.try_next().await? {
-                Some(batch) => batches.extend([batch].into_iter().inspect(|batch| count += batch.num_rows())),
-                None => {
-                    rows = stream::empty().boxed();
-                    break PublishedFilter::new(&batches, &keys, !route.scans.is_empty(), route.exchange.is_some())?;
+    async fn deliver(self: &Arc<Self>, mut rows: Batches) -> Result<()> {
+        let route = if let Output::Exchange { route, .. } = &self.query.job.dataflow.stages[self.attempt.stage].output {
+            Some(route)
+        } else {
+            None
+        };
+        let (outbox, mut router, mut has_stalled) =
+            (self.query.exchange.outbox(self.attempt.id), Router::new(self, route).await?, false);
+        while outbox
+            .room(STALL, || {
+                if !std::mem::replace(&mut has_stalled, true) {
+                    self.report(Event::Stalled)
                 }
-            }
-            if count > MOST_FILTERED_ROWS {
+            })
+            .await
+            && let Some(batch) = rows.try_next().await?
+        {
+            let removed = router.removed();
+            router
+                .route(&batch)?
+                .into_iter()
+                .enumerate()
+                .filter(|(_, part)| part.num_rows() > 0)
+                .try_for_each(|(log, part)| outbox.push(log, part))?;
+            self.record(|metrics| {
+                metrics.rows += batch.num_rows() as u64;
+                metrics.rows_filtered += router.removed() - removed;
+            });
+        }
+        Ok(())
+    }
+
+    /// Takes in the build side of a join, publishes its filter, and hands the same rows on.
+    async fn publish(
+        self: Arc<Self>,
+        id: FilterId,
+        keys: (KeyColumns, Vec<Column>),
+        mut rows: Batches,
+        hand_over: oneshot::Sender<Batches>,
+    ) -> Result<()> {
+        let (query, route) = (&self.query, &self.query.job.dataflow.filters[&id]);
+        let (mut spool, mut built) = (query.engine.executor.spool(usize::MAX), Vec::new());
+        let filter = loop {
+            let Some(batch) = rows.try_next().await? else {
+                rows = stream::empty().boxed();
+                break PublishedFilter::new(
+                    &built,
+                    &KeyColumns::new(&keys.1, &keys.1)?,
+                    !route.scans.is_empty(),
+                    route.exchange.is_some(),
+                )?;
+            };
+            built.push(keys.0.copy_from(&batch)?);
+            spool.push(batch)?;
+            if spool.rows() > MOST_FILTERED_ROWS {
                 break PublishedFilter::default();
             }
         };
-        let filter = Arc::new(filter);
-        let send = async |reader: NodeIndex| {
-            if reader == query.node {
-                query.mailbox.filters.post((id, query.node), JoinFilter::new(&filter));
-                return Ok(());
-            }
-            let request = Request::Filter { query: query.job.key, id, publisher: query.node };
-            let bytes =
-                query.engine.network.open(&query.job.peers[reader], &request).await?.sender.send(&filter).await?;
-            self.record(|metrics| metrics.bytes += bytes as u64);
-            Ok::<_, Error>(())
+        drop(built);
+        let (part, usable) = (self.filter_part(id, self.attempt.partition), Arc::new(JoinFilter::new(&filter)));
+        _ = self.own_filters[&id].set(usable.clone());
+        query.exchange.post(part, usable);
+        _ = hand_over.send(spool.drain().chain(rows).boxed());
+        try_join_all(self.filter_readers(id).into_iter().map(|node| self.send_filter(node, part, &filter)))
+            .await
+            .map(drop)
+    }
+
+    /// The other nodes on which an attempt might wait for this one's filter.
+    fn filter_readers(&self, id: FilterId) -> Vec<NodeIndex> {
+        let (dataflow, node) = (&self.query.job.dataflow, self.query.node);
+        let (route, coordinator) = (&dataflow.filters[&id], dataflow.coordinator());
+        let readers = || {
+            route
+                .scans
+                .iter()
+                .chain(&route.exchange)
+                .filter(|stage| **stage != route.publisher)
+                .flat_map(|stage| &dataflow.stages[*stage].nodes)
         };
-        try_join_all(query.job.dataflow.filter_readers(id, query.node).into_iter().map(&send)).await?;
-        Ok(stream::iter(batches).map(Ok).chain(rows).boxed())
+        let all_make_their_own = route.identical
+            && dataflow.stages[route.publisher].nodes.len() == coordinator
+            && node == self.attempt.partition
+            && node != coordinator;
+        let workers =
+            (0..coordinator).filter(|_| !all_make_their_own && readers().any(|reader| *reader != coordinator));
+        workers
+            .chain(readers().contains(&coordinator).then_some(coordinator))
+            .filter(|reader| *reader != node)
+            .collect()
+    }
+
+    async fn send_filter(&self, node: NodeIndex, part: FilterPart, filter: &PublishedFilter) -> Result<()> {
+        let send = async {
+            let mut channel = self
+                .query
+                .engine
+                .network
+                .open(&self.query.job.peers[node], &Request::Filter { query: self.query.job.key, part })
+                .await?;
+            let bytes = channel.sender.send(filter).await?;
+            self.record(|metrics| metrics.bytes += bytes as u64);
+            channel.receiver.answer().await
+        };
+        tokio::select! {
+            biased;
+            () = self.query.loss_of(node) => Ok(()),
+            sent = send => sent.map_err(|error| self.suffer(Fault::Unreachable(node, error))),
+        }
     }
 }
 
-/// The rows of a stream that is yet to be handed over.
-fn awaited(rows: Option<oneshot::Receiver<Batches>>) -> Batches {
-    let missing = || Error::connection("a task ended before its rows began");
-    stream::once(async move { rows.ok_or_else(missing)?.await.map_err(|_| missing()) }).try_flatten().boxed()
+/// Wires a stage's operators into one stream.
+struct Builder<'a> {
+    task: &'a Task,
+    session: VecDeque<Arc<Spool>>,
+    /// How many of the attempt's inputs are wired.
+    inputs: usize,
+    publishing: Vec<Work>,
 }
 
 impl Builder<'_> {
+    /// The streams of the next input, which comes from this stage.
+    fn input(&mut self, stage: StageId) -> Vec<Batches> {
+        let TaskState { query, attempt, .. } = &**self.task;
+        let (log, reader) = (query.log_of(stage, attempt.partition), Some((attempt.id, self.inputs)));
+        self.inputs += 1;
+        let stream = |source| {
+            let task = self.task.clone();
+            fetch(query, source, log, reader).map_err(move |fault| task.suffer(fault)).boxed()
+        };
+        attempt.inputs.get(self.inputs - 1).into_iter().flatten().copied().map(stream).collect()
+    }
+
     fn rows(&mut self, plan: &Plan) -> Result<Batches> {
         let mut inputs: Vec<_> = plan.inputs.iter().map(|input| self.rows(input)).try_collect()?;
         let (task, query) = (self.task.clone(), self.task.query.clone());
-        let dataflow = &query.job.dataflow;
+        let stages = &query.job.dataflow.stages;
         match &plan.op {
             Op::Sql(fragment) if fragment.site == Site::Session => {
-                Ok(Arc::new(self.session.pop_front().ok_or_else(|| Error::internal("a catalog table was not read"))?)
-                    .replay())
+                Ok(self.session.pop_front().ok_or_else(|| Error::internal("a catalog table was not read"))?.replay())
             }
             Op::Sql(fragment) => Ok(statement::run(
                 task,
@@ -163,44 +286,34 @@ impl Builder<'_> {
                 inputs.into_iter().zip(plan.inputs.iter().map(Plan::columns)).collect(),
             )),
             Op::Receive(Receive { stage, columns, .. }) => {
-                let streams = dataflow
-                    .senders(*stage, query.node)
-                    .iter()
-                    .map(|sender| awaited(query.mailbox.expect(*stage, *sender)))
-                    .collect();
-                let order = match &dataflow.stages[*stage].output {
+                let order = match &stages[*stage].output {
                     Output::Exchange { route: Route { routing: Routing::Gather(order), .. }, .. } => &order[..],
                     _ => &[],
                 };
-                query.engine.executor.merge(streams, columns, order)
+                query.engine.executor.merge(self.input(*stage), columns, order)
             }
             Op::Shared { source, columns } => {
-                let (source, schema, stored) =
-                    (*source, schema_of(kinds_of(&plan.columns())), dataflow.stages[*source].plan.columns());
-                let positions: Vec<_> =
-                    columns.iter().filter_map(|(_, there)| stored.iter().position(|column| column == there)).collect();
-                let kept = stream::once(async move { task.query.mailbox.kept.wait(source).await.replay() }).flatten();
-                let pick = move |batch: arrow::array::RecordBatch| {
+                let (schema, stored) = (schema_of(kinds_of(&plan.columns())), stages[*source].plan.columns());
+                let positions = columns
+                    .iter()
+                    .filter_map(|(_, there)| stored.iter().position(|column| column == there))
+                    .collect_vec();
+                let pick = move |batch: RecordBatch| {
                     batch_of(
                         schema.clone(),
                         positions.iter().map(|at| batch.column(*at).clone()).collect(),
                         batch.num_rows(),
                     )
                 };
-                Ok(kept.map(move |batch| batch.and_then(&pick)).boxed())
+                Ok(stream::iter(self.input(*source)).flatten().map(move |batch| batch.and_then(&pick)).boxed())
             }
             // Other tasks wait for the filter, so it is made whether or not this one gets to its join.
             Op::Publish { filter, keys } => {
-                let (id, keys, rows) = (*filter, KeyColumns::new(keys, &plan.columns())?, inputs.remove(0));
                 let (hand_over, published) = oneshot::channel();
-                let publish = async move {
-                    match task.publish(id, keys, rows).await {
-                        Ok(rows) => _ = hand_over.send(rows),
-                        Err(error) => task.query.hold_if_failed(Err(error)).await,
-                    }
-                };
-                self.work.push(publish.boxed());
-                Ok(awaited(Some(published)))
+                let keys = (KeyColumns::new(keys, &plan.columns())?, keys.clone());
+                self.publishing.push(task.publish(*filter, keys, inputs.remove(0), hand_over).boxed());
+                // If it fails, the attempt ends with its error.
+                Ok(stream::once(published).flat_map(|rows| rows.unwrap_or_else(|_| stream::pending().boxed())).boxed())
             }
             _ => query.engine.executor.run(plan, inputs),
         }

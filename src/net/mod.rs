@@ -132,11 +132,6 @@ impl Network {
         greet(slot.get_or_try_init(|| self.connect(peer)).await?, peer, greeting).await
     }
 
-    /// The same on a connection of its own, where no rows queue ahead of it.
-    pub async fn open_apart(&self, peer: &Peer, greeting: &impl Serialize) -> Result<Channel> {
-        greet(&self.connect(peer).await?, peer, greeting).await
-    }
-
     async fn connect(&self, peer: &Peer) -> Result<Connection> {
         let connecting = {
             let _inside = self.runtime.enter();

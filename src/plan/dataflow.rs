@@ -1,12 +1,12 @@
 //! A query as it runs: stages, each of which becomes one task on each of its nodes.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Column, FilterId, NodeIndex, Plan, Route, Routing, StageId};
+use super::settings::Checkpoints;
+use super::{Column, FilterId, NodeIndex, Op, Plan, Receive, Route, Routing, StageId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Dataflow {
@@ -16,10 +16,12 @@ pub struct Dataflow {
     pub stages: Vec<Stage>,
     pub filters: BTreeMap<FilterId, FilterRoute>,
     pub output: Vec<Column>,
+    pub checkpoints: Checkpoints,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Stage {
+    /// Each task's partition: the node whose part of the rows it has, and where it runs unless that node fails.
     pub nodes: Vec<NodeIndex>,
     pub plan: Plan,
     pub output: Output,
@@ -28,7 +30,7 @@ pub struct Stage {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Output {
     Client,
-    /// Stays on its node, for any number of readers there.
+    /// Is kept for any number of readers, each in the same partition.
     Kept,
     Exchange {
         to: StageId,
@@ -61,37 +63,30 @@ impl Dataflow {
                 let position = self.stages[*to].nodes.iter().position(|node| *node == receiver);
                 position.and_then(|at| nodes.chunks(*fan_in).nth(at)).unwrap_or_default()
             }
+            Output::Kept => nodes.iter().find(|node| **node == receiver).map_or(&[], std::slice::from_ref),
             _ => nodes,
         }
     }
 
-    /// The nodes to which one task of a stage sends.
-    pub fn receivers(&self, stage: StageId, sender: NodeIndex) -> Vec<NodeIndex> {
-        let Output::Exchange { to, .. } = &self.stages[stage].output else { return Vec::new() };
-        let nodes = self.stages[*to].nodes.iter().copied();
-        nodes.filter(|receiver| self.senders(stage, *receiver).contains(&sender)).collect()
+    /// The partitions to which each task of a stage sends rows of their own. None if all its readers get the same.
+    pub fn separate_receivers(&self, stage: StageId) -> Option<&[NodeIndex]> {
+        match &self.stages[stage].output {
+            Output::Exchange {
+                to,
+                route: Route { routing: Routing::Hash { .. }, .. } | Route { bloom: Some(_), .. },
+            } => Some(&self.stages[*to].nodes),
+            _ => None,
+        }
     }
 
-    /// The nodes whose parts of a filter one task has to wait for.
-    pub fn filter_sources(&self, filter: FilterId, stage: StageId, node: NodeIndex) -> &[NodeIndex] {
-        let route = &self.filters[&filter];
-        let publishers = &self.stages[route.publisher].nodes;
-        let own = publishers.iter().position(|publisher| *publisher == node).unwrap_or(0);
-        let one_will_do = route.publisher == stage || (route.identical && route.exchange != Some(stage));
-        let range: Range<usize> = if one_will_do { own..own + 1 } else { 0..publishers.len() };
-        &publishers[range]
-    }
-
-    /// The nodes that wait for the part of a filter that this node publishes.
-    pub fn filter_readers(&self, filter: FilterId, publisher: NodeIndex) -> Vec<NodeIndex> {
-        let route = &self.filters[&filter];
-        let waits = |node: &NodeIndex| {
-            route.scans.iter().chain(&route.exchange).any(|stage| {
-                self.stages[*stage].nodes.contains(node)
-                    && self.filter_sources(filter, *stage, *node).contains(&publisher)
-            })
-        };
-        (0..self.nodes.len()).filter(waits).collect()
+    /// The stages that a stage reads, once for each place that does, in the order of its plan.
+    pub fn inputs(&self, stage: StageId) -> Vec<StageId> {
+        let mut inputs = Vec::new();
+        self.stages[stage].plan.visit(&mut |plan| match plan.op {
+            Op::Receive(Receive { stage, .. }) | Op::Shared { source: stage, .. } => inputs.push(stage),
+            _ => {}
+        });
+        inputs
     }
 }
 
@@ -107,6 +102,11 @@ pub struct StageMetrics {
     pub rows_from_sql: u64,
     /// Rows that a receiver's Bloom filter kept from being sent.
     pub rows_filtered: u64,
+    /// Put aside for recovery, copies included.
+    pub bytes_kept: u64,
+    /// Tasks that were run again, and how long their new attempts took.
+    pub retries: u64,
+    pub time_redone: Duration,
     /// For each column that a join filter was offered for, the form that it took in SQL.
     pub filter_forms: BTreeMap<String, String>,
 }
@@ -119,6 +119,9 @@ impl StageMetrics {
         self.statements += other.statements;
         self.rows_from_sql += other.rows_from_sql;
         self.rows_filtered += other.rows_filtered;
+        self.bytes_kept += other.bytes_kept;
+        self.retries += other.retries;
+        self.time_redone += other.time_redone;
         self.filter_forms.extend(other.filter_forms);
     }
 }

@@ -86,6 +86,16 @@ impl Explainer<'_> {
     fn actual(stage: &Stage, metrics: &StageMetrics, lines: &mut Vec<String>) {
         let (rows, bytes, time) = (metrics.rows, metrics.bytes, metrics.time.as_secs_f64() * 1e3);
         lines.push(format!("  Actual: rows={rows} bytes={bytes} time={time:.1} ms"));
+        if metrics.bytes_kept > 0 {
+            lines.push(format!("  Checkpoint: bytes={}", metrics.bytes_kept));
+        }
+        if metrics.retries > 0 {
+            lines.push(format!(
+                "  Run again: tasks={} time={:.1} ms",
+                metrics.retries,
+                metrics.time_redone.as_secs_f64() * 1e3
+            ));
+        }
         if metrics.statements > 0 {
             lines.push(format!("  From PostgreSQL: rows={} statements={}", metrics.rows_from_sql, metrics.statements));
         }

@@ -51,7 +51,7 @@ pub fn ids_of<'a>(columns: impl IntoIterator<Item = &'a Column>) -> ColumnSet {
 }
 
 /// Hands out the ids of one query's columns.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct ColumnFactory(Cell<ColumnId>);
 
 impl ColumnFactory {

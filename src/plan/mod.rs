@@ -26,7 +26,7 @@ pub struct Plan {
 }
 
 /// A whole statement.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Query {
     pub root: Plan,
     /// The columns of `root` that the client gets.

@@ -12,6 +12,15 @@ pub enum JoinStrategy {
     ToDestination,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub enum Checkpoints {
+    /// Where keeping a task's output costs little beside the work that it took.
+    #[default]
+    Auto,
+    Always,
+    Never,
+}
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// None for two shards on each worker.
@@ -24,6 +33,7 @@ pub struct Settings {
     pub bloom: bool,
     pub join_strategy: JoinStrategy,
     pub aggregate_fan_in: usize,
+    pub checkpoints: Checkpoints,
 }
 
 /// Every setting with its default.
@@ -110,9 +120,6 @@ impl Settings {
         // These only permit something, and no plan makes use of the permission.
         share.switch()?;
         cache.switch()?;
-        if checkpoints.one_of(&[("auto", false), ("always", true), ("never", false)])? {
-            return Err(Error::unsupported("checkpoints are not supported yet"));
-        }
         Ok(Self {
             shard_count: if shard_count.value == "auto" { None } else { Some(shard_count.number(1, 1024)?) },
             replicas: replicas.number(1, 100)?,
@@ -123,6 +130,11 @@ impl Settings {
             bloom: bloom.switch()?,
             join_strategy: strategy.join_strategy()?,
             aggregate_fan_in: fan_in.number(2, 1024)?,
+            checkpoints: checkpoints.one_of(&[
+                ("auto", Checkpoints::Auto),
+                ("always", Checkpoints::Always),
+                ("never", Checkpoints::Never),
+            ])?,
         })
     }
 }

@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use itertools::Itertools;
 use shoal::database::postgres::connection::{BINARY, TEXT};
 use shoal::error::state;
-use shoal::flow::spool::Spool;
+use shoal::native::spool::Spool;
 use shoal::plan::dataflow::StageMetrics;
 use shoal::sql::statement::{Declare, Motion};
 use shoal::types::Type;

@@ -13,7 +13,7 @@ use shoal::database::postgres::connection::BINARY;
 use shoal::database::postgres::generate::{Placeholders, generate};
 use shoal::database::postgres::pool::Environment;
 use shoal::distribute::distribute;
-use shoal::flow::spool::Spool;
+use shoal::native::spool::Spool;
 use shoal::optimize::{constants, optimize};
 use shoal::place::place;
 use shoal::plan::explain::{Explainer, format_bytes};

@@ -1,0 +1,232 @@
+//! Runs a query from the coordinator: it feeds the scheduler with what the nodes report, and hands the result on.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arrow::array::RecordBatch;
+use futures::stream::{self, BoxStream, SelectAll};
+use futures::{StreamExt, TryStreamExt};
+use tokio::sync::mpsc;
+
+use super::Engine;
+use super::local::{LocalQuery, SessionRows};
+use super::protocol::{AttemptId, Job, Order, Report, Request};
+use super::scheduler::Scheduler;
+use super::sent_rows::SentRows;
+use super::topology::Topology;
+use crate::error::{Error, Result};
+use crate::native::{Batches, size_of_rows};
+use crate::net::channel::Channel;
+use crate::plan::NodeIndex;
+use crate::plan::dataflow::StageMetrics;
+
+const TICK: Duration = Duration::from_millis(100);
+/// A result is held back up to this size, so that most can start over without the client noticing.
+const HELD_BACK_BYTES: usize = 4 << 20;
+/// How long the end of a query waits for a worker's figures.
+const LAST_WORD: Duration = Duration::from_millis(500);
+
+pub struct Driver {
+    scheduler: Scheduler,
+    local: LocalQuery,
+    /// For each worker that is still in touch.
+    orders: Vec<Option<mpsc::UnboundedSender<Vec<Order>>>>,
+    reports: SelectAll<BoxStream<'static, (NodeIndex, Result<Report>)>>,
+    started: Instant,
+    /// The attempt that gives the result, and its rows until they end.
+    result: Option<(AttemptId, Option<Batches>)>,
+    /// Where the client's columns are among the result's.
+    output: Vec<usize>,
+    held: VecDeque<RecordBatch>,
+    held_bytes: usize,
+    /// None until the client has had a row.
+    sent: Option<SentRows>,
+    can_continue: bool,
+}
+
+/// A worker's reports, which end with an error. While they are read, its orders are sent.
+fn contact(
+    engine: Arc<Engine>,
+    job: Arc<Job>,
+    node: NodeIndex,
+    mut orders: mpsc::UnboundedReceiver<Vec<Order>>,
+) -> BoxStream<'static, Result<Report>> {
+    let open = async move {
+        let Channel { mut sender, receiver } =
+            engine.network.open(&job.peers[node], &Request::Run(job.clone())).await?;
+        // If sending fails, so does receiving. The worker ends the query when this is dropped.
+        let send = async move {
+            while let Some(orders) = orders.recv().await {
+                _ = sender.send(&orders).await;
+            }
+        };
+        let reports = stream::unfold(receiver, async |mut receiver| Some((receiver.receive().await, receiver)));
+        Ok::<_, Error>(reports.take_until(send))
+    };
+    stream::once(open).try_flatten().boxed()
+}
+
+impl Driver {
+    pub fn start(engine: &Arc<Engine>, job: Arc<Job>, topology: Topology, session: SessionRows) -> Result<Self> {
+        let (coordinator, can_continue) =
+            (job.dataflow.coordinator(), topology.is_recoverable && !topology.is_volatile);
+        let (local, mut reported) = LocalQuery::open(engine, job.clone(), session)?;
+        let mut reports = SelectAll::new();
+        reports.push(
+            stream::poll_fn(move |context| reported.poll_recv(context))
+                .map(move |report| (coordinator, Ok(report)))
+                .boxed(),
+        );
+        let orders = (0..coordinator).map(|node| {
+            let (orders, ordered) = mpsc::unbounded_channel();
+            let mut has_failed = false;
+            let until_failure = contact(engine.clone(), job.clone(), node, ordered)
+                .take_while(move |report| std::future::ready(!std::mem::replace(&mut has_failed, report.is_err())));
+            reports.push(until_failure.map(move |report| (node, report)).boxed());
+            Some(orders)
+        });
+        let (orders, scheduler, started) = (orders.collect(), Scheduler::new(topology)?, Instant::now());
+        let columns = job.dataflow.stages.last().map(|stage| stage.plan.columns()).unwrap_or_default();
+        let output = job
+            .dataflow
+            .output
+            .iter()
+            .filter_map(|wanted| columns.iter().position(|column| column == wanted))
+            .collect();
+        Ok(Self {
+            scheduler,
+            local,
+            orders,
+            reports,
+            started,
+            result: None,
+            output,
+            held: VecDeque::new(),
+            held_bytes: 0,
+            sent: None,
+            can_continue,
+        })
+    }
+
+    /// Whether the client has had any row.
+    pub fn has_answered(&self) -> bool {
+        self.sent.is_some()
+    }
+
+    pub fn lost_nodes(&self) -> impl Iterator<Item = NodeIndex> {
+        self.scheduler.lost_nodes()
+    }
+
+    /// Runs until all rows have gone to `rows`.
+    pub async fn run(&mut self, rows: &mpsc::Sender<RecordBatch>) -> Result<()> {
+        let mut ticks = tokio::time::interval(TICK);
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            self.dispatch()?;
+            let holds_back =
+                self.sent.is_none() && self.local.context().job.is_recoverable && self.held_bytes < HELD_BACK_BYTES;
+            let result = self.result.as_mut().and_then(|(_, rows)| rows.as_mut());
+            let (has_ended, is_empty) = (result.is_none(), self.held.is_empty());
+            if has_ended && is_empty {
+                return self.sent.as_ref().map_or(Ok(()), SentRows::check_all_seen);
+            }
+            tokio::select! {
+                biased;
+                Some((node, report)) = self.reports.next(), if !has_ended => self.hear(node, report)?,
+                _ = ticks.tick(), if !has_ended => self.scheduler.tick(self.started.elapsed())?,
+                room = rows.reserve(), if !is_empty && (has_ended || !holds_back) => self.hand_on(room.map_err(Error::internal)?)?,
+                Some(batch) = async { Some(result?.try_next().await) }, if is_empty || holds_back => match batch? {
+                    Some(batch) => {
+                        self.held_bytes += size_of_rows(&batch);
+                        self.held.push_back(batch);
+                    }
+                    None => self.result.iter_mut().for_each(|(_, rows)| *rows = None),
+                },
+            }
+        }
+    }
+
+    fn hand_on(&mut self, room: mpsc::Permit<RecordBatch>) -> Result<()> {
+        self.scheduler.commit_to_result();
+        // Once all rows are here, nothing can interrupt them.
+        let may_be_interrupted = self.can_continue && self.result.as_ref().is_some_and(|(_, rows)| rows.is_some());
+        let sent = self.sent.get_or_insert_with(|| SentRows::new(may_be_interrupted));
+        if let Some(batch) =
+            self.held.pop_front().map(|batch| sent.take_new(batch)).transpose()?.filter(|batch| batch.num_rows() > 0)
+        {
+            room.send(batch.project(&self.output)?);
+        }
+        Ok(())
+    }
+
+    fn hear(&mut self, node: NodeIndex, report: Result<Report>) -> Result<()> {
+        match report {
+            Ok(Report::Event(attempt, event)) => self.scheduler.report(self.started.elapsed(), node, attempt, event),
+            Ok(Report::Finished(_)) => Ok(()),
+            Err(error) => self.scheduler.lose(self.started.elapsed(), node, error),
+        }
+    }
+
+    fn dispatch(&mut self) -> Result<()> {
+        let orders = self.scheduler.take_orders();
+        if orders.is_empty() {
+            return Ok(());
+        }
+        let mut lists = vec![Vec::new(); self.orders.len() + 1];
+        for (node, order) in orders {
+            if let Order::Lost(lost) = order {
+                self.orders[lost] = None;
+            }
+            match node {
+                Some(node) => lists[node].push(order),
+                None => lists.iter_mut().for_each(|list| list.push(order.clone())),
+            }
+        }
+        let root = self.scheduler.root();
+        if self.result.as_ref().is_none_or(|(attempt, _)| *attempt != root) {
+            self.sent.iter_mut().try_for_each(SentRows::start_over)?;
+            (self.held, self.held_bytes) = Default::default();
+            self.result =
+                Some((root, Some(self.local.context().exchange.outbox(root).read(Some((AttemptId::MAX, 0)), 0))));
+        }
+        self.send(lists);
+        Ok(())
+    }
+
+    /// Gives each node its list, the coordinator the last.
+    fn send(&mut self, mut lists: Vec<Vec<Order>>) {
+        self.local.obey(lists.pop().unwrap_or_default());
+        self.orders
+            .iter()
+            .zip(lists)
+            .filter(|(_, list)| !list.is_empty())
+            .for_each(|(orders, list)| _ = orders.as_ref().map(|orders| orders.send(list)));
+    }
+
+    /// How often each stage's tasks were run again, and for how long.
+    pub fn retries(&self) -> Vec<StageMetrics> {
+        let mut metrics = vec![StageMetrics::default(); self.local.context().job.dataflow.stages.len()];
+        for (stage, time) in self.scheduler.retries() {
+            metrics[stage].retries += 1;
+            metrics[stage].time_redone += time;
+        }
+        metrics
+    }
+
+    /// Ends a query whose rows have all come. A worker that fails now only leaves its figures out.
+    pub async fn finish(mut self) -> Vec<StageMetrics> {
+        self.send(vec![vec![Order::Finish]; self.orders.len() + 1]);
+        let (mut total, mut awaited) =
+            (self.retries(), self.orders.iter().map(Option::is_some).chain([true]).collect::<Vec<_>>());
+        while awaited.contains(&true)
+            && let Ok(Some((node, report))) = tokio::time::timeout(LAST_WORD, self.reports.next()).await
+        {
+            awaited[node] &= matches!(report, Ok(Report::Event(..)));
+            if let Ok(Report::Finished(metrics)) = report {
+                total.iter_mut().zip(metrics).for_each(|(total, part)| total.add(part));
+            }
+        }
+        total
+    }
+}
