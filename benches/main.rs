@@ -1,6 +1,9 @@
 //! Shoal against one plain PostgreSQL on the same machine. `scripts/bench` builds and runs this.
 
+mod chaos;
+mod crowd;
 mod official;
+mod recovery;
 mod report;
 mod stream;
 mod systems;
@@ -32,7 +35,7 @@ use clap::Parser;
 use shoal::Result;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::workload::Layout;
+use crate::workload::{Layout, Query};
 
 #[derive(Parser)]
 #[command(bin_name = "scripts/bench", about = "Measure Shoal against one plain PostgreSQL", long_about = None)]
@@ -57,6 +60,18 @@ pub struct Options {
     /// How many rows `stream` sends
     #[arg(long, default_value_t = 10_000_000)]
     rows: u64,
+    /// How many faults `chaos` causes
+    #[arg(long, default_value_t = 200)]
+    faults: u32,
+    /// Decides the faults of `chaos`
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// Has `chaos` put each worker in a network namespace, and also cut links and drop packets; needs root
+    #[arg(long)]
+    netns: bool,
+    /// How many clients `crowd` runs at once
+    #[arg(long, default_value_t = 200)]
+    clients: usize,
     /// A setting for Shoal's session; may be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_setting)]
     set: Vec<String>,
@@ -79,6 +94,12 @@ enum Benchmark {
     Bloom,
     /// The coordinator's peak memory while a slow client reads a large result
     Stream,
+    /// The 22 queries under seeded faults; see scripts/chaos
+    Chaos,
+    /// What a late kill costs against starting over, and what checkpoints cost without a fault
+    Recovery,
+    /// Many clients at once, with every answer checked
+    Crowd,
 }
 
 fn parse_setting(text: &str) -> Result<String, &'static str> {
@@ -92,6 +113,9 @@ fn main() -> ExitCode {
         Benchmark::Tpch => tpch::run(&options),
         Benchmark::Bloom => tpch::run_bloom(&options),
         Benchmark::Stream => stream::run(&options),
+        Benchmark::Chaos => chaos::run(&options),
+        Benchmark::Recovery => recovery::run(&options),
+        Benchmark::Crowd => crowd::run(&options),
     });
     outcome.inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
@@ -109,4 +133,10 @@ fn exit_on_signal() -> Result<()> {
     };
     std::thread::spawn(move || std::process::exit(runtime.block_on(signalled)));
     Ok(())
+}
+
+impl Options {
+    pub fn chosen_queries(&self) -> impl Iterator<Item = Query> {
+        Query::all().filter(|query| self.queries.is_empty() || self.queries.contains(&(query.number as u8)))
+    }
 }

@@ -1,12 +1,15 @@
 //! The two contestants, started and loaded. They get the same settings and the same total of buffers.
 
 use std::fs;
+use std::path::PathBuf;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
+use nix::unistd::Pid;
 use shoal::{Error, Result};
 
 use crate::Options;
-use crate::client::Connection;
+use crate::client::{Answer, Connection};
 use crate::private_postgres::default_shared_buffers_mb;
 use crate::sandbox::Sandbox;
 use crate::workload::{Layout, load};
@@ -14,6 +17,9 @@ use crate::workload::{Layout, load};
 pub struct System {
     pub connection: Connection,
     sandbox: Sandbox,
+    url: String,
+    /// Statements that each connection starts with.
+    settings: Vec<String>,
 }
 
 impl System {
@@ -21,36 +27,100 @@ impl System {
         let sandbox = sandbox(options, &format!("postgres-sf{}", options.scale))?;
         let servers = usize::from(options.workers) + 1;
         let url = sandbox.plain_postgres(default_shared_buffers_mb(servers) * servers as u64, true)?;
-        Self::loaded(sandbox, &url, options.scale, None)
+        let mut postgres = Self::open(sandbox, url)?;
+        postgres.load(options.scale, None).map(|()| postgres)
     }
 
     pub fn shoal(options: &Options, layout: Layout) -> Result<Self> {
-        let (sandbox, url) = start_cluster(options, &format!("{}-sf{}", name(layout), options.scale))?;
-        let mut shoal = Self::loaded(sandbox, &url, options.scale, Some(layout))?;
-        shoal.connection.query("SET shoal.gather_fallback = off")?;
-        for setting in &options.set {
-            shoal.connection.query(setting).map_err(|error| error.context(setting))?;
-        }
-        Ok(shoal)
+        Self::with_replicas(options, layout, 1)
+    }
+
+    pub fn replicated(options: &Options, layout: Layout) -> Result<Self> {
+        Self::with_replicas(options, layout, 2)
+    }
+
+    fn with_replicas(options: &Options, layout: Layout, replicas: u8) -> Result<Self> {
+        let suffix = if replicas > 1 { "-replicated" } else { "" };
+        let (mut shoal, _) = Self::empty_shoal(options, &format!("{}{suffix}-sf{}", name(layout), options.scale))?;
+        let own = ["SET shoal.gather_fallback = off".to_owned(), format!("SET shoal.replicas = {replicas}")];
+        shoal.settings = own.into_iter().chain(options.set.iter().cloned()).collect();
+        shoal.reconnect()?;
+        shoal.load(options.scale, Some(layout)).map(|()| shoal)
     }
 
     /// A cluster without TPC-H, and its URL.
     pub fn empty_shoal(options: &Options, name: &str) -> Result<(Self, String)> {
         let (sandbox, url) = start_cluster(options, name)?;
-        Ok((Self { connection: Connection::open(&url, None)?, sandbox }, url))
+        Ok((Self::open(sandbox, url.clone())?, url))
     }
 
-    fn loaded(sandbox: Sandbox, url: &str, scale: f64, layout: Option<Layout>) -> Result<Self> {
-        let mut connection = Connection::open(url, None)?;
-        let marker = sandbox.folder.join("loaded");
+    fn open(sandbox: Sandbox, url: String) -> Result<Self> {
+        Ok(Self { connection: Connection::open(&url, None)?, sandbox, url, settings: Vec::new() })
+    }
+
+    fn load(&mut self, scale: f64, layout: Option<Layout>) -> Result<()> {
+        let marker = self.sandbox.folder.join("loaded");
         if !marker.exists() {
-            let (system, started) = (layout.map_or("one PostgreSQL", name), std::time::Instant::now());
+            let (system, started) = (layout.map_or("one PostgreSQL", name), Instant::now());
             eprintln!("Loading scale {scale}: {system}");
-            load(&mut connection, scale, layout, true)?;
+            load(&mut self.connection, scale, layout, true)?;
             eprintln!("Loaded in {:.1?}", started.elapsed());
             fs::write(marker, "")?;
         }
-        Ok(Self { connection, sandbox })
+        Ok(())
+    }
+
+    pub fn another_connection(&self) -> Result<Connection> {
+        let mut connection = Connection::open(&self.url, None)?;
+        for setting in &self.settings {
+            connection.query(setting).map_err(|error| error.context(setting))?;
+        }
+        Ok(connection)
+    }
+
+    pub fn reconnect(&mut self) -> Result<()> {
+        self.another_connection().map(|connection| self.connection = connection)
+    }
+
+    pub fn timed(&mut self, sql: &str) -> Result<(Answer, Duration)> {
+        let started = Instant::now();
+        self.connection.query(sql).map(|answer| (answer, started.elapsed()))
+    }
+
+    /// Runs `node cluster` with these arguments.
+    pub fn command(&self, arguments: &[&str]) -> Result<String> {
+        printed_by(&mut self.sandbox.cluster(arguments))
+    }
+
+    pub fn cluster_folder(&self) -> PathBuf {
+        self.sandbox.folder.clone()
+    }
+
+    /// For each worker that is up, its process and its database's.
+    pub fn processes(&self) -> Result<Vec<[Pid; 2]>> {
+        let pids = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+            [_, "up", node, _, database, _] => {
+                Some([Pid::from_raw(node.parse().ok()?), Pid::from_raw(database.parse().ok()?)])
+            }
+            _ => None,
+        };
+        Ok(self.command(&["status"])?.lines().filter(|line| line.starts_with("worker")).filter_map(pids).collect())
+    }
+
+    /// Maintenance goes to every copy of a table, and takes no replica in place of another.
+    pub fn every_worker_answers(&mut self) -> bool {
+        self.connection.query("ANALYZE region").is_ok()
+    }
+
+    /// For the latest distributed query: how many tasks were run again, and how long they took.
+    pub fn retries(&mut self) -> Result<(u64, Duration)> {
+        let latest =
+            self.connection.query("SELECT retries, redone_ms::bigint FROM shoal.queries ORDER BY id DESC LIMIT 1")?;
+        match latest.rows.iter().flatten().flatten().filter_map(|number| number.parse().ok()).collect::<Vec<u64>>()[..]
+        {
+            [retries, milliseconds] => Ok((retries, Duration::from_millis(milliseconds))),
+            _ => Err(Error::internal("shoal.queries does not list the query")),
+        }
     }
 
     /// For the latest distributed query.
@@ -71,7 +141,7 @@ impl System {
             let mut fields = line.split_whitespace();
             Some((fields.next()?.to_owned(), peak(fields.nth(1)?)))
         };
-        Ok(printed_by(&mut self.sandbox.cluster(["status"]))?.lines().skip(1).filter_map(node).collect())
+        Ok(self.command(&["status"])?.lines().skip(1).filter_map(node).collect())
     }
 }
 
@@ -100,7 +170,7 @@ fn sandbox(options: &Options, name: &str) -> Result<Sandbox> {
     }
 }
 
-fn printed_by(command: &mut Command) -> Result<String> {
+pub fn printed_by(command: &mut Command) -> Result<String> {
     let output = command.output()?;
     if !output.status.success() {
         return Err(Error::internal(String::from_utf8_lossy(&output.stderr).trim().trim_start_matches("error: ")));

@@ -1,10 +1,9 @@
 //! Times the queries on both systems in turn, and checks every answer.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use shoal::{Error, Result};
 
-use crate::client::Answer;
 use crate::compare::answer_difference;
 use crate::report::{self, Measurement};
 use crate::systems::{System, name};
@@ -17,14 +16,13 @@ const SELECTIVE_JOIN: &str = "SELECT count(*), sum(o_totalprice), max(c_name) FR
                               JOIN customer ON c_custkey = o_custkey WHERE c_acctbal > 9890";
 
 pub fn run(options: &Options) -> Result<()> {
-    let chosen = |query: &Query| options.queries.is_empty() || options.queries.contains(&(query.number as u8));
     let mut postgres = System::postgres(options)?;
     let mut failures = 0;
     for &layout in &options.layout {
         let mut shoal = System::shoal(options, layout)?;
         report::heading(options, name(layout));
         let mut measurements = Vec::new();
-        for query in Query::all().filter(chosen) {
+        for query in options.chosen_queries() {
             let outcome = measure(options, query, &mut postgres, &mut shoal);
             report::query(query.number, &outcome);
             failures += usize::from(outcome.is_err());
@@ -53,22 +51,17 @@ fn measure(options: &Options, query: Query, postgres: &mut System, shoal: &mut S
     // This is also PostgreSQL's warm-up.
     let expected = Expected::ask(&mut postgres.connection, query, options.scale)?;
     let mut checked_run = || {
-        let (answer, time) = timed(shoal, &sql)?;
+        let (answer, time) = shoal.timed(&sql)?;
         let officially = || (options.scale == 1.0).then(|| official::difference(query.number, &answer)).flatten();
         expected.difference(&answer).or_else(officially).map_or(Ok(time), |wrong| Err(Error::internal(wrong)))
     };
     checked_run()?;
     let (mut best_postgres, mut best_shoal) = (Duration::MAX, Duration::MAX);
     for _ in 0..options.runs {
-        best_postgres = best_postgres.min(timed(postgres, &sql)?.1);
+        best_postgres = best_postgres.min(postgres.timed(&sql)?.1);
         best_shoal = best_shoal.min(checked_run()?);
     }
     Ok(Measurement { postgres: best_postgres, shoal: best_shoal, bytes_shuffled: shoal.bytes_shuffled()? })
-}
-
-fn timed(system: &mut System, sql: &str) -> Result<(Answer, Duration)> {
-    let started = Instant::now();
-    Ok((system.connection.query(sql)?, started.elapsed()))
 }
 
 fn bloom(shoal: &mut System) -> Result<()> {

@@ -11,6 +11,8 @@ mod harness;
 mod kernels;
 mod lifecycle;
 mod limits;
+mod recovery;
+mod resources;
 mod tpch;
 
 // The parts of `node` that the harness is built on; it needs only some of each.

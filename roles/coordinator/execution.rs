@@ -3,7 +3,6 @@
 //! The scheduler replaces lost tasks within a plan. Where it cannot, and the client has had no row yet, the
 //! query is planned again for the workers that are left.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Instant;
@@ -34,15 +33,21 @@ pub const MOST_PLANS: usize = 5;
 
 static STARTED: AtomicI64 = AtomicI64::new(0);
 
+/// What it takes to plan a query for any set of workers.
+pub struct Recipe {
+    /// Optimized, and not yet distributed.
+    pub query: Query,
+    pub settings: Settings,
+    pub environment: Environment,
+    /// The user's types and functions.
+    pub objects: Arc<str>,
+}
+
 /// A query that is ready to run.
 pub struct Planned {
     pub dataflow: Dataflow,
     workers: Vec<Peer>,
-    /// What it takes to plan it again.
-    query: Query,
-    settings: Settings,
-    environment: Environment,
-    objects: Arc<str>,
+    recipe: Recipe,
 }
 
 /// A statement that only the client's session can run.
@@ -53,19 +58,11 @@ pub struct SessionRead {
 }
 
 impl Planned {
-    /// Distributes an optimized query over the workers that are up. `objects` are the user's types and functions.
-    pub fn new(
-        coordinator: &Coordinator,
-        query: Query,
-        settings: Settings,
-        environment: Environment,
-        objects: Arc<str>,
-    ) -> Result<Self> {
-        let workers = coordinator.workers.up();
+    pub fn new(coordinator: &Coordinator, workers: Vec<Peer>, recipe: Recipe) -> Result<Self> {
         let names = workers.iter().map(|worker| worker.name.clone()).collect_vec();
-        let mut dataflow = distribute(query.clone(), &names, &coordinator.peer.name, &settings)?;
-        place(&mut dataflow, &settings)?;
-        Ok(Self { dataflow, workers, query, settings, environment, objects })
+        let mut dataflow = distribute(recipe.query.clone(), &names, &coordinator.peer.name, &recipe.settings)?;
+        place(&mut dataflow, &recipe.settings)?;
+        Ok(Self { dataflow, workers, recipe })
     }
 
     pub fn session_reads(&self) -> Vec<SessionRead> {
@@ -89,7 +86,7 @@ impl Planned {
     fn session_rows(&self, read: &[(String, Arc<Spool>)]) -> Option<SessionRows> {
         let (mut rows, mut unused) = (SessionRows::new(), read.iter().cloned().into_group_map());
         for SessionRead { stage, sql, .. } in self.session_reads() {
-            rows.entry(stage).or_default().push_back(HashMap::get_mut(&mut unused, &sql)?.pop()?);
+            rows.entry(stage).or_default().push_back(unused.get_mut(&sql)?.pop()?);
         }
         Some(rows)
     }
@@ -145,34 +142,35 @@ impl Coordinator {
         let (mut abandoned, mut failure) = (StageMetrics::default(), Error::internal("a catalog table was not read"));
         for _ in 0..MOST_PLANS {
             let (started, Some(session)) = (Instant::now(), planned.session_rows(&session)) else { break };
-            let Planned { dataflow, workers, query, settings, environment, objects } = planned;
-            failure = match self.ship_objects(&objects, &workers).await {
-                Err(error) => error,
+            let Planned { dataflow, workers, recipe } = planned;
+            let mut driver = self.drive(dataflow, &workers, &recipe.environment, session)?;
+            let outcome = driver.run(&rows).await;
+            driver.lost_nodes().for_each(|node| self.workers.suspend(&workers[node]));
+            failure = match outcome {
                 Ok(()) => {
-                    let mut driver = self.drive(dataflow, &workers, &environment, session)?;
-                    let outcome = driver.run(&rows).await;
-                    // One that a task could not use may still send heartbeats. It has to prove itself again.
-                    driver.lost_nodes().for_each(|node| self.workers.suspend_incarnation(&workers[node]));
-                    match outcome {
-                        Ok(()) => {
-                            let mut metrics = driver.finish().await;
-                            metrics.last_mut().into_iter().for_each(|root| root.add(abandoned.clone()));
-                            return Ok(metrics);
-                        }
-                        Err(error) if driver.has_answered() => return Err(error),
-                        Err(error) => error,
-                    }
+                    let mut metrics = driver.finish().await;
+                    metrics.last_mut().into_iter().for_each(|root| root.add(abandoned.clone()));
+                    return Ok(metrics);
                 }
+                Err(error) if driver.has_answered() || !error.is_retryable() => return Err(error),
+                Err(error) => error,
             };
-            if !failure.is_retryable() {
-                break;
-            }
+            drop(driver);
             tracing::info!("planning a query again: {failure}");
             abandoned.retries += 1;
             abandoned.time_redone += started.elapsed();
-            planned = block_in_place(|| Planned::new(&self, query, settings, environment, objects))?;
+            let workers = self.supplied_workers(&recipe.objects).await;
+            planned = block_in_place(|| Planned::new(&self, workers, recipe))?;
         }
         Err(failure)
+    }
+
+    /// The workers that are up, less those that have just joined and cannot be given the user's objects.
+    async fn supplied_workers(&self, objects: &Arc<str>) -> Vec<Peer> {
+        let _alone = self.definitions.shipping.lock().await;
+        _ = self.ship_objects(objects, &self.workers.unsupplied()).await;
+        let unsupplied = self.workers.unsupplied();
+        self.workers.up().into_iter().filter(|worker| !unsupplied.contains(worker)).collect()
     }
 
     fn drive(

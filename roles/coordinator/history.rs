@@ -9,6 +9,7 @@ use serde::Serialize;
 use shoal::database::postgres::connection::Connection;
 use shoal::database::postgres::pool::Pool;
 use shoal::error::state;
+use shoal::plan::dataflow::StageMetrics;
 use shoal::{Error, Result};
 
 const KEPT_QUERIES: i64 = 10_000;
@@ -21,6 +22,8 @@ struct Entry {
     state: &'static str,
     duration_ms: f64,
     bytes_shuffled: u64,
+    retries: u64,
+    redone_ms: f64,
     rows: u64,
     user_name: String,
     started_at: f64,
@@ -45,9 +48,13 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn add(&mut self, rows: u64, bytes_shuffled: u64) {
+    pub fn add(&mut self, rows: u64, stages: &[StageMetrics]) {
         self.entry.rows += rows;
-        self.entry.bytes_shuffled += bytes_shuffled;
+        for stage in stages {
+            self.entry.bytes_shuffled += stage.bytes;
+            self.entry.retries += stage.retries;
+            self.entry.redone_ms += stage.time_redone.as_secs_f64() * 1e3;
+        }
     }
 
     pub fn end(mut self, error: Option<&Error>) {
@@ -89,6 +96,8 @@ impl History {
             state: "running",
             duration_ms: 0.0,
             bytes_shuffled: 0,
+            retries: 0,
+            redone_ms: 0.0,
             rows: 0,
             user_name,
             started_at,
@@ -104,11 +113,14 @@ impl History {
         let Some(last) = entries.last() else { return Ok(()) };
         let write = "WITH old AS (DELETE FROM shoal.query_log WHERE id <= $2)
             INSERT INTO shoal.query_log
-            SELECT id, query, state, duration_ms, bytes_shuffled, 0, rows, user_name, to_timestamp(started_at), error
+            SELECT id, query, state, duration_ms, bytes_shuffled, retries, redone_ms, rows, user_name,
+              to_timestamp(started_at), error
             FROM jsonb_to_recordset($1) e(id bigint, query text, state text, duration_ms float8, bytes_shuffled bigint,
-              rows bigint, user_name name, started_at float8, error text) WHERE id > $2
-            ON CONFLICT (id) DO UPDATE SET (state, duration_ms, bytes_shuffled, rows, error)
-              = (excluded.state, excluded.duration_ms, excluded.bytes_shuffled, excluded.rows, excluded.error)";
+              retries integer, redone_ms float8, rows bigint, user_name name, started_at float8, error text)
+            WHERE id > $2
+            ON CONFLICT (id) DO UPDATE SET (state, duration_ms, bytes_shuffled, retries, redone_ms, rows, error)
+              = (excluded.state, excluded.duration_ms, excluded.bytes_shuffled, excluded.retries, excluded.redone_ms,
+                 excluded.rows, excluded.error)";
         pool.run(
             write,
             &[&serde_json::to_string(&entries).map_err(Error::internal)?, &(last.id - KEPT_QUERIES).to_string()],

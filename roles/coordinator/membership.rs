@@ -67,19 +67,21 @@ impl Membership {
         self.members.lock().get_mut(name).into_iter().for_each(|member| member.objects.clone_from(&objects));
     }
 
-    /// Keeps queries off a worker until it has been admitted again.
-    pub fn suspend(&self, name: &str) {
-        self.members.lock().get_mut(name).into_iter().for_each(|member| member.up = false);
-    }
-
-    /// The same, unless it has restarted since.
-    pub fn suspend_incarnation(&self, peer: &Peer) {
+    /// The workers that are up and have never been given the user's types and functions.
+    pub fn unsupplied(&self) -> Vec<Peer> {
         self.members
             .lock()
-            .get_mut(&peer.name)
-            .filter(|member| member.peer == *peer)
-            .into_iter()
-            .for_each(|member| member.up = false);
+            .values()
+            .filter(|member| member.up && member.objects.is_none())
+            .map(|member| member.peer.clone())
+            .collect()
+    }
+
+    /// Keeps queries off a worker that has failed one, until its next heartbeat gets it admitted again.
+    pub fn suspend(&self, peer: &Peer) {
+        if let Some(member) = self.members.lock().get_mut(&peer.name).filter(|member| member.peer == *peer) {
+            member.up = false;
+        }
     }
 
     /// Tells whether this stay is still the worker's present one.

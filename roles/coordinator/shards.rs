@@ -50,7 +50,8 @@ impl StatisticsCache {
 
 impl Coordinator {
     pub(super) async fn ask<T: DeserializeOwned>(&self, worker: &Peer, request: &Request) -> Result<T> {
-        self.engine.network.open(worker, request).await?.receiver.answer().await
+        let answer = async { self.engine.network.open(worker, request).await?.receiver.answer().await };
+        answer.await.inspect_err(|error| error.is_retryable().then(|| self.workers.suspend(worker)).unwrap_or_default())
     }
 
     pub(super) async fn run_on(

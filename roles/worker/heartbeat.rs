@@ -33,7 +33,7 @@ struct Heart {
 pub async fn run(node: NodeSetup, peer: Peer) -> Result<()> {
     let (refused, refusal) = tokio::sync::oneshot::channel();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let beat = async move {
+    let beat = async move || {
         let (pool, network) = (
             Pool::new(node.database.clone(), 1, 1),
             Network::bind(SocketAddr::new(node.address.ip(), 0), &node.identity)?,
@@ -44,7 +44,7 @@ pub async fn run(node: NodeSetup, peer: Peer) -> Result<()> {
             never = heart.watch_database() => match never {},
         }
     };
-    std::thread::Builder::new().name("heartbeat".into()).spawn(move || refused.send(runtime.block_on(beat)))?;
+    std::thread::Builder::new().name("heartbeat".into()).spawn(move || refused.send(runtime.block_on(beat())))?;
     refusal.await.map_err(Error::internal)?
 }
 

@@ -188,7 +188,7 @@ impl Driver {
             self.sent.iter_mut().try_for_each(SentRows::start_over)?;
             (self.held, self.held_bytes) = Default::default();
             self.result =
-                Some((root, Some(self.local.context().exchange.outbox(root).read(Some((AttemptId::MAX, 0)), 0))));
+                Some((root, Some(self.local.context().mailbox.outbox(root).read(Some((AttemptId::MAX, 0)), 0))));
         }
         self.send(lists);
         Ok(())

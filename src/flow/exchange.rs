@@ -46,7 +46,7 @@ pub fn fetch(
     reader: Option<Reader>,
 ) -> stream::BoxStream<'static, Result<RecordBatch, Fault>> {
     if source.node == query.node {
-        return query.exchange.outbox(source.attempt).read(reader, log).map_err(move |_| Fault::Gone(source)).boxed();
+        return query.mailbox.outbox(source.attempt).read(reader, log).map_err(move |_| Fault::Gone(source)).boxed();
     }
     let (opener, query) = (query.clone(), query.clone());
     let request = Request::Fetch { query: query.job.key, attempt: source.attempt, log, reader };
@@ -109,7 +109,7 @@ impl Router {
                 Some((KeyColumns::new(keys, &columns)?, logs.ok_or_else(|| Error::internal("a bucket has no task"))?));
         }
         if let Some((id, keys)) = &route.bloom {
-            let filters = receivers.iter().map(|receiver| task.query.exchange.filter(task.filter_part(*id, *receiver)));
+            let filters = receivers.iter().map(|receiver| task.query.mailbox.filter(task.filter_part(*id, *receiver)));
             router.blooms = Some((KeyColumns::new(keys, &columns)?, futures::future::join_all(filters).await));
         }
         Ok(router)

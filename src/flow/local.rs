@@ -35,7 +35,7 @@ pub struct QueryContext {
     pub engine: Arc<Engine>,
     pub job: Arc<Job>,
     pub node: NodeIndex,
-    pub exchange: Arc<Mailbox>,
+    pub mailbox: Arc<Mailbox>,
     losses: Vec<CancellationToken>,
     reports: mpsc::UnboundedSender<Report>,
     metrics: Mutex<Vec<StageMetrics>>,
@@ -77,7 +77,7 @@ impl QueryContext {
 
     /// A copy that fails is no loss: it is never reported.
     async fn copy(self: Arc<Self>, stage: StageId, source: Source) {
-        let outbox = self.exchange.outbox(source.attempt);
+        let outbox = self.mailbox.outbox(source.attempt);
         outbox.open(Keeping::Eagerly, self.checkpoint_spool(), []);
         let copy_log = async |log| {
             let mut rows = fetch(&self, source, log, None);
@@ -120,7 +120,7 @@ impl LocalQuery {
             .iter()
             .position(|name| *name == engine.name)
             .ok_or_else(|| Error::protocol("a query for other nodes"))?;
-        let exchange =
+        let mailbox =
             engine.mailboxes.lock().get(job.key, true).ok_or_else(|| Error::connection("the query came too late"))?;
         let ((reports, reported), losses) =
             (mpsc::unbounded_channel(), job.peers.iter().map(|_| CancellationToken::new()).collect());
@@ -129,7 +129,7 @@ impl LocalQuery {
             engine: engine.clone(),
             job,
             node,
-            exchange,
+            mailbox,
             losses,
             reports,
             metrics,
@@ -149,7 +149,7 @@ impl LocalQuery {
                 Order::Start(attempt) => self.start(attempt),
                 Order::Cancel(id) => {
                     self.tasks.remove(&id).inspect(|task| task.do_send(Stop));
-                    self.context.exchange.outbox(id).cancel();
+                    self.context.mailbox.outbox(id).cancel();
                     self.cancelled.insert(id);
                 }
                 Order::Copy { stage, source } => {
@@ -161,13 +161,13 @@ impl LocalQuery {
             }
         }
         if !self.cancelled.is_empty() {
-            self.context.exchange.dismiss(&self.cancelled);
+            self.context.mailbox.dismiss(&self.cancelled);
         }
     }
 
     fn start(&mut self, attempt: Attempt) {
         let (context, id, stage) = (self.context.clone(), attempt.id, attempt.stage);
-        let (job, outbox) = (&context.job, context.exchange.outbox(id));
+        let (job, outbox) = (&context.job, context.mailbox.outbox(id));
         let keeping = match (&job.dataflow.stages[stage].output, job.dataflow.checkpoints) {
             (Output::Client, _) => Keeping::Nothing,
             (Output::Kept, _) => Keeping::Eagerly,
@@ -191,7 +191,7 @@ impl LocalQuery {
 
     fn metrics(&self) -> Vec<StageMetrics> {
         let mut metrics = self.context.metrics.lock().clone();
-        for (attempt, bytes) in self.context.exchange.bytes_sent.lock().iter() {
+        for (attempt, bytes) in self.context.mailbox.bytes_sent.lock().iter() {
             self.stages.get(attempt).into_iter().for_each(|stage| metrics[*stage].bytes += bytes);
         }
         metrics

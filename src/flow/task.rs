@@ -120,7 +120,7 @@ impl TaskState {
             .nodes
             .iter()
             .map(|partition| self.filter_part(id, *partition));
-        join_all(parts.dedup().map(|part| self.query.exchange.filter(part))).await
+        join_all(parts.dedup().map(|part| self.query.mailbox.filter(part))).await
     }
 
     async fn run(self: Arc<Self>, session: VecDeque<Arc<Spool>>) -> Result<()> {
@@ -132,7 +132,7 @@ impl TaskState {
             .map(|work| AbortOnDropHandle::new(tokio::spawn(work)).map(|it| it.map_err(Error::internal)?));
         // Others wait for its filters, so it does not end before they have them.
         tokio::try_join!(try_join_all(publishing), self.deliver(rows))?;
-        let bytes = self.query.exchange.outbox(self.attempt.id).end();
+        let bytes = self.query.mailbox.outbox(self.attempt.id).end();
         self.record(|metrics| metrics.bytes_kept += bytes);
         self.report(Event::Done { bytes });
         Ok(())
@@ -145,7 +145,7 @@ impl TaskState {
             None
         };
         let (outbox, mut router, mut has_stalled) =
-            (self.query.exchange.outbox(self.attempt.id), Router::new(self, route).await?, false);
+            (self.query.mailbox.outbox(self.attempt.id), Router::new(self, route).await?, false);
         while outbox
             .room(STALL, || {
                 if !std::mem::replace(&mut has_stalled, true) {
@@ -199,7 +199,7 @@ impl TaskState {
         drop(built);
         let (part, usable) = (self.filter_part(id, self.attempt.partition), Arc::new(JoinFilter::new(&filter)));
         _ = self.own_filters[&id].set(usable.clone());
-        query.exchange.post(part, usable);
+        query.mailbox.post(part, usable);
         _ = hand_over.send(spool.drain().chain(rows).boxed());
         try_join_all(self.filter_readers(id).into_iter().map(|node| self.send_filter(node, part, &filter)))
             .await

@@ -103,8 +103,8 @@ impl Session {
                 if cursor.keeps_rows { cursor.spool.push(batch).map(|()| true) } else { Ok(true) }
             }
             Ok(None) => {
-                cursor.metrics = execution.finish().await;
-                record.add(cursor.rows_so_far as u64, cursor.metrics.iter().map(|stage| stage.bytes).sum());
+                cursor.metrics = execution.finish();
+                record.add(cursor.rows_so_far as u64, &cursor.metrics);
                 record.end(None);
                 Ok(false)
             }

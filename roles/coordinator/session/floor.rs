@@ -155,7 +155,7 @@ impl Session {
             }
         }
         *room -= array.len().min(*room);
-        record.add(0, execution.finish().await.iter().map(|stage| stage.bytes).sum());
+        record.add(0, &execution.finish());
         array.push(b'}');
         Ok(array)
     }

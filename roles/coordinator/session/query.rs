@@ -1,24 +1,21 @@
 //! A query's way from its analysis to its first rows, and `EXPLAIN`.
 
-use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use arrow::array::{BinaryArray, RecordBatch};
 use futures::FutureExt;
-use itertools::Itertools;
 use pgwire::messages::data::FieldDescription;
 use shoal::catalog::{Relation, Sources};
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::BINARY;
 use shoal::database::postgres::generate::{Placeholders, generate};
 use shoal::database::postgres::pool::Environment;
-use shoal::distribute::distribute;
 use shoal::native::spool::Spool;
+use shoal::net::Peer;
 use shoal::optimize::{constants, optimize};
-use shoal::place::place;
 use shoal::plan::explain::{Explainer, format_bytes};
 use shoal::plan::settings::Settings;
-use shoal::plan::{Expr, Fragment, Op, Query, Site, kinds_of};
+use shoal::plan::{Expr, Fragment, Query};
 use shoal::sql::bind::bind;
 use shoal::sql::statement::Statement;
 use shoal::types::binary::RowDecoder;
@@ -27,7 +24,7 @@ use shoal::{Error, Result};
 use tokio::task::block_in_place;
 
 use super::super::definitions::outdated_snapshot;
-use super::super::execution::{Execution, Planned};
+use super::super::execution::{Execution, MOST_PLANS, Planned, Recipe, SessionRead};
 use super::Session;
 use super::analyze::{Analysis, Checked, json_list};
 use super::cursor::Cursor;
@@ -89,29 +86,34 @@ impl Session {
         environment: Environment,
     ) -> Result<Planned> {
         let (coordinator, dictionary) = (self.coordinator.clone(), &analysis.details.dictionary);
-        let workers = coordinator.workers.up();
-        self.ship_objects(&analysis.details, &workers).await?;
-        let prepare = async {
-            let mut sources = Sources { functions: analysis.sources.functions.clone(), ..Sources::default() };
-            for (name, relation) in &analysis.sources.relations {
-                sources.relations.insert(
-                    name.clone(),
-                    Relation { table: coordinator.with_statistics(&relation.table).await?, ..relation.clone() },
-                );
+        let mut tries = 1..MOST_PLANS;
+        let (workers, sources) = loop {
+            let workers = coordinator.workers.up();
+            match self.survey(analysis, &workers).await {
+                Err(error) if error.is_retryable() && !self.catalog.failed && tries.next().is_some() => {}
+                sources => break (workers, sources?),
             }
-            Ok(sources)
         };
-        let sources = self.interruptible(prepare).await?;
         let mut query = block_in_place(|| bind(sql, parameters, dictionary, &sources))?;
         self.fold_constants(&mut query).await?;
-        let dataflow = block_in_place(|| {
+        block_in_place(|| {
             optimize(&mut query)?;
             constants::check_portable(&query, dictionary)?;
-            let names = workers.iter().map(|worker| worker.name.clone()).collect_vec();
-            let mut dataflow = distribute(query, &names, &coordinator.peer.name, settings)?;
-            place(&mut dataflow, settings).map(|()| dataflow)
-        })?;
-        Ok(Planned { dataflow, workers, environment })
+            let objects = analysis.details.objects.clone();
+            Planned::new(&coordinator, workers, Recipe { query, settings: settings.clone(), environment, objects })
+        })
+    }
+
+    /// Readies the workers for a statement, and gives its sources with their statistics.
+    async fn survey(&mut self, analysis: &Analysis, workers: &[Peer]) -> Result<Sources> {
+        self.ship_objects(&analysis.details, workers).await?;
+        let (coordinator, mut sources) = (self.coordinator.clone(), Sources::default());
+        sources.functions.clone_from(&analysis.sources.functions);
+        for (name, relation) in &analysis.sources.relations {
+            let table = self.interruptible(coordinator.with_statistics(&relation.table)).await?;
+            sources.relations.insert(name.clone(), Relation { table, ..relation.clone() });
+        }
+        Ok(sources)
     }
 
     async fn fold_constants(&mut self, query: &mut Query) -> Result<()> {
@@ -155,18 +157,10 @@ impl Session {
         analysis: &Analysis,
         checked: &Checked,
     ) -> Result<Execution> {
-        let mut fragments = Vec::new();
-        for (id, stage) in planned.dataflow.stages.iter().enumerate() {
-            stage.plan.visit(&mut |plan| match &plan.op {
-                Op::Sql(fragment) if fragment.site == Site::Session => {
-                    fragments.push((id, sql_of(fragment), kinds_of(&plan.columns())))
-                }
-                _ => {}
-            });
-        }
-        let mut read = HashMap::<_, VecDeque<_>>::new();
-        for (stage, sql, kinds) in fragments {
-            read.entry(stage).or_default().push_back(self.read_in_session(&sql, kinds).await?);
+        let mut read = Vec::new();
+        for SessionRead { sql, kinds, .. } in planned.session_reads() {
+            let rows = Arc::new(self.read_in_session(&sql, kinds).await?);
+            read.push((sql, rows));
         }
         let coordinator = self.coordinator.clone();
         let shards = analysis.sources.relations.values().filter_map(|relation| relation.table.shards.as_ref());

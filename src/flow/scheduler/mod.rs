@@ -152,7 +152,8 @@ impl Scheduler {
         self.now = now;
         for slow in (0..self.runs.len()).filter(|id| self.may_speculate && self.is_straggler(*id)).collect_vec() {
             let Run { task, node, .. } = self.runs[slow];
-            if let Some(other) = self.live_candidates(task).find(|other| *other != node) {
+            let other = self.live_candidates(task).find(|other| *other != node);
+            if let Some(other) = other {
                 let rival = self.start(task, other)?;
                 self.runs[rival].rival_of = Some(slow);
             }

@@ -43,6 +43,7 @@ CREATE TABLE IF NOT EXISTS shoal.query_log (
   duration_ms double precision NOT NULL,
   bytes_shuffled bigint NOT NULL,
   retries integer NOT NULL,
+  redone_ms double precision NOT NULL,
   rows bigint NOT NULL,
   user_name name NOT NULL,
   started timestamptz NOT NULL,
