@@ -12,8 +12,9 @@ use crate::harness::{Client, Cluster, Oracle, eventually};
 
 const TABLES: &str = "
     CREATE TABLE buyers AS SELECT n AS id, n % 7 AS region FROM generate_series(1, 3000) n;
-    CREATE TABLE sales AS SELECT n AS id, 1 + n * 31 % 4000 AS buyer, n / 8.0 AS amount FROM generate_series(1, 30000) n";
-const TOTALS: &str = "SELECT id % 5, count(*), sum(amount) FROM sales GROUP BY 1";
+    CREATE TABLE sales AS SELECT n AS id, 1 + n * 31 % 4000 AS buyer, n / 8.0 AS amount, n % 5 AS kind
+    FROM generate_series(1, 30000) n";
+const TOTALS: &str = "SELECT kind, count(*), sum(amount) FROM sales GROUP BY 1";
 const JOIN: &str =
     "SELECT region, count(*), sum(amount) FROM sales s JOIN buyers b ON b.id = s.buyer WHERE b.id % 3 = 0 GROUP BY 1";
 

@@ -22,6 +22,8 @@ pub const MOST_FILTERED_ROWS: usize = 2_000_000;
 const MOST_TEXT_KEYS: usize = 10_000;
 /// About 1% false positives.
 const BLOOM_BITS_PER_KEY: usize = 10;
+/// Each half keys one hash function, so the halves must differ.
+const BLOOM_SEED: &[u8; 32] = b"a fixed seed, for equal filters.";
 
 #[derive(Serialize, Deserialize)]
 enum PackedValues {
@@ -103,7 +105,7 @@ impl PublishedFilter {
             hashes.dedup();
             let count = hashes.len().max(8);
             let mut bloom =
-                Bloom::new_with_seed(count * BLOOM_BITS_PER_KEY / 8, count, &[0x5a; 32]).map_err(Error::internal)?;
+                Bloom::new_with_seed(count * BLOOM_BITS_PER_KEY / 8, count, BLOOM_SEED).map_err(Error::internal)?;
             hashes.iter().for_each(|hash| bloom.set(hash));
             filter.bloom = Some(bloom.into_bytes().into());
         }
@@ -124,8 +126,11 @@ impl JoinFilter {
             PackedValues::Any => KeyValues::Any,
             PackedValues::Texts(texts) => KeyValues::Texts(texts.clone()),
             PackedValues::Gaps(gaps) => {
-                let mut value = 0i64;
-                KeyValues::Integers(gaps.iter().map(|gap| (value = value.wrapping_add(*gap as i64), value).1).collect())
+                let values = gaps.iter().scan(0i64, |value, gap| {
+                    *value = value.wrapping_add(*gap as i64);
+                    Some(*value)
+                });
+                KeyValues::Integers(values.collect())
             }
         };
         Self {
