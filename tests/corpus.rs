@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 use crate::harness::{Client, Cluster, Oracle, compare};
 
 const TABLES: &str = "
-    SELECT c.oid::regclass::text, a.attname FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = 1
+    SELECT c.oid::regclass::text, a.attname, c.relhasindex
+    FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = 1
     WHERE c.relkind = 'r' AND c.relnamespace = current_schema()::regnamespace ORDER BY c.relname";
 
 /// The name of each layout, and the ways of distributing that its tables take in turn.
@@ -58,16 +59,18 @@ impl Suite {
             let mut cluster = Cluster::shared().connect().in_new_schema(&format!("{}_{layout}", self.name));
             self.schema.lines().for_each(|statement| _ = cluster.run(statement));
             for (row, method) in oracle.rows(TABLES).iter().zip(methods.iter().cycle()) {
-                let [Some(table), Some(column)] = &row[..] else { panic!("a table without a name") };
-                match *method {
-                    "hash" => _ = cluster.run(&format!("SELECT create_distributed_table('{table}', '{column}')")),
-                    "reference" => _ = cluster.run(&format!("SELECT create_reference_table('{table}')")),
-                    "round_robin" => {
-                        cluster.run(&format!(
-                            "SELECT create_distributed_table('{table}', NULL, distribution_type => 'round_robin')"
-                        ));
+                let [Some(table), Some(column), Some(has_key)] = &row[..] else { panic!("a table without a name") };
+                let call = match (*method, has_key == "t") {
+                    ("local", _) => None,
+                    ("reference", _) => Some(format!("create_reference_table('{table}')")),
+                    ("round_robin", false) => {
+                        Some(format!("create_distributed_table('{table}', NULL, distribution_type => 'round_robin')"))
                     }
-                    _ => {}
+                    // A primary key can be enforced only by hashing.
+                    _ => Some(format!("create_distributed_table('{table}', '{column}')")),
+                };
+                if let Some(call) = call {
+                    cluster.run(&format!("SELECT {call}"));
                 }
                 let rows = oracle.copy_out(&format!("COPY {table} TO STDOUT"));
                 cluster.copy_in(&format!("COPY {table} FROM STDIN"), rows);

@@ -122,5 +122,5 @@ impl Decorrelator<'_> {
 /// If the outer rows cannot be had twice, that is the only way left.
 fn may_run_for_all_rows(subquery: &Plan, outer: &Plan) -> bool {
     let may_fail = |op: &Op| !matches!(op, Op::Filter(_) | Op::Join(_)) && op.exprs().into_iter().any(Expr::may_fail);
-    !subquery.contains(&may_fail) || !(outer.is_repeatable() || outer.stands_alone())
+    !subquery.contains(&may_fail) || !outer.can_be_read_twice()
 }

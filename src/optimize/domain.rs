@@ -39,6 +39,22 @@ fn source_of<'p>(plan: &'p mut Plan, columns: &[Column]) -> &'p mut Plan {
     if descends { source_of(&mut plan.inputs[0], columns) } else { plan }
 }
 
+/// The highest part of a plan that can be read twice and has all of its values in these columns, and perhaps more.
+fn superset_of<'p>(plan: &'p mut Plan, columns: &[Column]) -> &'p mut Plan {
+    let holds_all = |input: &Plan| ids_of(columns).is_subset(&input.ids());
+    let side = match &plan.op {
+        _ if plan.can_be_read_twice() => None,
+        Op::Project(items) => columns.iter().all(|column| items.contains(&column.passed())).then_some(0),
+        Op::Filter(_) | Op::Sort(_) | Op::Window(_) | Op::Expand(_) => plan.inputs.iter().position(holds_all),
+        Op::Join(join) => plan.inputs.iter().position(holds_all).filter(|side| !join.kind.keeps_unmatched(1 - side)),
+        _ => None,
+    };
+    match side {
+        Some(side) => superset_of(&mut plan.inputs[side], columns),
+        None => plan,
+    }
+}
+
 /// What a scalar aggregate gives for an outer row that has no group.
 pub fn defaults_of(calls: &[(Column, AggregateCall)]) -> Result<Vec<(Column, Expr)>> {
     let default = |(column, call): &(Column, AggregateCall)| match call.when_empty() {
@@ -58,7 +74,10 @@ impl<'a> Domain<'a> {
     pub fn new(left: &mut Plan, subquery: &Plan, shared: &mut Vec<Plan>, factory: &'a ColumnFactory) -> Result<Self> {
         let available = left.ids();
         let outer = subquery.outer_columns().into_iter().filter(|column| available.contains(&column.id)).collect_vec();
-        let source = source_of(left, &outer);
+        let mut source = source_of(left, &outer);
+        if !subquery.may_fail() {
+            source = superset_of(source, &outer);
+        }
         let (first, second, renaming) = std::mem::take(source).twice(shared, factory)?;
         *source = first;
 
@@ -131,7 +150,8 @@ impl<'a> Domain<'a> {
         match &mut plan.op {
             Op::Sort(sort) => {
                 let sort = std::mem::take(sort);
-                if sort.drops_rows() && plan.contains(&|op| matches!(op, Op::Recursive { .. })) {
+                let stops_early = sort.keys.is_empty() && sort.limit.is_some();
+                if stops_early && plan.contains(&|op| matches!(op, Op::Recursive { .. })) {
                     return Err(Error::unsupported("a correlated recursion that a LIMIT may stop is not planned"));
                 }
                 return self.push_into(limit_as_window(sort, plan.take_input(0), self.factory));

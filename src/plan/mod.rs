@@ -93,7 +93,7 @@ impl Op {
     pub fn is_repeatable(&self) -> bool {
         let is_orderless = match self {
             Op::Sort(sort) => !sort.drops_rows(),
-            Op::Window(_) => false,
+            Op::Window(window) => window.ignores_order_of_peers(),
             Op::Aggregate(aggregate) => aggregate.calls.iter().all(|(_, call)| call.ignores_order()),
             _ => true,
         };
@@ -256,6 +256,10 @@ impl Plan {
         test(&self.op) || self.inputs.iter().any(|input| input.contains(test))
     }
 
+    pub fn may_fail(&self) -> bool {
+        self.contains(&|op| op.exprs().into_iter().any(Expr::may_fail))
+    }
+
     pub fn substitute(&mut self, values: &Substitution) {
         self.visit_mut(&mut |plan| plan.op.exprs_mut().into_iter().for_each(|expr| expr.substitute(values)));
     }
@@ -297,18 +301,10 @@ impl Plan {
 
     /// Whether computing it twice is certain to give the same rows, down to which of 1.0 and 1.00 stands for a group.
     pub fn is_repeatable(&self) -> bool {
-        let picks = |aggregate: &Aggregate| {
-            let extremes = aggregate
-                .calls
-                .iter()
-                .filter(|(_, call)| call.name == "min" || call.name == "max")
-                .map(|(column, _)| column);
-            aggregate
-                .keys
-                .iter()
-                .map(|(column, _)| column)
-                .chain(extremes)
-                .any(|column| !column.ty.equal_means_identical())
+        let picks = |Aggregate { keys, calls, .. }: &Aggregate| {
+            let extremes = calls.iter().filter(|(_, call)| call.name == "min" || call.name == "max");
+            let mut picked = keys.iter().map(|(column, _)| column).chain(extremes.map(|(column, _)| column));
+            picked.any(|column| !column.ty.equal_means_identical())
         };
         !self.contains(&|op| !op.is_repeatable() || matches!(op, Op::Aggregate(aggregate) if picks(aggregate)))
     }
@@ -364,11 +360,19 @@ impl Plan {
         (copy, renaming)
     }
 
+    /// Whether it is small enough to copy, since copies of copies grow exponentially, and gives the same rows then.
+    fn is_copyable(&self) -> bool {
+        const LARGEST_COPIED: usize = 100;
+        self.size() <= LARGEST_COPIED && self.is_repeatable()
+    }
+
+    pub fn can_be_read_twice(&self) -> bool {
+        self.is_copyable() || self.stands_alone()
+    }
+
     /// Two plans with the same rows: one with this plan's columns, and one with new ones.
     pub fn twice(self, shared: &mut Vec<Plan>, factory: &ColumnFactory) -> Result<(Plan, Plan, Renaming)> {
-        // Copies of copies would grow exponentially.
-        const LARGEST_COPIED: usize = 100;
-        let first = if self.is_repeatable() && self.size() <= LARGEST_COPIED {
+        let first = if self.is_copyable() {
             self
         } else if self.stands_alone() {
             let (source, renaming) = self.copy(factory);

@@ -272,6 +272,18 @@ pub struct Window {
     pub calls: Vec<(Column, AggregateCall)>,
 }
 
+impl Window {
+    /// Whether any order of the same rows gives each of them identical results.
+    pub fn ignores_order_of_peers(&self) -> bool {
+        let is_settled = |call: &AggregateCall| match call.name.as_str() {
+            "rank" | "dense_rank" | "percent_rank" | "cume_dist" => true,
+            "min" | "max" => call.ty.equal_means_identical(),
+            _ => call.ignores_order(),
+        };
+        !self.over.extent.starts_with("ROWS") && self.calls.iter().all(|(_, call)| is_settled(call))
+    }
+}
+
 /// `ORDER BY`, `OFFSET` and `LIMIT`. The counts are literals once constants are folded.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Sort {

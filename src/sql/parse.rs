@@ -137,10 +137,11 @@ impl Translator<'_> {
     }
 
     fn translate(&mut self, tokens: &[Token]) {
-        let mut at = 0;
-        while at < tokens.len() {
-            let previous = at.checked_sub(1).map(|before| &tokens[before]);
-            at += self.phrase(previous, &tokens[at..]).unwrap_or_else(|| self.single(previous, &tokens[at]));
+        let (mut at, mut previous) = (0, None);
+        while let Some(first) = tokens.get(at) {
+            at += self.phrase(previous, &tokens[at..]).unwrap_or_else(|| self.single(previous, first));
+            // The bracket that ends these is followed by an expression, and not by an alias as others are.
+            previous = if matches!(first.text, "OPERATOR" | "DISTINCT") { Some(first) } else { tokens.get(at - 1) };
         }
     }
 
@@ -215,6 +216,12 @@ impl Translator<'_> {
                 self.call("%empty", &[]);
                 2
             }
+            "DISTINCT" if rest.first()?.text == "ON" => {
+                let (keys, _) = parenthesized(&rest[1..])?;
+                self.keywords(&["DISTINCT", "ON"]);
+                self.parenthesize(keys);
+                4 + keys.len()
+            }
             "DISTINCT" if after("BY") => {
                 self.call("%distinct", &[]);
                 self.out.push(Parsed::Comma);
@@ -255,9 +262,12 @@ impl Translator<'_> {
             return Some(());
         }
         let name = match function {
-            "TRIM" => ["btrim", "ltrim", "rtrim"]
-                [["BOTH", "LEADING", "TRAILING"].iter().position(|it| inside[0].is(it))?]
-            .into(),
+            "TRIM" => match inside.first()?.text {
+                "BOTH" => "btrim".into(),
+                "LEADING" => "ltrim".into(),
+                "TRAILING" => "rtrim".into(),
+                _ => return None,
+            },
             _ => format!("\"{}\"", function.to_ascii_lowercase()),
         };
         inside = &inside[usize::from(function == "TRIM")..];
@@ -280,9 +290,8 @@ impl Translator<'_> {
         self.name(alias.text);
         for (at, column) in split_at_commas(list).into_iter().enumerate() {
             self.out.push(if at == 0 { Parsed::LParen } else { Parsed::Comma });
-            for part in
-                <[&[Token]; 2]>::from(column.split_at(column.len().min(1))).into_iter().filter(|it| !it.is_empty())
-            {
+            let (name, ty) = column.split_at(column.len().min(1));
+            for part in [name, ty].into_iter().filter(|part| !part.is_empty()) {
                 self.name(text_of(self.sql, part));
             }
         }

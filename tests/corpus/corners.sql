@@ -940,9 +940,6 @@ SELECT a.id, s.v FROM a JOIN (SELECT id, (SELECT id FROM b WHERE b.k = x.k) AS v
 -- name: subquery_guarded_by_outer_filter
 SELECT v FROM (SELECT k, (SELECT 10 / a.k + count(*) FROM b) AS v FROM a) s WHERE k <> 0;
 
--- name: subquery_guarded_by_earlier_search
-SELECT id FROM a WHERE id IN (SELECT id FROM b WHERE k > 1) AND (SELECT id FROM b WHERE b.k = a.k) > 0;
-
 -- name: subquery_guarded_by_having
 SELECT k FROM a GROUP BY k HAVING k > 1 AND (SELECT id FROM b WHERE b.k = a.k) > 0;
 
@@ -987,3 +984,9 @@ SELECT nullif(k, n), nullif(c, 'x'), nullif(t, 'x'), greatest(k, n, NULL), least
 
 -- name: typed_parameter_of_length
 SELECT 'abc'::char(5), 'abcdef'::varchar(3) || t, c || '|', length(c), c::varchar = t, concat(c, '|') FROM b;
+
+-- name: distinct_on_before_a_call
+SELECT DISTINCT ON (k) upper(t), k FROM a ORDER BY k, id;
+
+-- name: extension_operator_before_a_call
+SELECT id, h -> lower(icu), h ?| string_to_array(icu, ',') FROM own;

@@ -122,7 +122,7 @@ fn generated_queries_agree_with_postgres() {
                     continue;
                 }
                 Outcome::Planned => {}
-                Outcome::Floor(reason) => floor.push(reason),
+                Outcome::Floor(reason) => floor.push((reason, statement.sql.to_string())),
                 Outcome::Differs(code, _) => {
                     let small = servers.shrink(statement, &code);
                     println!("-- seed {seed}: {:?}\n{chosen};\n{};", servers.compare(&small), small.sql);
@@ -142,8 +142,9 @@ fn generated_queries_agree_with_postgres() {
             break;
         }
     }
-    for (reason, times) in floor.iter().counts().into_iter().sorted() {
-        println!("{times} on the floor: {reason}");
+    for (reason, queries) in floor.iter().cloned().into_group_map().into_iter().sorted() {
+        let shortest = queries.iter().min_by_key(|sql| sql.len()).unwrap();
+        println!("{} on the floor: {reason}\n{shortest};", queries.len());
     }
     assert_eq!(failures, 0, "the shrunk queries are printed above");
     assert!(floor.len() * 20 <= compared, "more than one query in twenty reached the floor");

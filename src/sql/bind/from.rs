@@ -4,6 +4,7 @@ use itertools::Itertools;
 use sqlparser::ast;
 
 use super::scope::{ScopeColumn, attach};
+use super::subquery::conjuncts;
 use super::{Binder, Bound, argument_exprs, spelled, unnested, unsupported};
 use crate::error::Result;
 use crate::plan::*;
@@ -113,7 +114,7 @@ impl Binder<'_> {
         if kind == JoinKind::Inner {
             return self.restrict(join_or_apply(left, kind, right, Vec::new()), condition);
         }
-        let on = self.expr(condition)?.into_conjuncts();
+        let on = Expr::all(self.exprs(conjuncts(condition))?).into_conjuncts();
         for subquery in std::mem::take(&mut self.pending.subqueries) {
             if !subquery.uses_any(&right.ids()) {
                 left = attach(left, vec![subquery]);

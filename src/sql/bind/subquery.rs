@@ -44,13 +44,15 @@ struct Search {
     negated: bool,
 }
 
-fn conjuncts<'q>(condition: &'q ast::Expr, found: &mut Vec<&'q ast::Expr>) {
-    match unnested(condition) {
-        ast::Expr::BinaryOp { left, op: ast::BinaryOperator::And, right } => {
-            [left, right].into_iter().for_each(|it| conjuncts(it, found))
+pub(super) fn conjuncts(condition: &ast::Expr) -> Vec<&ast::Expr> {
+    let (mut unread, mut found) = (vec![condition], Vec::new());
+    while let Some(part) = unread.pop() {
+        match unnested(part) {
+            ast::Expr::BinaryOp { left, op: ast::BinaryOperator::And, right } => unread.extend([&**right, left]),
+            term => found.push(term),
         }
-        other => found.push(other),
     }
+    found
 }
 
 fn first_row(plan: Plan) -> Plan {
@@ -77,9 +79,8 @@ fn disarm(plan: &mut Plan, reached: &Expr) {
 impl Binder<'_> {
     /// Applies a `WHERE` clause.
     pub(super) fn restrict(&mut self, mut plan: Plan, condition: &ast::Expr) -> Result<Plan> {
-        let (mut terms, mut plain, mut joins, mut late) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        conjuncts(condition, &mut terms);
-        for term in terms {
+        let (mut plain, mut joins, mut late) = (Vec::new(), Vec::new(), Vec::new());
+        for term in conjuncts(condition) {
             let before = self.pending.subqueries.len();
             let value = match self.search(term)? {
                 Some(search) => match self.as_join(&plan, search) {
@@ -151,7 +152,8 @@ impl Binder<'_> {
     fn search_result(&mut self, Search { rows, condition, negated }: Search) -> Result<Expr> {
         let count = |filter: Option<Expr>| AggregateCall::count(Vec::new()).filtered(filter);
         let some = |count: &Expr| count.clone().compare(">", Expr::integer(0));
-        let key = JoinKey::of(&condition, &rows.ids()).filter(|_| condition.as_binary().is_some());
+        let key = JoinKey::of(&condition, &rows.ids())
+            .filter(|_| condition.as_binary().is_some() && rows.can_be_read_twice());
         let found = if condition.as_bool() == Some(true) {
             some(&self.summarize(rows, vec![count(None)])[0])
         } else if let Some(JoinKey { sides: [inner, outer], .. }) = key {
@@ -188,8 +190,7 @@ impl Binder<'_> {
 
     fn add_subquery(&mut self, mut plan: Plan) {
         let guards = &self.pending.guards;
-        let may_fail = || plan.contains(&|op| op.exprs().into_iter().any(Expr::may_fail));
-        if !guards.is_empty() && may_fail() && !guards.iter().any(Expr::is_volatile) {
+        if !guards.is_empty() && plan.may_fail() && !guards.iter().any(Expr::is_volatile) {
             let guard = Expr::all(guards.clone());
             // As a column it has at most three values, which is how often an uncorrelated subquery then runs.
             let reached = self.factory.named("is_reached", Type::bool());
