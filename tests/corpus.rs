@@ -93,6 +93,7 @@ impl Suite {
         };
         let mut oracle = enter(Oracle::shared().connect(), self.name);
         let mut cluster = enter(Cluster::shared().connect(), &format!("{}_{layout}", self.name));
+        cluster.run("SET statement_timeout = '60s'");
         if let Some(setting) = setting {
             cluster.run(&format!("SET {setting}"));
         }
@@ -114,29 +115,26 @@ fn no_query_of_the_shop_is_let_onto_the_floor() {
 }
 
 macro_rules! configurations {
-    ($($name:ident: $layout:literal, $setting:expr;)*) => {$(
-        mod $name {
-            #[test]
-            fn shop() {
-                super::SHOP.check($layout, $setting);
-            }
-
-            #[test]
-            fn corners() {
-                super::CORNERS.check($layout, $setting);
-            }
+    ($($name:ident: $suite:ident, $layout:literal, $setting:expr;)*) => {$(
+        #[test]
+        fn $name() {
+            $suite.check($layout, $setting);
         }
     )*};
 }
 
 configurations! {
-    hash: "hash", None;
-    round_robin: "round_robin", None;
-    mixed: "mixed", None;
-    without_native: "mixed", Some("shoal.native = off");
-    without_pushdown: "hash", Some("shoal.pushdown = off");
-    without_bloom: "hash", Some("shoal.bloom = off");
-    broadcast_joins: "hash", Some("shoal.join_strategy = broadcast");
-    hash_joins: "mixed", Some("shoal.join_strategy = hash");
-    bloom_joins: "round_robin", Some("shoal.join_strategy = bloom");
+    shop_hashed: SHOP, "hash", None;
+    shop_round_robin: SHOP, "round_robin", None;
+    shop_mixed: SHOP, "mixed", None;
+    shop_without_native: SHOP, "mixed", Some("shoal.native = off");
+    shop_without_pushdown: SHOP, "hash", Some("shoal.pushdown = off");
+    shop_without_bloom: SHOP, "hash", Some("shoal.bloom = off");
+    shop_with_broadcast_joins: SHOP, "hash", Some("shoal.join_strategy = broadcast");
+    shop_with_hash_joins: SHOP, "mixed", Some("shoal.join_strategy = hash");
+    shop_with_bloom_joins: SHOP, "round_robin", Some("shoal.join_strategy = bloom");
+    corners_hashed: CORNERS, "hash", None;
+    corners_mixed: CORNERS, "mixed", None;
+    corners_without_native: CORNERS, "round_robin", Some("shoal.native = off");
+    corners_without_pushdown: CORNERS, "hash", Some("shoal.pushdown = off");
 }

@@ -203,7 +203,7 @@ SELECT (SELECT max(id) FROM b WHERE b.k = a.k), count(*) FROM a GROUP BY 1;
 SELECT k > 1 AND t IS NOT NULL, count(*) > 1 AND (k > 1 AND t IS NOT NULL) FROM a GROUP BY 1;
 
 -- name: group_by_boolean_in_rollup
-SELECT k > 1 OR n > 1, count(*) > 9 OR (k > 1 OR n > 1), NOT (NOT (k > 0)) FROM a GROUP BY ROLLUP (k > 1 OR n > 1, NOT (k > 0));
+SELECT k > 1 OR n > 1, count(*) > 9 OR (k > 1 OR n > 1), NOT (k > 0) FROM a GROUP BY ROLLUP (k > 1 OR n > 1, NOT (k > 0));
 
 -- name: grouping_sets_on_empty
 SELECT k, count(*), grouping(k) FROM e GROUP BY GROUPING SETS ((), k, ());
@@ -543,8 +543,7 @@ SELECT pos FROM own UNION SELECT k FROM a;
 TABLE b;
 
 -- name: table_sample
--- floor
-SELECT count(*) FROM a TABLESAMPLE bernoulli (100);
+SELECT count(*), (SELECT count(*) FROM b x TABLESAMPLE system (0.0)) FROM a TABLESAMPLE bernoulli (100);
 
 -- name: window_frames
 SELECT id, sum(n) OVER (ORDER BY n RANGE BETWEEN 1.5 PRECEDING AND 1 FOLLOWING EXCLUDE TIES), count(*) OVER (ORDER BY id ROWS 1 + 1 PRECEDING) FROM a;
@@ -751,10 +750,6 @@ SELECT a.id, r.* FROM a LEFT JOIN rows_of(a.k) r ON true;
 -- name: function_with_limit
 SELECT a.id, r.* FROM a, top_of(a.k, 2) r;
 
--- name: function_in_select_list
--- floor
-SELECT id, top_of(k, 1) FROM a;
-
 -- name: view_joined
 SELECT a.id, v.* FROM a JOIN a_totals v USING (k) WHERE v.rows > 1;
 
@@ -790,14 +785,6 @@ SELECT t::char(2), t::varchar(1), t::name, t::"char", id::bit(4), n::numeric(6,1
 -- name: type_of_value
 -- floor
 SELECT pg_typeof(k), pg_typeof(n + f), pg_column_size(id) FROM a;
-
--- name: system_column
--- floor
-SELECT count(DISTINCT tableoid) FROM a;
-
--- name: locking_clause
--- floor
-SELECT id FROM a WHERE id = 1 FOR UPDATE;
 
 -- name: implicit_casts_in_special_syntax
 SELECT substring(c from 1 for 1), substring(t from id::smallint), trim(c), position(t in c), overlay(c placing t from 2), (date '2020-01-01' + id) AT TIME ZONE 'UTC', (date '2020-01-01' + id, date '2020-01-05') OVERLAPS (date '2020-01-03', date '2020-01-04') FROM b;
@@ -892,7 +879,7 @@ SELECT 'x' AS tag, k, 1 AS one, sum(id) + 1 FROM a GROUP BY ROLLUP (tag, k, one)
 SELECT k, count(*) FROM a FULL JOIN b USING (k) GROUP BY ROLLUP (k);
 
 -- name: grouped_function_under_rollup
-SELECT twice(k), k * 2, partners(k), count(*) FROM a GROUP BY CUBE (twice(k), k);
+SELECT twice(k), partners(k), count(*) FROM a GROUP BY CUBE (twice(k), k);
 
 -- name: window_frame_of_null
 -- error

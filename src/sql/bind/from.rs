@@ -5,7 +5,7 @@ use sqlparser::ast;
 
 use super::scope::{ScopeColumn, attach};
 use super::subquery::conjuncts;
-use super::{Binder, Bound, argument_exprs, spelled, unnested, unsupported};
+use super::{Binder, Bound, argument_exprs, as_call, spelled, unnested, unsupported};
 use crate::error::Result;
 use crate::plan::*;
 use crate::sql::parse::{WHOLE_ROW, unmodified_type};
@@ -147,6 +147,10 @@ impl Binder<'_> {
                 (self.functions(calls, *with_ordinality, alias.as_ref())?, alias)
             }
             Table { name, alias, sample: None, inheritance, .. } => (self.table(name, inheritance.is_some())?, alias),
+            Table { name, alias, sample: Some(sample), inheritance, .. } => {
+                let (relation, chosen) = (self.table(name, inheritance.is_some())?, self.sample_condition(sample)?);
+                (Relation { plan: relation.plan.filter(vec![chosen]), ..relation }, alias)
+            }
             Derived { subquery, alias, .. } => (Relation::named(self.query(subquery)?, ""), alias),
             NestedJoin { table_with_joins, alias: None } => return self.joined(table_with_joins),
             NestedJoin { table_with_joins, alias } => (self.joined(table_with_joins)?, alias),
@@ -163,6 +167,22 @@ impl Binder<'_> {
             _ => return Ok(relation),
         };
         Ok(self.with_whole_row(relation, fields))
+    }
+
+    /// Both built-in methods are served row by row, as `BERNOULLI` is.
+    fn sample_condition(&mut self, sample: &ast::TableSampleKind) -> Result<Expr> {
+        let (ast::TableSampleKind::BeforeTableAlias(sample) | ast::TableSampleKind::AfterTableAlias(sample)) = sample;
+        if let Some((method, arguments)) = sample.quantity.as_ref().and_then(|quantity| as_call(&quantity.value))
+            && sample.seed.is_none()
+            && matches!(method.as_str(), "bernoulli" | "system")
+            && let [percent] = &self.exprs(arguments)?[..]
+            && let Some(percent @ 0.0..=100.0) = percent.as_text().and_then(|text| text.parse::<f64>().ok())
+        {
+            return Ok(self
+                .builtin("random", Vec::new())?
+                .compare("<", Expr::literal(Type::float8(), percent / 100.0)));
+        }
+        unsupported("this TABLESAMPLE")
     }
 
     fn cte(&self, name: &str) -> Option<&Bound> {
