@@ -16,6 +16,9 @@ const LAYOUTS: [(&str, &[&str]); 3] = [
     ("mixed", &["hash", "reference", "round_robin", "hash", "local"]),
 ];
 
+const OTHER_STYLES: &str = "TimeZone = 'Asia/Kathmandu'; SET DateStyle = 'SQL, DMY'; SET IntervalStyle = iso_8601;
+    SET extra_float_digits = 0; SET bytea_output = escape";
+
 struct Suite {
     name: &'static str,
     /// A statement a line.
@@ -95,6 +98,8 @@ impl Suite {
         let mut cluster = enter(Cluster::shared().connect(), &format!("{}_{layout}", self.name));
         cluster.run("SET statement_timeout = '60s'");
         if let Some(setting) = setting {
+            // PostgreSQL accepts, and ignores, a setting with a dot in its name.
+            oracle.run(&format!("SET {setting}"));
             cluster.run(&format!("SET {setting}"));
         }
         let mut failures = Vec::new();
@@ -133,7 +138,7 @@ configurations! {
     shop_with_broadcast_joins: SHOP, "hash", Some("shoal.join_strategy = broadcast");
     shop_with_hash_joins: SHOP, "mixed", Some("shoal.join_strategy = hash");
     shop_with_bloom_joins: SHOP, "round_robin", Some("shoal.join_strategy = bloom");
-    corners_hashed: CORNERS, "hash", None;
+    corners_hashed_in_other_styles: CORNERS, "hash", Some(OTHER_STYLES);
     corners_mixed: CORNERS, "mixed", None;
     corners_without_native: CORNERS, "round_robin", Some("shoal.native = off");
     corners_without_pushdown: CORNERS, "hash", Some("shoal.pushdown = off");

@@ -181,6 +181,9 @@ pub struct Aggregate {
 /// The name of the aggregate that gives any one of its values that is not NULL.
 pub const ANY_VALUE: &str = "%any_value";
 
+/// The window functions, and hypothetical-set aggregates, that give all peers one value.
+pub const RANKS: [&str; 4] = ["rank", "dense_rank", "percent_rank", "cume_dist"];
+
 /// A call of an aggregate or a window function.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AggregateCall {
@@ -219,7 +222,7 @@ impl AggregateCall {
     pub fn when_empty(&self) -> Option<Expr> {
         match self.name.as_str() {
             "count" | "regr_count" => Some(Expr::integer(0)),
-            "rank" | "dense_rank" | "percent_rank" | "cume_dist" => None,
+            name if RANKS.contains(&name) => None,
             user_defined if user_defined.contains('.') => None,
             _ => Some(Expr::null(self.ty.clone())),
         }
@@ -276,7 +279,7 @@ impl Window {
     /// Whether any order of the same rows gives each of them identical results.
     pub fn ignores_order_of_peers(&self) -> bool {
         let is_settled = |call: &AggregateCall| match call.name.as_str() {
-            "rank" | "dense_rank" | "percent_rank" | "cume_dist" => true,
+            name if RANKS.contains(&name) => true,
             "min" | "max" => call.ty.equal_means_identical(),
             _ => call.ignores_order(),
         };

@@ -203,7 +203,7 @@ SELECT (SELECT max(id) FROM b WHERE b.k = a.k), count(*) FROM a GROUP BY 1;
 SELECT k > 1 AND t IS NOT NULL, count(*) > 1 AND (k > 1 AND t IS NOT NULL) FROM a GROUP BY 1;
 
 -- name: group_by_boolean_in_rollup
-SELECT k > 1 OR n > 1, count(*) > 9 OR (k > 1 OR n > 1), NOT (k > 0) FROM a GROUP BY ROLLUP (k > 1 OR n > 1, NOT (k > 0));
+SELECT k > 1 OR n > 1, (k > 1 OR n > 1) IS NULL, NOT (k > 0) FROM a GROUP BY ROLLUP (k > 1 OR n > 1, NOT (k > 0));
 
 -- name: grouping_sets_on_empty
 SELECT k, count(*), grouping(k) FROM e GROUP BY GROUPING SETS ((), k, ());
@@ -977,3 +977,34 @@ SELECT DISTINCT ON (k) upper(t), k FROM a ORDER BY k, id;
 
 -- name: extension_operator_before_a_call
 SELECT id, h -> lower(icu), h ?| string_to_array(icu, ',') FROM own;
+
+-- name: ranks_without_order
+SELECT id, rank() OVER (), cume_dist() OVER (), row_number() OVER (), sum(id) OVER (ROWS 1 PRECEDING), sum(id) OVER () FROM (SELECT id FROM a ORDER BY id DESC) s;
+
+-- name: strict_function_of_composite
+SELECT id, number_in(p) FROM own;
+
+-- name: whole_row_beside_exists
+SELECT to_jsonb(a) FROM a WHERE NOT EXISTS (SELECT b.* FROM b WHERE b.k = a.k) AND id NOT IN (SELECT id FROM c);
+
+-- name: moments_through_text
+SELECT id, (SELECT ARRAY[ts] FROM c x WHERE x.id = c.id), (SELECT ARRAY[id / 3.0::float8] FROM a WHERE a.id = c.id) = ARRAY[id / 3.0::float8], (SELECT ARRAY[ts] FROM c x WHERE x.id = c.id) = ARRAY[ts] FROM c;
+
+-- name: subquery_correlated_on_range
+SELECT id, (SELECT count(*) FROM c x WHERE x.ts <@ s.r) FROM (SELECT id, tstzrange(ts, NULL) AS r FROM c) s;
+
+-- name: subquery_correlated_on_floats
+SELECT id, (SELECT count(*) FROM a x WHERE x.id / 3.0::float8 <= ALL (s.r)) FROM (SELECT id, ARRAY[id / 3.0::float8] AS r FROM a OFFSET 0) s;
+
+-- name: constants_in_session_style
+SELECT id, ts::text, d::text, iv::text, ts > '2020-03-08 15:44', ts::date, concat(date '2020-01-02', id), ('2020-01-02'::date)::text || id, (0.1::float8 + 0.2)::text || id, ts + interval '-1 day 2 hours' FROM c;
+
+-- name: series_of_days_joined
+-- ordered
+SELECT g::date, count(c.id) FROM generate_series(date '2020-02-28', date '2020-03-01', interval '1 day') g LEFT JOIN c ON c.d = g::date GROUP BY 1 ORDER BY 1;
+
+-- name: series_grouped_with_window
+SELECT g % 2, row_number() OVER (ORDER BY g % 2), count(*) OVER () FROM generate_series(1, 9) g WHERE g IN (SELECT id FROM b) GROUP BY 1;
+
+-- name: series_distinct
+SELECT DISTINCT g % 2 FROM generate_series(1, 9) g WHERE g NOT IN (SELECT id FROM b WHERE id > 4);

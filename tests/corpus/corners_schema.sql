@@ -20,3 +20,4 @@ CREATE FUNCTION top_of(wanted integer, most integer) RETURNS TABLE (id integer, 
 CREATE FUNCTION padded(x text, width integer DEFAULT 3) RETURNS text LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN lpad(x, width, ''.''); END';
 CREATE AGGREGATE product(numeric) (sfunc = numeric_mul, stype = numeric, initcond = '1');
 CREATE FUNCTION summed(x integer) RETURNS bigint LANGUAGE sql STABLE AS 'SELECT sum(x) FROM b';
+CREATE FUNCTION number_in(x pair) RETURNS integer LANGUAGE sql IMMUTABLE STRICT AS 'SELECT coalesce(x.n, -1)';

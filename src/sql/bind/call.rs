@@ -186,7 +186,7 @@ impl<'a> Binder<'a> {
         // Arguments are evaluated for every row, whatever CASE the call stands in.
         let (guards, subqueries) = (std::mem::take(&mut self.pending.guards), self.pending.subqueries.len());
         let call = self.aggregate_call(name, function, list)?;
-        let over = function.over.as_ref().map(|over| self.window_frame(over)).transpose()?;
+        let over = function.over.as_ref().map(|over| self.window_frame(name, over)).transpose()?;
         self.pending.guards = guards;
         let column = self.factory.named(name, call.ty.clone());
         let calls = match over {
@@ -256,16 +256,19 @@ impl<'a> Binder<'a> {
         Ok(AggregateCall { name: name.to_owned(), args, distinct, filter, order, within_group, ty, traits })
     }
 
-    fn window_frame(&mut self, over: &ast::WindowType) -> Result<WindowFrame> {
+    fn window_frame(&mut self, function: &str, over: &ast::WindowType) -> Result<WindowFrame> {
         let mut frame = match over {
             ast::WindowType::WindowSpec(spec) => self.window_spec(spec)?,
             ast::WindowType::NamedWindow(name) => self.named_window(name)?,
         };
-        // `OVER ()` numbers the rows of a sorted subquery in their order, and aggregates all of them.
-        if frame == WindowFrame::default() && !self.pending.input_order.is_empty() && self.pending.aggregates.is_empty()
-        {
+        // Without keys, a window counts the rows of a sorted subquery in their order, although all are peers.
+        let is_keyless = frame.partition.is_empty() && frame.order.is_empty() && self.pending.aggregates.is_empty();
+        let counts_rows = frame.extent.starts_with("ROWS") && !frame.extent.contains("EXCLUDE");
+        if is_keyless && (frame.extent.is_empty() || counts_rows) && !RANKS.contains(&function) {
             frame.order = self.pending.input_order.clone();
-            frame.extent = "ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING".into();
+            if !counts_rows && !frame.order.is_empty() {
+                frame.extent = "ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING".into();
+            }
         }
         Ok(frame)
     }

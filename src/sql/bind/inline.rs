@@ -49,8 +49,17 @@ impl Binder<'_> {
     }
 
     /// What a strict function needs of its arguments in order to run.
-    fn preconditions(call: &ResolvedCall) -> Vec<Expr> {
-        call.args.iter().filter(|_| call.resolved.routine.strict).map(|arg| arg.clone().test_not_null()).collect()
+    fn preconditions(&self, call: &ResolvedCall) -> Vec<Expr> {
+        let is_given = |arg: &Expr| match self.is_scalar_type(arg.ty()) {
+            true => arg.clone().test_not_null(),
+            // `IS NOT NULL` would look at the fields.
+            false => {
+                let nulls =
+                    Expr::call(Function::Named("num_nulls".into()), vec![arg.clone()], Type::int4(), Traits::LAX);
+                nulls.compare("=", Expr::integer(0))
+            }
+        };
+        call.args.iter().filter(|_| call.resolved.routine.strict).map(is_given).collect()
     }
 
     pub(super) fn scalar_function(&mut self, call: &ResolvedCall) -> Result<Option<Expr>> {
@@ -73,7 +82,7 @@ impl Binder<'_> {
                 self.only_row(bound).remove(0)
             }
         };
-        let (value, conditions) = (value.cast(result), Self::preconditions(call));
+        let (value, conditions) = (value.cast(result), self.preconditions(call));
         Ok(Some(if conditions.is_empty() { value } else { value.only_if(Expr::all(conditions)) }))
     }
 
@@ -84,7 +93,7 @@ impl Binder<'_> {
         let body = self.function_body(call)?;
         let Some(bound) = body.filter(|body| body.columns.len() == outputs.len()) else { return Ok(None) };
         let values = bound.columns.iter().zip(outputs).map(|(column, (_, ty))| column.expr().cast(ty));
-        let (plan, mut columns) = bound.plan.filter(Self::preconditions(call)).computing(values, &self.factory);
+        let (plan, mut columns) = bound.plan.filter(self.preconditions(call)).computing(values, &self.factory);
         for (column, (name, _)) in columns.iter_mut().zip(outputs) {
             column.name = name.as_str().into();
         }
