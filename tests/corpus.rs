@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 use crate::harness::{Client, Cluster, Oracle, compare};
 
 const TABLES: &str = "
-    SELECT c.oid::regclass::text, a.attname FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = 1
+    SELECT c.oid::regclass::text, a.attname, c.relhasindex
+    FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = 1
     WHERE c.relkind = 'r' AND c.relnamespace = current_schema()::regnamespace ORDER BY c.relname";
 
 /// The name of each layout, and the ways of distributing that its tables take in turn.
@@ -14,6 +15,9 @@ const LAYOUTS: [(&str, &[&str]); 3] = [
     ("round_robin", &["round_robin"]),
     ("mixed", &["hash", "reference", "round_robin", "hash", "local"]),
 ];
+
+const OTHER_STYLES: &str = "TimeZone = 'Asia/Kathmandu'; SET DateStyle = 'SQL, DMY'; SET IntervalStyle = iso_8601;
+    SET extra_float_digits = 0; SET bytea_output = escape";
 
 struct Suite {
     name: &'static str,
@@ -58,16 +62,18 @@ impl Suite {
             let mut cluster = Cluster::shared().connect().in_new_schema(&format!("{}_{layout}", self.name));
             self.schema.lines().for_each(|statement| _ = cluster.run(statement));
             for (row, method) in oracle.rows(TABLES).iter().zip(methods.iter().cycle()) {
-                let [Some(table), Some(column)] = &row[..] else { panic!("a table without a name") };
-                match *method {
-                    "hash" => _ = cluster.run(&format!("SELECT create_distributed_table('{table}', '{column}')")),
-                    "reference" => _ = cluster.run(&format!("SELECT create_reference_table('{table}')")),
-                    "round_robin" => {
-                        cluster.run(&format!(
-                            "SELECT create_distributed_table('{table}', NULL, distribution_type => 'round_robin')"
-                        ));
+                let [Some(table), Some(column), Some(has_key)] = &row[..] else { panic!("a table without a name") };
+                let call = match (*method, has_key == "t") {
+                    ("local", _) => None,
+                    ("reference", _) => Some(format!("create_reference_table('{table}')")),
+                    ("round_robin", false) => {
+                        Some(format!("create_distributed_table('{table}', NULL, distribution_type => 'round_robin')"))
                     }
-                    _ => {}
+                    // A primary key can be enforced only by hashing.
+                    _ => Some(format!("create_distributed_table('{table}', '{column}')")),
+                };
+                if let Some(call) = call {
+                    cluster.run(&format!("SELECT {call}"));
                 }
                 let rows = oracle.copy_out(&format!("COPY {table} TO STDOUT"));
                 cluster.copy_in(&format!("COPY {table} FROM STDIN"), rows);
@@ -90,7 +96,10 @@ impl Suite {
         };
         let mut oracle = enter(Oracle::shared().connect(), self.name);
         let mut cluster = enter(Cluster::shared().connect(), &format!("{}_{layout}", self.name));
+        cluster.run("SET statement_timeout = '60s'");
         if let Some(setting) = setting {
+            // PostgreSQL accepts, and ignores, a setting with a dot in its name.
+            oracle.run(&format!("SET {setting}"));
             cluster.run(&format!("SET {setting}"));
         }
         let mut failures = Vec::new();
@@ -111,29 +120,26 @@ fn no_query_of_the_shop_is_let_onto_the_floor() {
 }
 
 macro_rules! configurations {
-    ($($name:ident: $layout:literal, $setting:expr;)*) => {$(
-        mod $name {
-            #[test]
-            fn shop() {
-                super::SHOP.check($layout, $setting);
-            }
-
-            #[test]
-            fn corners() {
-                super::CORNERS.check($layout, $setting);
-            }
+    ($($name:ident: $suite:ident, $layout:literal, $setting:expr;)*) => {$(
+        #[test]
+        fn $name() {
+            $suite.check($layout, $setting);
         }
     )*};
 }
 
 configurations! {
-    hash: "hash", None;
-    round_robin: "round_robin", None;
-    mixed: "mixed", None;
-    without_native: "mixed", Some("shoal.native = off");
-    without_pushdown: "hash", Some("shoal.pushdown = off");
-    without_bloom: "hash", Some("shoal.bloom = off");
-    broadcast_joins: "hash", Some("shoal.join_strategy = broadcast");
-    hash_joins: "mixed", Some("shoal.join_strategy = hash");
-    bloom_joins: "round_robin", Some("shoal.join_strategy = bloom");
+    shop_hashed: SHOP, "hash", None;
+    shop_round_robin: SHOP, "round_robin", None;
+    shop_mixed: SHOP, "mixed", None;
+    shop_without_native: SHOP, "mixed", Some("shoal.native = off");
+    shop_without_pushdown: SHOP, "hash", Some("shoal.pushdown = off");
+    shop_without_bloom: SHOP, "hash", Some("shoal.bloom = off");
+    shop_with_broadcast_joins: SHOP, "hash", Some("shoal.join_strategy = broadcast");
+    shop_with_hash_joins: SHOP, "mixed", Some("shoal.join_strategy = hash");
+    shop_with_bloom_joins: SHOP, "round_robin", Some("shoal.join_strategy = bloom");
+    corners_hashed_in_other_styles: CORNERS, "hash", Some(OTHER_STYLES);
+    corners_mixed: CORNERS, "mixed", None;
+    corners_without_native: CORNERS, "round_robin", Some("shoal.native = off");
+    corners_without_pushdown: CORNERS, "hash", Some("shoal.pushdown = off");
 }

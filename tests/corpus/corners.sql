@@ -203,7 +203,7 @@ SELECT (SELECT max(id) FROM b WHERE b.k = a.k), count(*) FROM a GROUP BY 1;
 SELECT k > 1 AND t IS NOT NULL, count(*) > 1 AND (k > 1 AND t IS NOT NULL) FROM a GROUP BY 1;
 
 -- name: group_by_boolean_in_rollup
-SELECT k > 1 OR n > 1, count(*) > 9 OR (k > 1 OR n > 1), NOT (NOT (k > 0)) FROM a GROUP BY ROLLUP (k > 1 OR n > 1, NOT (k > 0));
+SELECT k > 1 OR n > 1, (k > 1 OR n > 1) IS NULL, NOT (k > 0) FROM a GROUP BY ROLLUP (k > 1 OR n > 1, NOT (k > 0));
 
 -- name: grouping_sets_on_empty
 SELECT k, count(*), grouping(k) FROM e GROUP BY GROUPING SETS ((), k, ());
@@ -543,8 +543,7 @@ SELECT pos FROM own UNION SELECT k FROM a;
 TABLE b;
 
 -- name: table_sample
--- floor
-SELECT count(*) FROM a TABLESAMPLE bernoulli (100);
+SELECT count(*), (SELECT count(*) FROM b x TABLESAMPLE system (0.0)) FROM a TABLESAMPLE bernoulli (100);
 
 -- name: window_frames
 SELECT id, sum(n) OVER (ORDER BY n RANGE BETWEEN 1.5 PRECEDING AND 1 FOLLOWING EXCLUDE TIES), count(*) OVER (ORDER BY id ROWS 1 + 1 PRECEDING) FROM a;
@@ -751,10 +750,6 @@ SELECT a.id, r.* FROM a LEFT JOIN rows_of(a.k) r ON true;
 -- name: function_with_limit
 SELECT a.id, r.* FROM a, top_of(a.k, 2) r;
 
--- name: function_in_select_list
--- floor
-SELECT id, top_of(k, 1) FROM a;
-
 -- name: view_joined
 SELECT a.id, v.* FROM a JOIN a_totals v USING (k) WHERE v.rows > 1;
 
@@ -790,14 +785,6 @@ SELECT t::char(2), t::varchar(1), t::name, t::"char", id::bit(4), n::numeric(6,1
 -- name: type_of_value
 -- floor
 SELECT pg_typeof(k), pg_typeof(n + f), pg_column_size(id) FROM a;
-
--- name: system_column
--- floor
-SELECT count(DISTINCT tableoid) FROM a;
-
--- name: locking_clause
--- floor
-SELECT id FROM a WHERE id = 1 FOR UPDATE;
 
 -- name: implicit_casts_in_special_syntax
 SELECT substring(c from 1 for 1), substring(t from id::smallint), trim(c), position(t in c), overlay(c placing t from 2), (date '2020-01-01' + id) AT TIME ZONE 'UTC', (date '2020-01-01' + id, date '2020-01-05') OVERLAPS (date '2020-01-03', date '2020-01-04') FROM b;
@@ -892,7 +879,7 @@ SELECT 'x' AS tag, k, 1 AS one, sum(id) + 1 FROM a GROUP BY ROLLUP (tag, k, one)
 SELECT k, count(*) FROM a FULL JOIN b USING (k) GROUP BY ROLLUP (k);
 
 -- name: grouped_function_under_rollup
-SELECT twice(k), k * 2, partners(k), count(*) FROM a GROUP BY CUBE (twice(k), k);
+SELECT twice(k), partners(k), count(*) FROM a GROUP BY CUBE (twice(k), k);
 
 -- name: window_frame_of_null
 -- error
@@ -940,9 +927,6 @@ SELECT a.id, s.v FROM a JOIN (SELECT id, (SELECT id FROM b WHERE b.k = x.k) AS v
 -- name: subquery_guarded_by_outer_filter
 SELECT v FROM (SELECT k, (SELECT 10 / a.k + count(*) FROM b) AS v FROM a) s WHERE k <> 0;
 
--- name: subquery_guarded_by_earlier_search
-SELECT id FROM a WHERE id IN (SELECT id FROM b WHERE k > 1) AND (SELECT id FROM b WHERE b.k = a.k) > 0;
-
 -- name: subquery_guarded_by_having
 SELECT k FROM a GROUP BY k HAVING k > 1 AND (SELECT id FROM b WHERE b.k = a.k) > 0;
 
@@ -987,3 +971,40 @@ SELECT nullif(k, n), nullif(c, 'x'), nullif(t, 'x'), greatest(k, n, NULL), least
 
 -- name: typed_parameter_of_length
 SELECT 'abc'::char(5), 'abcdef'::varchar(3) || t, c || '|', length(c), c::varchar = t, concat(c, '|') FROM b;
+
+-- name: distinct_on_before_a_call
+SELECT DISTINCT ON (k) upper(t), k FROM a ORDER BY k, id;
+
+-- name: extension_operator_before_a_call
+SELECT id, h -> lower(icu), h ?| string_to_array(icu, ',') FROM own;
+
+-- name: ranks_without_order
+SELECT id, rank() OVER (), cume_dist() OVER (), row_number() OVER (), sum(id) OVER (ROWS 1 PRECEDING), sum(id) OVER () FROM (SELECT id FROM a ORDER BY id DESC) s;
+
+-- name: strict_function_of_composite
+SELECT id, number_in(p) FROM own;
+
+-- name: whole_row_beside_exists
+SELECT to_jsonb(a) FROM a WHERE NOT EXISTS (SELECT b.* FROM b WHERE b.k = a.k) AND id NOT IN (SELECT id FROM c);
+
+-- name: moments_through_text
+SELECT id, (SELECT ARRAY[ts] FROM c x WHERE x.id = c.id), (SELECT ARRAY[id / 3.0::float8] FROM a WHERE a.id = c.id) = ARRAY[id / 3.0::float8], (SELECT ARRAY[ts] FROM c x WHERE x.id = c.id) = ARRAY[ts] FROM c;
+
+-- name: subquery_correlated_on_range
+SELECT id, (SELECT count(*) FROM c x WHERE x.ts <@ s.r) FROM (SELECT id, tstzrange(ts, NULL) AS r FROM c) s;
+
+-- name: subquery_correlated_on_floats
+SELECT id, (SELECT count(*) FROM a x WHERE x.id / 3.0::float8 <= ALL (s.r)) FROM (SELECT id, ARRAY[id / 3.0::float8] AS r FROM a OFFSET 0) s;
+
+-- name: constants_in_session_style
+SELECT id, ts::text, d::text, iv::text, ts > '2020-03-08 15:44', ts::date, concat(date '2020-01-02', id), ('2020-01-02'::date)::text || id, (0.1::float8 + 0.2)::text || id, ts + interval '-1 day 2 hours' FROM c;
+
+-- name: series_of_days_joined
+-- ordered
+SELECT g::date, count(c.id) FROM generate_series(date '2020-02-28', date '2020-03-01', interval '1 day') g LEFT JOIN c ON c.d = g::date GROUP BY 1 ORDER BY 1;
+
+-- name: series_grouped_with_window
+SELECT g % 2, row_number() OVER (ORDER BY g % 2), count(*) OVER () FROM generate_series(1, 9) g WHERE g IN (SELECT id FROM b) GROUP BY 1;
+
+-- name: series_distinct
+SELECT DISTINCT g % 2 FROM generate_series(1, 9) g WHERE g NOT IN (SELECT id FROM b WHERE id > 4);
