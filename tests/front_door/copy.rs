@@ -3,7 +3,7 @@
 use shoal::database::postgres::wire::frontend;
 
 use super::Workers;
-use crate::harness::wire::Messages;
+use crate::harness::wire::{Messages, error_in};
 use crate::harness::{Cluster, Twin, eventually, own_schema};
 
 /// `t (v, k, w)`, hashed on the text in its middle.
@@ -87,7 +87,7 @@ fn a_large_load_is_all_or_nothing() {
     twin.copy_fails("COPY t FROM STDIN", format!("{data}x\tbad key\t1\n"));
     twin.copy_fails("COPY t FROM STDIN", format!("1\ta\t1\n2\tbad value\tx\n{data}"));
     let aborted = Messages::new().query("COPY t FROM STDIN").data(data.as_bytes()).raw(frontend::COPY_FAIL, b"no\0");
-    twin.exchange("an aborted load", aborted);
+    assert!(error_in(&twin.cluster.exchange(&aborted)).unwrap().starts_with("57014"));
     twin.run("SELECT count(*) FROM t");
     twin.copy("COPY t FROM STDIN", format!("{data}0\t{}\t1\n", "long ".repeat(300_000)));
     twin.run("SELECT count(*), sum(k), sum(length(v)) FROM t");
@@ -163,6 +163,7 @@ fn tables_and_queries_are_copied_out() {
          COPY (SELECT w, w, ARRAY[v], interval '1 day' * w FROM t ORDER BY 1) TO STDOUT WITH CSV HEADER
          COPY (SELECT FROM t) TO STDOUT
          COPY (SELECT * FROM t WHERE false) TO STDOUT (FORMAT binary)
+         COPY (SELECT 'é' AS t) TO STDOUT (ENCODING 'latin1')
          - COPY t TO STDOUT (ENCODING 'latin1')
          - COPY BINARY t TO STDOUT
          - COPY t TO STDOUT USING DELIMITERS '|'

@@ -110,6 +110,7 @@ fn malformed_messages_end_in_an_error_or_a_closed_connection() {
     let url = Cluster::shared().url();
     let unknown = Wire::connect(&url).exchange(&Messages::new().raw(b'?', b"").query("SELECT 1"));
     assert!(error_in(&unknown).is_some_and(|error| error.starts_with("08P01")) && unknown[1] == "closed");
+    twin.exchange("endless", Messages::new().parse("p", "EXECUTE p").sync().query("EXECUTE p"));
     twin.exchange("not UTF-8", Messages::new().query(b"SELECT '\xff' FROM t"));
     twin.exchange("no terminator", Messages::new().raw(frontend::QUERY, b"TABLE t"));
     twin.exchange("two terminators", Messages::new().raw(frontend::QUERY, b"TABLE t\0 WHERE false\0"));

@@ -42,7 +42,7 @@ fn statements_are_prepared_and_executed() {
          EXECUTE p (1 + 1.6, NULL)
          + EXPLAIN EXECUTE p (1, 'a')
          ! EXECUTE p (1)
-         ! EXECUTE p ('x', 'a')
+         ! EXECUTE p (1 / 0, 'a')
          ! PREPARE p AS SELECT 1
          DEALLOCATE p
          ! EXECUTE p (1, 'a')
@@ -78,6 +78,8 @@ fn cursors_scroll_hold_and_end() {
          FETCH 2 h
          CLOSE ALL
          ! FETCH h
+         CREATE TABLE here AS SELECT 1 AS t
+         BEGIN; DECLARE c CURSOR FOR SELECT t FROM here FOR UPDATE; FETCH c; DELETE FROM here WHERE CURRENT OF c; END
          ! DECLARE outside CURSOR FOR TABLE t",
     );
 }

@@ -225,7 +225,7 @@ fn a_new_table_is_loaded_indexed_and_read_in_one_transaction() {
 #[test]
 fn what_is_not_built_is_refused_and_loses_nothing() {
     Twin::new("refusals").with_table(20).script(
-        "CREATE TABLE parent (k int PRIMARY KEY, v text, n numeric(8, 2)); CREATE VIEW w AS TABLE t
+        "CREATE TABLE parent (k int UNIQUE); CREATE VIEW w AS SELECT k FROM t
          + CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'
          - INSERT INTO t VALUES (1)
          - INSERT INTO w VALUES (1)
@@ -238,10 +238,12 @@ fn what_is_not_built_is_refused_and_loses_nothing() {
          - ALTER TABLE t ADD c int
          - ALTER TABLE t DROP v
          - ALTER TABLE t RENAME v TO x
-         - ALTER TABLE t ALTER k TYPE bigint
-         - ALTER TABLE t ALTER k TYPE int USING k + 1
+         - ALTER TABLE t ALTER v TYPE varchar
+         - ALTER TABLE t ALTER v TYPE text USING v || 'x'
+         - DO 'BEGIN EXECUTE ''DROP STATISTICS '' || (SELECT ''shoal.'' || stxname FROM pg_statistic_ext \
+           WHERE stxrelid = ''t''::regclass); END'
          - ALTER TABLE t ADD UNIQUE (v)
-         - ALTER TABLE t ADD FOREIGN KEY (k) REFERENCES parent
+         - ALTER TABLE t ADD FOREIGN KEY (k) REFERENCES parent (k)
          - ALTER TABLE t ENABLE ROW LEVEL SECURITY
          - ALTER TABLE t DISABLE TRIGGER ALL
          - ALTER TABLE t INHERIT parent

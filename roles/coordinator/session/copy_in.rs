@@ -21,7 +21,7 @@ use shoal::types::{Kind, Type};
 use shoal::{Error, Result};
 
 use super::super::loader::{Loader, key_of};
-use super::dispatch::{Call, shift_position};
+use super::dispatch::Call;
 use super::{Session, messages};
 
 /// Rows are split and routed once so much has come.
@@ -106,14 +106,10 @@ impl Session {
         let copy =
             copy.ok_or_else(|| Error::unsupported("this form of COPY is not supported on a distributed table"))?;
         let (name, columns) = match &copy.source {
-            CopySource::Query(query) => {
-                return self.copy_out(query, &copy).await.map_err(|error| shift_position(error, sql, query));
-            }
+            CopySource::Query(query) => return self.copy_out(sql, query, &copy).await,
             CopySource::Table { name, columns } => (*name, columns),
         };
-        if !self.is_distributed(name).await? {
-            return self.relay_whole(sql, call).await;
-        }
+        let Some(oid) = self.distributed_table(name).await? else { return self.relay_whole(sql, call).await };
         let list = if columns.is_empty() {
             String::new()
         } else {
@@ -124,7 +120,7 @@ impl Session {
             true => self.catalog.copy_in(&format!("COPY {name} {list} FROM STDIN"), &[]).await?,
             false => _ = self.catalog.run(&format!("COPY {name} {list} TO STDOUT"), &[]).await?,
         }
-        let relation: DescribedRelation = self.catalog.json("SELECT shoal.describe($1::regclass)", &[name]).await?;
+        let relation: DescribedRelation = self.catalog.json("SELECT shoal.describe($1)", &[&oid.to_string()]).await?;
         let table = self.ready_table(&relation).await?;
         let listed = match columns.is_empty() {
             true => table.columns.iter().filter(|column| !column.generated).collect_vec(),
@@ -134,7 +130,7 @@ impl Session {
         };
         if !copy.inbound {
             let query = format!("SELECT {} FROM {}", listed.iter().map(|it| &it.sql_name).join(", "), table.sql_name);
-            return self.copy_out(&query, &copy).await.map_err(|error| error.without_field(b'P'));
+            return self.copy_out(sql, &query, &copy).await.map_err(|error| error.without_field(b'P'));
         }
         let options = self.copy_options(&copy).await?;
         if self.charset.is_utf8() && can_stream(&copy, &table, &listed, &options) {
@@ -148,14 +144,17 @@ impl Session {
         Ok(())
     }
 
-    /// The table is locked first, so that the answer holds: the catalog would copy out of a shell without complaint.
-    async fn is_distributed(&mut self, table: &str) -> Result<bool> {
-        self.catalog.prepare(&format!("SELECT FROM {table}"), &[])?;
-        self.catalog.until(&[backend::PARSE_COMPLETE]).await.map_err(|error| error.without_field(b'P'))?;
-        let storage = "SELECT jsonb_build_array($1::regclass::oid::bigint, shoal.shards_of($1::regclass) -> 'storage')";
-        let (oid, storage): (u32, Option<i64>) = self.catalog.json(storage, &[table]).await?;
+    /// The OID of a table, if it is distributed. It is locked first, so that the answer holds: the catalog would
+    /// copy out of a shell without complaint.
+    async fn distributed_table(&mut self, name: &str) -> Result<Option<u32>> {
+        self.catalog.prepare(&format!("SELECT * FROM {name}"), &[])?;
+        self.catalog.describe_prepared();
+        let described = self.catalog.until(&[backend::ROW_DESCRIPTION]).await.map_err(|it| it.without_field(b'P'))?;
+        let columns = messages::description_of(&described, &self.charset)?.unwrap_or_default();
+        let Some(oid) = columns.first().map(|column| column.table_id as u32) else { return Ok(None) };
+        let storage = self.catalog.json("SELECT shoal.shards_of($1) -> 'storage'", &[&oid.to_string()]).await?;
         self.definitions().await?.check_storage(oid, storage)?;
-        Ok(storage.is_some())
+        Ok(storage.map(|_| oid))
     }
 
     pub(super) async fn copy_options(&mut self, copy: &CopyStatement<'_>) -> Result<Options> {
@@ -215,8 +214,11 @@ impl Session {
             last = self.receive_piece(&mut data).await?;
             let (mut rows, mut start): (Vec<(&[u8], u64)>, _) = (Vec::new(), 0);
             loop {
-                let line = splitter.line + 1;
-                let in_context = |error: Error| error.with_field(b'W', format!("COPY {}, line {line}", table.name));
+                let next_line = splitter.next_line();
+                let in_context = |error: Error| match next_line {
+                    Some(line) => error.with_field(b'W', format!("COPY {}, line {line}", table.name)),
+                    None => error,
+                };
                 let Some(Split { row, used }) = splitter.next(&data[start..], last).map_err(in_context)? else { break };
                 start += used;
                 rows.extend(row.map(|row| (row, splitter.line)));

@@ -11,7 +11,8 @@ use shoal::types::binary::{COPY_HEADER, COPY_TRAILER, write_row};
 use shoal::types::text::quote_identifier;
 use shoal::{Error, Result};
 
-use super::dispatch::Call;
+use super::cursor::Cursor;
+use super::dispatch::{Call, shift_position};
 use super::{Session, messages};
 
 fn is_utf8(encoding: &CopyValue) -> bool {
@@ -19,36 +20,24 @@ fn is_utf8(encoding: &CopyValue) -> bool {
 }
 
 impl Session {
-    pub(super) async fn copy_out(&mut self, query: &str, copy: &CopyStatement<'_>) -> Result<()> {
-        let is_clients = |encoding| self.charset.is_utf8() && is_utf8(encoding);
-        let converts = copy.options.iter().any(|option| option.name == "encoding" && !is_clients(&option.value));
-        if !copy.with_client || converts || !matches!(Statement::of(query, self.standard_strings), Statement::Query(_))
-        {
-            return Err(Error::unsupported(
-                "COPY TO from distributed tables takes only a query, and writes only to STDOUT, in the client's encoding",
-            ));
+    /// `sql` is the whole statement, and `query` gives its rows.
+    pub(super) async fn copy_out(&mut self, sql: &str, query: &str, copy: &CopyStatement<'_>) -> Result<()> {
+        if !matches!(Statement::of(query, self.standard_strings), Statement::Query(_)) {
+            return self.relay_whole(sql, &Call::default()).await;
         }
         let options = self.copy_options(copy).await?;
         let binary = options.dialect.format == Format::Binary;
         let call = Call { formats: vec![if binary { BINARY } else { TEXT }], ..Call::default() };
-        let mut cursor = self.open_query(query, &call).await?;
-
-        // The same statement without rows has the catalog check the options and write the header line.
-        let columns =
-            cursor.description.iter().map(|field| format!("0 AS {}", quote_identifier(&field.name))).join(", ");
-        self.catalog.queue(&format!("COPY (SELECT {columns} WHERE false) {}", copy.tail), &[])?;
-        loop {
-            match self
-                .catalog
-                .until(&[backend::COPY_OUT, backend::COPY_DATA, backend::COMMAND_COMPLETE])
-                .await
-                .map_err(|error| error.without_field(b'P'))?
-            {
-                done if done.tag == backend::COMMAND_COMPLETE => break,
-                frame if frame.tag == backend::COPY_OUT || !binary => self.forward(frame).await,
-                _ => {}
-            }
+        let opened = self.open_unless_local(query, &call).await;
+        let Some(mut cursor) = opened.map_err(|error| shift_position(error, sql, query))? else {
+            return self.relay_whole(sql, &Call::default()).await;
+        };
+        let is_clients = |encoding| self.charset.is_utf8() && is_utf8(encoding);
+        if !copy.with_client || copy.options.iter().any(|it| it.name == "encoding" && !is_clients(&it.value)) {
+            let message = "distributed tables can be copied only to STDOUT, in the client's encoding";
+            return Err(Error::unsupported(message));
         }
+        self.start_copy_out(&cursor, copy, binary).await.map_err(|error| error.without_field(b'P'))?;
 
         let quoted = cursor.description.iter().map(|field| options.lists("force_quote", &field.name)).collect_vec();
         // PostgreSQL sends the binary header with the first row, and drivers count on that.
@@ -79,5 +68,19 @@ impl Session {
         self.client.push(backend::COPY_DONE, &[]);
         messages::complete(&mut self.client, &format!("COPY {count}"));
         Ok(())
+    }
+
+    /// The same statement without rows has the catalog check the options and write the header line.
+    async fn start_copy_out(&mut self, cursor: &Cursor, copy: &CopyStatement<'_>, binary: bool) -> Result<()> {
+        let columns =
+            cursor.description.iter().map(|field| format!("0 AS {}", quote_identifier(&field.name))).join(", ");
+        self.catalog.queue(&format!("COPY (SELECT {columns} WHERE false) {}", copy.tail), &[])?;
+        loop {
+            match self.catalog.until(&[backend::COPY_OUT, backend::COPY_DATA, backend::COMMAND_COMPLETE]).await? {
+                done if done.tag == backend::COMMAND_COMPLETE => return Ok(()),
+                frame if frame.tag == backend::COPY_OUT || !binary => self.forward(frame).await,
+                _ => {}
+            }
+        }
     }
 }

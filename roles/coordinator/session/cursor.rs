@@ -124,9 +124,13 @@ impl Session {
     /// one should, so the catalog raises the errors about that.
     pub(super) async fn declare(&mut self, sql: &str, declare: Declare<'_>, call: &Call) -> Result<()> {
         let formats = vec![if declare.binary { BINARY } else { TEXT }];
-        let call = Call { formats, ..call.clone() };
-        let mut cursor =
-            self.open_query(declare.query, &call).await.map_err(|error| shift_position(error, sql, declare.query))?;
+        let fetching = Call { formats, describes: false, ..call.clone() };
+        let opened = self.open_unless_local(declare.query, &fetching).await;
+        let Some(mut cursor) = opened.map_err(|error| shift_position(error, sql, declare.query))? else {
+            self.relay_whole(sql, call).await?;
+            self.portals.remove(&declare.name);
+            return Ok(());
+        };
         let types = self.type_names(&cursor.description.iter().map(|field| field.type_id).collect_vec()).await?;
         let columns = cursor
             .description
@@ -148,10 +152,8 @@ impl Session {
             self.count_rows(&mut cursor).await?;
         }
         let (description, state) = (Some(cursor.description.clone()), PortalState::Open(Box::new(cursor)));
-        self.portals.insert(
-            declare.name,
-            Portal { description, call: Call { describes: false, ..call }, state, outlives_transaction: declare.hold },
-        );
+        self.portals
+            .insert(declare.name, Portal { description, call: fetching, state, outlives_transaction: declare.hold });
         self.forward(done).await;
         Ok(())
     }

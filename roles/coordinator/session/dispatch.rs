@@ -106,6 +106,11 @@ impl Session {
         let within = |part| move |error| shift_position(error, sql, part);
         match statement {
             Statement::Query(_) if distributes(sql, &tokens) => self.define(sql, call, false).await?,
+            // Only a portal can be asked for some of its rows.
+            Statement::Query(query) if call.describes => match self.open_unless_local(query, call).await {
+                Ok(None) => self.relay_whole(sql, call).await?,
+                opened => return opened.map_err(within(query)),
+            },
             Statement::Query(query) => return self.open_query(query, call).await.map(Some).map_err(within(query)),
             Statement::Write(write) => return self.write(write, call).await,
             Statement::CreateAs { head, query, tail } => self.create_as(sql, &head, &query, tail, call).await?,
@@ -152,7 +157,9 @@ impl Session {
     ) -> Result<Option<(Arc<str>, Call)>> {
         let Some(sql) = self.statements.get(name).cloned() else { return Ok(None) };
         let (types, _) = self.describe_statement(name).await?;
-        if !self.is_concerned(&sql, &lex(&sql, self.standard_strings)).await? {
+        // One that was prepared by the protocol may execute itself, and the catalog knows when to stop.
+        let is_nested = matches!(Statement::of(&sql, self.standard_strings), Statement::Execute { .. });
+        if is_nested || !self.is_concerned(&sql, &lex(&sql, self.standard_strings)).await? {
             return Ok(None);
         } else if types.len() != arguments.len() && !types.is_empty() {
             return Err(Error::new(
@@ -161,9 +168,8 @@ impl Session {
             ));
         }
         let names = self.type_names(&types).await?;
-        let values = self
-            .literals(arguments.iter().zip(names).map(|(argument, ty)| format!("({argument})::{ty}")), &call.parameters)
-            .await?;
+        let casts = arguments.iter().zip(names).map(|(argument, ty)| format!("({argument})::{ty}"));
+        let values = self.literals(casts, &call.parameters).await.map_err(|error| error.without_field(b'P'))?;
         let parameter = |(oid, value): (u32, Option<String>)| {
             let value = value.map(|text| self.charset.encode(&text).map(|bytes| bytes.into_owned().into()));
             Ok(Parameter { oid, format: TEXT, value: value.transpose()? })

@@ -173,7 +173,7 @@ impl Session {
         let storages = shards.map(|shards| shards.storage).collect();
         let passage = self.interruptible(coordinator.janitor.gates.pass(storages).map(Ok)).await?;
         // The shards know nothing of the catalog's snapshot, and would show the newer rows.
-        if checked.context.keeps_snapshot() && passage.last_load() > self.transaction.began {
+        if checked.context.keeps_snapshot() && passage.last_load > self.transaction.began {
             return Err(outdated_snapshot());
         }
         self.interruptible(Execution::start(&coordinator, planned, read)).await
@@ -183,6 +183,15 @@ impl Session {
         let checked = self.check(sql, &call.parameters, false).await?;
         let approach = self.approach(sql, &checked, &call.formats).await?;
         self.open(sql, approach, &checked, call).await
+    }
+
+    /// None if the query reads no distributed table after all, so that it can be relayed.
+    pub(super) async fn open_unless_local(&mut self, sql: &str, call: &Call) -> Result<Option<Cursor>> {
+        let checked = self.check(sql, &call.parameters, false).await?;
+        match self.approach(sql, &checked, &call.formats).await? {
+            Approach::Catalog => Ok(None),
+            approach => self.open(sql, approach, &checked, call).await.map(Some),
+        }
     }
 
     async fn open(&mut self, sql: &str, approach: Approach, checked: &Checked, call: &Call) -> Result<Cursor> {

@@ -130,9 +130,12 @@ impl Session {
 
     /// Ends a cycle of the protocol, which commits an implicit transaction.
     pub(super) async fn ready(&mut self) -> Result<()> {
+        if self.transaction.is_implicit_block && !self.catalog.failed {
+            self.catalog.queue("COMMIT", &[])?;
+        }
         let mut outcome = self.catalog.sync().await;
-        if self.transaction.is_implicit_block && self.catalog.awaited == 0 {
-            outcome = outcome.and(self.catalog.script("COMMIT").await);
+        if self.transaction.is_implicit_block && self.catalog.status == b'E' {
+            outcome = outcome.and(self.catalog.script("ROLLBACK").await);
         }
         if self.catalog.awaited > 0 {
             return outcome;

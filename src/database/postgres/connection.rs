@@ -274,6 +274,10 @@ impl Connection {
         Ok(())
     }
 
+    pub fn describe_prepared(&mut self) {
+        self.send(frontend::DESCRIBE, &[b"S", OWN_NAME.as_bytes(), &[0]].concat());
+    }
+
     pub fn describe(&mut self) {
         self.send(frontend::DESCRIBE, &[b"P", OWN_NAME.as_bytes(), &[0]].concat());
     }

@@ -65,6 +65,11 @@ impl Splitter {
         Self { format, ending: None, seen_header: false, ended: false, line: 0 }
     }
 
+    /// None in the header of the binary format.
+    pub fn next_line(&self) -> Option<u64> {
+        (self.format != Format::Binary || self.seen_header).then_some(self.line + 1)
+    }
+
     /// None if more data is needed. `last` tells that no more comes.
     pub fn next<'a>(&mut self, data: &'a [u8], last: bool) -> Result<Option<Split<'a>>> {
         let ending = self.ending;

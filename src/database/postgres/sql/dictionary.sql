@@ -48,7 +48,8 @@ BEGIN
     RETURN false;
   END IF;
   words := shoal.words(coalesce(pg_get_function_sqlbody(function), p.prosrc));
-  RETURN NOT words && '{execute,set,notify,listen,lock,create,drop,call,user,current_user,current_role,session_user,current_catalog,current_schema,current_date,current_time,current_timestamp,localtime,localtimestamp,today}'
+  RETURN NOT words && '{execute,set,notify,listen,lock,create,drop,call,user,current_user,current_role,session_user,'
+      'current_catalog,current_schema,current_date,current_time,current_timestamp,localtime,localtimestamp,today}'
     AND NOT EXISTS (SELECT FROM pg_class WHERE relkind IN ('r', 'v', 'm', 'p', 'f', 'S') AND lower(relname) = ANY (words)
                     AND relnamespace NOT IN ('shoal'::regnamespace, 'information_schema'::regnamespace))
     AND NOT EXISTS (SELECT FROM pg_type WHERE typname = ANY (words) AND typtype = 'd' AND oid >= 16384)

@@ -208,10 +208,17 @@ CREATE OR REPLACE FUNCTION shoal.blueprint(t shoal.tables) RETURNS jsonb LANGUAG
   SELECT jsonb_build_object('state', t.state, 'shape', shoal.shape(t), 'relation', shoal.describe(t.relation), 'columns', shoal.columns_of(t.relation))
 $$;
 
+-- The relations that this transaction has locked in order to change them, or one of their indexes.
+CREATE OR REPLACE FUNCTION shoal.locked_for_change() RETURNS SETOF oid LANGUAGE sql AS $$
+  SELECT coalesce(indrelid, relation) FROM pg_catalog.pg_locks LEFT JOIN pg_catalog.pg_index ON indexrelid = relation
+  WHERE pid = pg_catalog.pg_backend_pid() AND relation IS NOT NULL
+    AND mode NOT IN ('AccessShareLock', 'RowExclusiveLock')
+$$;
+
 -- The tables that this transaction has changed and the workers have yet to follow.
 CREATE OR REPLACE FUNCTION shoal.unfinished() RETURNS jsonb LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
   SELECT coalesce(jsonb_agg(shoal.blueprint(t) ORDER BY storage), '[]') FROM shoal.tables t
-  WHERE CASE WHEN state <> 'ready' AND relation IN (SELECT relation FROM pg_locks WHERE pid = pg_backend_pid()) THEN shoal.claim(storage) END
+  WHERE CASE WHEN state <> 'ready' AND relation IN (SELECT shoal.locked_for_change()) THEN shoal.claim(storage) END
 $$;
 
 CREATE OR REPLACE FUNCTION shoal.finish(target regclass) RETURNS void LANGUAGE plpgsql SECURITY DEFINER
@@ -256,22 +263,26 @@ END $$;
 
 -- A temporary table for a COPY that needs the catalog's help: for defaults, domains, a condition or a file.
 -- It has the shell's name if that is free, since errors quote it.
-CREATE OR REPLACE FUNCTION shoal.stage(shell regclass) RETURNS text LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION shoal.stage(shell regclass) RETURNS text LANGUAGE plpgsql
+SET DateStyle = ISO SET IntervalStyle = postgres SET extra_float_digits = 3 AS $$
 DECLARE
   staging text := format('pg_temp.%I', (SELECT relname FROM pg_catalog.pg_class WHERE oid = shell));
-  numbered record;
 BEGIN
   IF to_regclass(staging) IS NOT NULL THEN
     staging := 'pg_temp.shoal_staging';
   END IF;
-  EXECUTE format('CREATE TABLE %s (LIKE %s INCLUDING DEFAULTS INCLUDING GENERATED INCLUDING CONSTRAINTS)',
-    staging, shell);
-  FOR numbered IN SELECT attname, attnum FROM pg_catalog.pg_attribute
-    WHERE attrelid = shell AND attidentity <> '' AND NOT attisdropped
-  LOOP
-    EXECUTE format('ALTER TABLE %s ALTER %I SET DEFAULT shoal.next_identity(%L, %L)',
-      staging, numbered.attname, shell::oid, numbered.attnum);
-  END LOOP;
+  -- LIKE would take the privilege to read the table.
+  EXECUTE format('CREATE TABLE %s (%s)', staging, array_to_string(ARRAY(
+    SELECT concat_ws(' ', quote_ident(attname), format_type(atttypid, atttypmod),
+      'COLLATE ' || nullif(attcollation, 0)::regcollation, CASE WHEN attnotnull THEN 'NOT NULL' END,
+      CASE WHEN attidentity <> '' THEN format('DEFAULT shoal.next_identity(%L, %L)', attrelid, attnum)
+           WHEN attgenerated <> '' THEN format('GENERATED ALWAYS AS (%s) STORED', pg_get_expr(adbin, adrelid))
+           WHEN atthasdef THEN format('DEFAULT (%s)', pg_get_expr(adbin, adrelid)) END)
+    FROM pg_catalog.pg_attribute LEFT JOIN pg_catalog.pg_attrdef ON adrelid = attrelid AND adnum = attnum
+    WHERE attrelid = shell AND attnum > 0 AND NOT attisdropped ORDER BY attnum
+  ) || ARRAY(
+    SELECT format('CONSTRAINT %I %s', conname, pg_get_constraintdef(oid))
+    FROM pg_catalog.pg_constraint WHERE conrelid = shell AND contype = 'c'), ', '));
   RETURN staging;
 END $$;
 
@@ -316,13 +327,15 @@ BEGIN
   END LOOP;
 
   FOR shell IN SELECT * FROM shoal.tables WHERE state <> 'new' AND (TG_TAG ~ '^(ALTER|DROP) (TYPE|DOMAIN|SCHEMA|COLLATION|EXTENSION|STATISTICS)'
-    OR relation IN (SELECT relation FROM pg_locks WHERE pid = pg_backend_pid() AND mode NOT IN ('AccessShareLock', 'RowExclusiveLock')))
+    OR relation IN (SELECT shoal.locked_for_change()))
   LOOP
     IF shoal.layout(shell.relation) <> shell.layout OR NOT shoal.labels(shell.relation) @> shell.labels THEN
       PERFORM shoal.refuse(format('changing the columns of distributed table %s, or their types, is not supported yet', shell.relation));
     END IF;
     UPDATE shoal.tables SET labels = shoal.labels(relation) WHERE relation = shell.relation AND labels <> shoal.labels(relation);
-    IF EXISTS (SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND relation = shell.relation) THEN
+    IF shell.relation IN (SELECT shoal.locked_for_change()) OR NOT EXISTS (
+      SELECT FROM shoal.guards() WHERE stxrelid = shell.relation)
+    THEN
       PERFORM shoal.check_shell(shell);
     END IF;
   END LOOP;

@@ -140,10 +140,16 @@ BEGIN
   ON CONFLICT (identity) DO UPDATE SET definition = excluded.definition;
 END $$;
 
--- A function that the catalog no longer has would still be chosen over its namesakes by the bodies of others.
-CREATE OR REPLACE FUNCTION shoal.drop_stale_functions(objects jsonb) RETURNS void LANGUAGE plpgsql AS $$
+-- The bodies of functions have to choose among the same namesakes as in the catalog.
+CREATE OR REPLACE FUNCTION shoal.renew_overloads(objects jsonb) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE stale text;
 BEGIN
+  -- A connection keeps a body's choice until that function is defined anew.
+  UPDATE shoal.copies SET definition = definition || ' outdated'
+  WHERE starts_with(definition, 'CREATE OR REPLACE FUNCTION') AND EXISTS (
+    SELECT FROM jsonb_to_recordset(objects) wanted(identity text) JOIN shoal.copies had
+      ON split_part(wanted.identity, '(', 1) = split_part(had.identity, '(', 1)
+    WHERE wanted.identity NOT IN (SELECT identity FROM shoal.copies));
   FOR stale IN SELECT identity FROM shoal.copies WHERE starts_with(definition, 'CREATE OR REPLACE FUNCTION')
     EXCEPT SELECT jsonb_array_elements(objects) ->> 'identity'
   LOOP
@@ -162,7 +168,7 @@ SET check_function_bodies = off SET lock_timeout = '10s' AS $$
 DECLARE object jsonb; failures text[]; before integer;
 BEGIN
   PERFORM pg_advisory_xact_lock(hashtextextended('shoal.copy_objects', 0));
-  PERFORM shoal.drop_stale_functions(objects);
+  PERFORM shoal.renew_overloads(objects);
   -- An object may need a later one, or be dropped with one that is replaced.
   LOOP
     before := cardinality(failures);
