@@ -5,18 +5,23 @@ CREATE OR REPLACE FUNCTION shoal.context(own_settings text[]) RETURNS jsonb LANG
   RETURN jsonb_build_object('role', current_user, 'isolation', current_setting('transaction_isolation'),
     'encoding', current_setting('client_encoding'),
     'timeout_ms', (extract(epoch FROM current_setting('statement_timeout')::interval) * 1000)::bigint,
-    'parsing', current_setting('standard_conforming_strings') || current_setting('transform_null_equals') || current_setting('search_path'),
+    'parsing', current_setting('standard_conforming_strings') || current_setting('transform_null_equals')
+      || current_setting('search_path'),
     'settings', ARRAY(SELECT coalesce(current_setting(name, true), '') FROM unnest(own_settings) name),
-    'environment', (SELECT jsonb_object_agg(name, current_setting(name)) FROM unnest(ARRAY['TimeZone', 'DateStyle', 'IntervalStyle',
-        'extra_float_digits', 'bytea_output', 'lc_monetary', 'lc_numeric', 'lc_time', 'default_text_search_config', 'xmlbinary', 'xmloption',
+    'environment', (SELECT jsonb_object_agg(name, current_setting(name))
+      FROM unnest(ARRAY['TimeZone', 'DateStyle', 'IntervalStyle',
+        'extra_float_digits', 'bytea_output', 'lc_monetary', 'lc_numeric', 'lc_time', 'default_text_search_config',
+          'xmlbinary', 'xmloption',
         'timezone_abbreviations', 'array_nulls', 'quote_all_identifiers']) name)
       || jsonb_build_object('search_path', array_to_string(ARRAY(
-        SELECT quote_ident(name) FROM unnest('pg_catalog'::name || current_schemas(false)) name WHERE name !~ '^pg_temp'), ', ')));
+        SELECT quote_ident(name) FROM unnest('pg_catalog'::name || current_schemas(false)) name
+          WHERE name !~ '^pg_temp'), ', ')));
 END $$;
 
 -- A value in the text form that every session reads alike.
 CREATE OR REPLACE FUNCTION shoal.literal(value anyelement) RETURNS text LANGUAGE plpgsql STABLE
-SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET extra_float_digits = 3 SET bytea_output = hex AS $$ BEGIN
+SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET extra_float_digits = 3
+SET bytea_output = hex AS $$ BEGIN
   RETURN CASE WHEN num_nulls(value) = 0 THEN format('%s', value) END;
 END $$;
 
@@ -36,21 +41,25 @@ BEGIN
 END $$;
 
 -- A function's body with its names resolved and its casts explicit, as one statement.
-CREATE OR REPLACE FUNCTION shoal.body_of(function oid) RETURNS text LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
+CREATE OR REPLACE FUNCTION shoal.body_of(function oid) RETURNS text LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp
 SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET extra_float_digits = 3 SET bytea_output = hex
 SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$
 DECLARE body text := pg_get_function_sqlbody(function);
 BEGIN
-  RETURN CASE WHEN starts_with(body, 'RETURN') THEN 'SELECT' || substr(body, 7) ELSE left(substr(body, length('BEGIN ATOMIC ')), -length('; END')) END;
+  RETURN CASE WHEN starts_with(body, 'RETURN') THEN 'SELECT' || substr(body, 7)
+    ELSE left(substr(body, length('BEGIN ATOMIC ')), -length('; END')) END;
 END $$;
 
 -- Gives {"Ok": the normalized statement} or {"Err": [SQLSTATE, message]}, and leaves nothing behind.
-CREATE OR REPLACE FUNCTION shoal.normalize(name name, parameters text, result text, body text) RETURNS jsonb LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION shoal.normalize(name name, parameters text, result text, body text) RETURNS jsonb
+LANGUAGE plpgsql
 SET client_min_messages = error AS $$
 DECLARE normalized text;
 BEGIN
   EXECUTE format(E'CREATE FUNCTION pg_temp.%I(%s) RETURNS %s BEGIN ATOMIC %s\n; END', name, parameters, result, body);
-  normalized := shoal.body_of((SELECT max(oid) FROM pg_catalog.pg_proc WHERE proname = name AND pronamespace = pg_catalog.pg_my_temp_schema()));
+  normalized := shoal.body_of((SELECT max(oid) FROM pg_catalog.pg_proc
+    WHERE proname = name AND pronamespace = pg_catalog.pg_my_temp_schema()));
   RAISE SQLSTATE 'SH000';
 EXCEPTION
   WHEN SQLSTATE 'SH000' THEN RETURN jsonb_build_object('Ok', normalized);
@@ -59,14 +68,16 @@ END $$;
 
 -- The same for a session that may not write. It goes through a function that the role owns, from inside
 -- which nothing can return to the superuser that calls this.
-CREATE OR REPLACE FUNCTION shoal.normalize_as(name name, parameters text, result text, body text, role name) RETURNS jsonb LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION shoal.normalize_as(name name, parameters text, result text, body text, role name)
+RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE outcome jsonb;
 BEGIN
   IF NOT pg_catalog.has_database_privilege(role, pg_catalog.current_database(), 'TEMP') THEN
     LOCK shoal.database;
     EXECUTE pg_catalog.format('GRANT TEMP ON DATABASE %I TO %I', pg_catalog.current_database(), role);
   END IF;
-  CREATE FUNCTION pg_temp.shoal_as_role(pg_catalog.name, text, text, text) RETURNS jsonb SECURITY DEFINER RETURN shoal.normalize($1, $2, $3, $4);
+  CREATE FUNCTION pg_temp.shoal_as_role(pg_catalog.name, text, text, text)
+    RETURNS jsonb SECURITY DEFINER RETURN shoal.normalize($1, $2, $3, $4);
   EXECUTE pg_catalog.format('ALTER FUNCTION pg_temp.shoal_as_role OWNER TO %I', role);
   EXECUTE 'SELECT pg_temp.shoal_as_role($1, $2, $3, $4)' INTO outcome USING name, parameters, result, body;
   RAISE SQLSTATE 'SH000';
@@ -77,10 +88,13 @@ REVOKE ALL ON FUNCTION shoal.normalize_as FROM PUBLIC;
 
 CREATE OR REPLACE FUNCTION shoal.function_source(function oid) RETURNS jsonb LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
-  SELECT jsonb_build_object('name', proname, 'source', prosrc, 'normalized', shoal.body_of(oid), 'parameters', coalesce(names, '{}'), 'declaration', coalesce(declaration, ''))
+  SELECT jsonb_build_object('name', proname, 'source', prosrc, 'normalized', shoal.body_of(oid),
+    'parameters', coalesce(names, '{}'), 'declaration', coalesce(declaration, ''))
   FROM pg_proc, LATERAL (
-    SELECT array_agg(spelled ORDER BY at) AS names, string_agg(spelled || ' ' || format_type(type, -1), ', ' ORDER BY at) AS declaration
-    FROM unnest(coalesce(proallargtypes, proargtypes::oid[]), proargnames, proargmodes) WITH ORDINALITY a(type, name, mode, at),
+    SELECT array_agg(spelled ORDER BY at) AS names,
+      string_agg(spelled || ' ' || format_type(type, -1), ', ' ORDER BY at) AS declaration
+    FROM unnest(coalesce(proallargtypes, proargtypes::oid[]), proargnames, proargmodes) WITH ORDINALITY a(type, name,
+      mode, at),
       quote_ident(coalesce(nullif(name, ''), 'parameter ' || at)) spelled
     WHERE coalesce(mode, 'i') IN ('i', 'b', 'v')) parameters
   WHERE oid = function

@@ -62,7 +62,8 @@ CREATE OR REPLACE VIEW shoal.queries WITH (security_barrier) AS
 GRANT SELECT ON shoal.nodes, shoal.shards, shoal.queries TO PUBLIC;
 
 -- A transaction holds this lock while it works on a set of shards or a write, which keeps the clean-up away.
-CREATE OR REPLACE FUNCTION shoal.claim(id bigint, wait boolean DEFAULT true) RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN
+CREATE OR REPLACE FUNCTION shoal.claim(id bigint, wait boolean DEFAULT true) RETURNS boolean
+LANGUAGE plpgsql AS $$ BEGIN
   IF wait THEN
     PERFORM pg_advisory_xact_lock(1399353185, id::integer);
   END IF;

@@ -1,7 +1,8 @@
 -- Describes the catalog's objects to the coordinator, with names spelled as normalized queries spell them.
 
 CREATE OR REPLACE FUNCTION shoal.spell(schema oid, name name) RETURNS text LANGUAGE sql STABLE AS $$
-  SELECT CASE WHEN schema = 'pg_catalog'::regnamespace THEN '' ELSE schema::regnamespace || '.' END || pg_catalog.quote_ident(name)
+  SELECT CASE WHEN schema = 'pg_catalog'::regnamespace THEN '' ELSE schema::regnamespace || '.' END
+    || pg_catalog.quote_ident(name)
 $$;
 
 CREATE OR REPLACE FUNCTION shoal.is_users(object oid, schema oid) RETURNS boolean LANGUAGE sql STABLE AS $$
@@ -21,12 +22,15 @@ CREATE OR REPLACE FUNCTION shoal.is_portable_builtin(p pg_catalog.pg_proc) RETUR
   SELECT p.pronamespace = 11 AND CASE p.provolatile
     WHEN 'i' THEN true
     WHEN 'v' THEN p.proname ~ '^(random|random_normal|gen_random_uuid|clock_timestamp|timeofday|pg_sleep|pg_sleep_for)$'
-    ELSE p.proname ~ '^(date|time|interval|make_timestamptz|extract|overlaps|generate_series|concat|format$|array_to_|textanycat|anytextcat|quote_|json|row_to_json|enum_|money|numeric|convert|length|xml|to_(char|date|number|timestamp|json|tsvector|tsquery)|(plain|phrase|websearch_)to_tsquery|ts_(headline|match))'
+    ELSE p.proname ~ '^(date|time|interval|make_timestamptz|extract|overlaps|generate_series|concat|format$|'
+      'array_to_|textanycat|anytextcat|quote_|json|row_to_json|enum_|money|numeric|convert|length|xml|to_(char|date|'
+      'number|timestamp|json|tsvector|tsquery)|(plain|phrase|websearch_)to_tsquery|ts_(headline|match))'
   END
 $$;
 
 -- Workers run queries as a superuser, so they get only code that a superuser wrote.
-CREATE OR REPLACE FUNCTION shoal.is_shipped_function(p pg_catalog.pg_proc) RETURNS boolean LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION shoal.is_shipped_function(p pg_catalog.pg_proc) RETURNS boolean LANGUAGE sql STABLE
+SET search_path = pg_catalog, pg_temp AS $$
   SELECT shoal.is_users(p.oid, p.pronamespace) AND p.prokind = 'f' AND NOT p.prosecdef
     AND p.prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype)
     AND (SELECT rolsuper FROM pg_roles WHERE oid = p.proowner)
@@ -36,7 +40,8 @@ $$;
 
 -- Whether a worker computes the same as the user's session would. A body counts as such if none of its
 -- words names a table, a function that is not, or anything else that belongs to the session.
-CREATE OR REPLACE FUNCTION shoal.is_portable(function oid, callers oid[] DEFAULT '{}') RETURNS boolean LANGUAGE plpgsql STABLE
+CREATE OR REPLACE FUNCTION shoal.is_portable(function oid, callers oid[] DEFAULT '{}') RETURNS boolean
+LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE p pg_proc := (SELECT f FROM pg_proc f WHERE oid = function); words name[];
 BEGIN
@@ -50,76 +55,98 @@ BEGIN
   words := shoal.words(coalesce(pg_get_function_sqlbody(function), p.prosrc));
   RETURN NOT words && '{execute,set,notify,listen,lock,create,drop,call,user,current_user,current_role,session_user,'
       'current_catalog,current_schema,current_date,current_time,current_timestamp,localtime,localtimestamp,today}'
-    AND NOT EXISTS (SELECT FROM pg_class WHERE relkind IN ('r', 'v', 'm', 'p', 'f', 'S') AND lower(relname) = ANY (words)
+    AND NOT EXISTS (SELECT FROM pg_class WHERE relkind IN ('r', 'v', 'm', 'p', 'f', 'S')
+      AND lower(relname) = ANY (words)
                     AND relnamespace NOT IN ('shoal'::regnamespace, 'information_schema'::regnamespace))
     AND NOT EXISTS (SELECT FROM pg_type WHERE typname = ANY (words) AND typtype = 'd' AND oid >= 16384)
-    AND NOT EXISTS (SELECT FROM pg_proc f WHERE CASE WHEN lower(f.proname) = ANY (words) AND f.oid <> ALL (callers || function)
-                    AND f.pronamespace <> 'shoal'::regnamespace THEN NOT shoal.is_portable(f.oid, callers || function) END);
+    AND NOT EXISTS (SELECT FROM pg_proc f WHERE CASE WHEN lower(f.proname) = ANY (words)
+      AND f.oid <> ALL (callers || function)
+                    AND f.pronamespace <> 'shoal'::regnamespace
+                      THEN NOT shoal.is_portable(f.oid, callers || function) END);
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.is_shipped_type(type oid) RETURNS boolean LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION shoal.is_shipped_type(type oid) RETURNS boolean LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp AS $$
 DECLARE t pg_type := (SELECT described FROM pg_type described WHERE oid = type);
 BEGIN
   RETURN CASE
     WHEN t.typcategory = 'A' AND t.typtype = 'b' AND t.typelem <> 0 THEN shoal.is_shipped_type(t.typelem)
     -- The reg* types stand for objects of this one database.
-    WHEN type < 16384 THEN t.typnamespace = 11 AND t.typtype <> 'c' AND (t.typname !~ '^(reg|aclitem|pg_)' OR t.typname IN ('regconfig', 'pg_lsn'))
+    WHEN type < 16384 THEN t.typnamespace = 11 AND t.typtype <> 'c'
+      AND (t.typname !~ '^(reg|aclitem|pg_)' OR t.typname IN ('regconfig', 'pg_lsn'))
     WHEN shoal.in_extension('pg_type', type) THEN true
     WHEN NOT shoal.is_users(type, t.typnamespace) THEN false
     WHEN t.typtype = 'c' THEN (SELECT relkind = 'c' FROM pg_class WHERE oid = t.typrelid)
-      AND NOT EXISTS (SELECT FROM pg_attribute WHERE CASE WHEN attrelid = t.typrelid AND atttypid <> 0 THEN NOT shoal.is_shipped_type(atttypid) END)
+      AND NOT EXISTS (SELECT FROM pg_attribute WHERE CASE WHEN attrelid = t.typrelid AND atttypid <> 0
+        THEN NOT shoal.is_shipped_type(atttypid) END)
     WHEN t.typtype = 'd' THEN shoal.is_shipped_type(t.typbasetype)
-    WHEN t.typtype = 'r' THEN (SELECT rngcanonical = 0 AND shoal.is_shipped_type(rngsubtype) FROM pg_range WHERE rngtypid = type)
+    WHEN t.typtype = 'r' THEN (SELECT rngcanonical = 0 AND shoal.is_shipped_type(rngsubtype) FROM pg_range
+      WHERE rngtypid = type)
     WHEN t.typtype = 'm' THEN (SELECT shoal.is_shipped_type(rngtypid) FROM pg_range WHERE rngmultitypid = type)
     ELSE t.typtype = 'e' END;
 END $$;
 
 CREATE OR REPLACE FUNCTION shoal.describe_routine(p pg_catalog.pg_proc) RETURNS jsonb LANGUAGE sql STABLE AS $$
-  SELECT jsonb_build_object('oid', p.oid::bigint, 'parameters', p.proargtypes::oid[]::bigint[], 'defaults', p.pronargdefaults,
+  SELECT jsonb_build_object('oid', p.oid::bigint, 'parameters', p.proargtypes::oid[]::bigint[],
+    'defaults', p.pronargdefaults,
     'variadic', p.provariadic::bigint, 'result', p.prorettype::bigint, 'strict', p.proisstrict,
-    'kind', CASE WHEN p.prokind = 'a' THEN 'Aggregate' WHEN p.prokind = 'w' THEN 'Window' WHEN p.proretset THEN 'SetReturning' ELSE 'Scalar' END,
+    'kind', CASE WHEN p.prokind = 'a' THEN 'Aggregate' WHEN p.prokind = 'w' THEN 'Window'
+      WHEN p.proretset THEN 'SetReturning' ELSE 'Scalar' END,
     'volatility', CASE p.provolatile WHEN 'i' THEN 'Immutable' WHEN 's' THEN 'Stable' ELSE 'Volatile' END,
     'outputs', ARRAY(SELECT jsonb_build_array(quote_ident(coalesce(name, '')), type::bigint)
-                     FROM unnest(p.proargnames, p.proallargtypes, p.proargmodes) a(name, type, mode) WHERE mode IN ('o', 'b', 't')),
+                     FROM unnest(p.proargnames, p.proallargtypes, p.proargmodes) a(name, type, mode)
+                       WHERE mode IN ('o', 'b', 't')),
     'portable', CASE WHEN p.oid < 16384 THEN shoal.is_portable_builtin(p) ELSE shoal.is_portable(p.oid) END,
-    'inlinable', CASE WHEN p.oid >= 16384 THEN p.prolang = 14 AND NOT p.prosecdef AND p.proconfig IS NULL AND NOT shoal.in_extension('pg_proc', p.oid)
-      AND NOT EXISTS (SELECT FROM pg_type WHERE oid = ANY (p.proargtypes::oid[] || coalesce(p.proallargtypes, '{}') || p.prorettype)
+    'inlinable', CASE WHEN p.oid >= 16384 THEN p.prolang = 14 AND NOT p.prosecdef AND p.proconfig IS NULL
+      AND NOT shoal.in_extension('pg_proc', p.oid)
+      AND NOT EXISTS (SELECT FROM pg_type
+        WHERE oid = ANY (p.proargtypes::oid[] || coalesce(p.proallargtypes, '{}') || p.prorettype)
                       AND (typtype = 'd' OR typname ~ '^any')) ELSE false END)
 $$;
 
 -- Either PostgreSQL's own types, functions, operators, collations and casts, or the user's.
 CREATE OR REPLACE FUNCTION shoal.dictionary(builtin boolean) RETURNS jsonb LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off SET jit = off AS $$
-DECLARE low oid := CASE WHEN builtin THEN 0 ELSE 16384 END; high oid := CASE WHEN builtin THEN 16383 ELSE 4294967295 END;
+DECLARE low oid := CASE WHEN builtin THEN 0 ELSE 16384 END; high oid := CASE WHEN builtin THEN 16383
+  ELSE 4294967295 END;
 BEGIN
   RETURN jsonb_build_object(
     'collations', ARRAY(
-      SELECT jsonb_build_object('name', c.oid::regcollation::text, 'equals_by_bytes', collisdeterministic, 'orders_by_bytes', CASE collprovider
-        WHEN 'd' THEN (SELECT datcollate IN ('C', 'POSIX') AND coalesce(to_jsonb(d) ->> 'datlocprovider', 'c') = 'c' FROM pg_database d WHERE datname = current_database())
+      SELECT jsonb_build_object('name', c.oid::regcollation::text, 'equals_by_bytes', collisdeterministic,
+        'orders_by_bytes', CASE collprovider
+        WHEN 'd' THEN (SELECT datcollate IN ('C', 'POSIX') AND coalesce(to_jsonb(d) ->> 'datlocprovider', 'c') = 'c'
+          FROM pg_database d WHERE datname = current_database())
         ELSE collprovider = 'c' AND collcollate IN ('C', 'POSIX') END)
       FROM pg_collation c WHERE c.oid BETWEEN low AND high AND collencoding IN (-1, 6)),
     'types', ARRAY(
-      SELECT jsonb_build_object('oid', t.oid::bigint, 'name', format_type(t.oid, -1), 'base', t.typbasetype::bigint, 'category', t.typcategory,
+      SELECT jsonb_build_object('oid', t.oid::bigint, 'name', format_type(t.oid, -1), 'base', t.typbasetype::bigint,
+        'category', t.typcategory,
         'preferred', t.typispreferred, 'array', t.typarray::bigint, 'portable', shoal.is_shipped_type(t.oid),
         'collation', nullif(t.typcollation, 0)::regcollation::text,
-        'inner', coalesce((SELECT rngsubtype FROM pg_range WHERE rngtypid = t.oid), (SELECT rngtypid FROM pg_range WHERE rngmultitypid = t.oid), t.typelem)::bigint,
+        'inner', coalesce((SELECT rngsubtype FROM pg_range WHERE rngtypid = t.oid),
+          (SELECT rngtypid FROM pg_range WHERE rngmultitypid = t.oid), t.typelem)::bigint,
         'labels', ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder),
         'fields', ARRAY(SELECT jsonb_build_array(quote_ident(attname), atttypid::bigint) FROM pg_attribute
                         WHERE attrelid = t.typrelid AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
         'kind', CASE WHEN t.typtype = 'p' THEN 'Pseudo' WHEN t.typtype = 'e' THEN 'Enum'
           WHEN coalesce(e.typreceive, t.typreceive) = 0 OR coalesce(e.typname, t.typname) ~ '^reg' OR t.typtype = 'c'
             OR (NOT builtin AND (t.typtype <> 'b' OR t.typelem <> 0)) THEN 'Spelled' ELSE 'Opaque' END)
-      FROM pg_type t LEFT JOIN pg_type e ON e.oid = t.typelem LEFT JOIN pg_class c ON c.oid = coalesce(e.typrelid, t.typrelid)
+      FROM pg_type t LEFT JOIN pg_type e ON e.oid = t.typelem
+        LEFT JOIN pg_class c ON c.oid = coalesce(e.typrelid, t.typrelid)
       -- A table's row type is left out, unless a function returns it.
-      WHERE t.oid BETWEEN low AND high AND (c.oid IS NULL OR c.relkind = 'c' OR t.oid IN (SELECT prorettype FROM pg_proc WHERE oid BETWEEN low AND high))
+      WHERE t.oid BETWEEN low AND high
+        AND (c.oid IS NULL OR c.relkind = 'c'
+        OR t.oid IN (SELECT prorettype FROM pg_proc WHERE oid BETWEEN low AND high))
       ORDER BY t.oid),
     'functions', ARRAY(
       SELECT jsonb_build_array(shoal.spell(pronamespace, proname), shoal.describe_routine(p)) FROM pg_proc p
       WHERE oid BETWEEN low AND high AND prokind <> 'p' AND (builtin OR shoal.is_users(oid, pronamespace))),
     'operators', ARRAY(
-      SELECT jsonb_build_array(CASE WHEN builtin THEN '' ELSE oprnamespace::regnamespace || '.' END || oprname, shoal.describe_routine(p)
+      SELECT jsonb_build_array(CASE WHEN builtin THEN '' ELSE oprnamespace::regnamespace || '.' END || oprname,
+        shoal.describe_routine(p)
         || jsonb_build_object('parameters', array_remove(ARRAY[oprleft, oprright], 0)::bigint[])
-        || CASE WHEN builtin OR shoal.in_extension('pg_operator', o.oid) THEN '{}' ELSE '{"portable": false}' END::jsonb)
+        || CASE WHEN builtin OR shoal.in_extension('pg_operator', o.oid) THEN '{}'
+          ELSE '{"portable": false}' END::jsonb)
       FROM pg_operator o JOIN pg_proc p ON p.oid = o.oprcode WHERE o.oid BETWEEN low AND high),
     'casts', ARRAY(
       SELECT jsonb_build_object('types', ARRAY[castsource, casttarget]::bigint[], 'implicit', castcontext = 'i',
@@ -127,8 +154,10 @@ BEGIN
       FROM pg_cast WHERE oid BETWEEN low AND high));
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.columns_of(relation oid) RETURNS text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-  SELECT string_agg(concat_ws(' ', quote_ident(attname), format_type(atttypid, atttypmod), 'COLLATE ' || nullif(attcollation, 0)::regcollation), ', ' ORDER BY attnum)
+CREATE OR REPLACE FUNCTION shoal.columns_of(relation oid) RETURNS text LANGUAGE sql STABLE
+SET search_path = pg_catalog, pg_temp AS $$
+  SELECT string_agg(concat_ws(' ', quote_ident(attname), format_type(atttypid, atttypmod), 'COLLATE '
+    || nullif(attcollation, 0)::regcollation), ', ' ORDER BY attnum)
   FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped
 $$;
 
@@ -148,50 +177,68 @@ BEGIN
 END $$;
 
 -- The statements that give a worker the user's extensions, collations, types and functions.
-CREATE OR REPLACE FUNCTION shoal.shipped_objects() RETURNS jsonb LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
-SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$ BEGIN
+CREATE OR REPLACE FUNCTION shoal.shipped_objects() RETURNS jsonb LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp
+SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET standard_conforming_strings = on
+SET quote_all_identifiers = off AS $$ BEGIN
   RETURN (SELECT coalesce(jsonb_agg(jsonb_strip_nulls(jsonb_build_object(
       'origin', CASE kind WHEN 'type' THEN object::bigint END,
-      'kind', kind, 'schema', schema::regnamespace::text, 'identity', identity, 'definition', definition, 'labels', labels)) ORDER BY object), '[]')
+      'kind', kind, 'schema', schema::regnamespace::text, 'identity', identity, 'definition', definition,
+        'labels', labels)) ORDER BY object), '[]')
   FROM (
-    SELECT oid, 'extension', extnamespace, extname::text, format('CREATE EXTENSION IF NOT EXISTS %I SCHEMA %s', extname, extnamespace::regnamespace), NULL::name[]
+    SELECT oid, 'extension', extnamespace, extname::text,
+      format('CREATE EXTENSION IF NOT EXISTS %I SCHEMA %s', extname, extnamespace::regnamespace), NULL::name[]
     FROM pg_extension WHERE shoal.is_users(oid, extnamespace)
     UNION ALL
-    SELECT oid, 'collation', collnamespace, oid::regcollation::text, format('CREATE COLLATION %s (provider = %s, %s, deterministic = %s)', oid::regcollation,
+    SELECT oid, 'collation', collnamespace, oid::regcollation::text,
+      format('CREATE COLLATION %s (provider = %s, %s, deterministic = %s)', oid::regcollation,
       CASE collprovider WHEN 'i' THEN 'icu' WHEN 'b' THEN 'builtin' ELSE 'libc' END,
       CASE collprovider WHEN 'c' THEN format('lc_collate = %L, lc_ctype = %L', collcollate, collctype)
-        ELSE concat('locale = ', quote_literal(coalesce(to_jsonb(c) ->> 'colllocale', to_jsonb(c) ->> 'colliculocale', collcollate)),
+        ELSE concat('locale = ', quote_literal(coalesce(to_jsonb(c) ->> 'colllocale', to_jsonb(c) ->> 'colliculocale',
+          collcollate)),
                     ', rules = ' || quote_literal(to_jsonb(c) ->> 'collicurules')) END, collisdeterministic::text), NULL
     FROM pg_collation c WHERE shoal.is_users(oid, collnamespace) AND NOT shoal.in_extension('pg_collation', oid)
     UNION ALL
     -- A domain's constraints are checked in the catalog.
     SELECT t.oid, 'type', typnamespace, format_type(t.oid, -1), CASE typtype
-      WHEN 'e' THEN format('CREATE TYPE %s AS ENUM (%s)', t.oid::regtype, (SELECT string_agg(quote_literal(label), ', ') FROM unnest(labels) label))
-      WHEN 'd' THEN format('CREATE DOMAIN %s AS %s %s', t.oid::regtype, format_type(typbasetype, typtypmod), 'COLLATE ' || nullif(typcollation, 0)::regcollation)
-      WHEN 'r' THEN (SELECT format('CREATE TYPE %s AS RANGE (subtype = %s, multirange_type_name = %s%s)', t.oid::regtype, rngsubtype::regtype, rngmultitypid::regtype,
+      WHEN 'e' THEN format('CREATE TYPE %s AS ENUM (%s)', t.oid::regtype,
+        (SELECT string_agg(quote_literal(label), ', ') FROM unnest(labels) label))
+      WHEN 'd' THEN format('CREATE DOMAIN %s AS %s %s', t.oid::regtype, format_type(typbasetype, typtypmod), 'COLLATE '
+        || nullif(typcollation, 0)::regcollation)
+      WHEN 'r' THEN (SELECT format('CREATE TYPE %s AS RANGE (subtype = %s, multirange_type_name = %s%s)',
+        t.oid::regtype, rngsubtype::regtype, rngmultitypid::regtype,
                        ', collation = ' || nullif(rngcollation, 0)::regcollation) FROM pg_range WHERE rngtypid = t.oid)
-      ELSE format('CREATE TYPE %s AS (%s)', t.oid::regtype, shoal.columns_of(typrelid)) END, CASE typtype WHEN 'e' THEN labels END
-    FROM pg_type t, LATERAL (SELECT CASE typtype WHEN 'e' THEN shoal.committed_labels(t.oid) END AS labels OFFSET 0) enum
-    WHERE t.oid >= 16384 AND CASE WHEN typtype IN ('e', 'd', 'r') OR (SELECT relkind = 'c' FROM pg_class WHERE oid = typrelid)
+      ELSE format('CREATE TYPE %s AS (%s)', t.oid::regtype, shoal.columns_of(typrelid)) END, CASE typtype
+        WHEN 'e' THEN labels END
+    FROM pg_type t, LATERAL (SELECT CASE typtype
+      WHEN 'e' THEN shoal.committed_labels(t.oid) END AS labels OFFSET 0) enum
+    WHERE t.oid >= 16384 AND CASE WHEN typtype IN ('e', 'd', 'r')
+      OR (SELECT relkind = 'c' FROM pg_class WHERE oid = typrelid)
       THEN shoal.is_shipped_type(t.oid) AND NOT shoal.in_extension('pg_type', t.oid) END
     UNION ALL
     -- Its comment makes the definition another one when the result's type is.
     SELECT oid, 'function', pronamespace, oid::regprocedure::text,
       format('%s-- %s %s', pg_get_functiondef(oid), prorettype, proallargtypes), NULL
-    FROM pg_proc p WHERE oid >= 16384 AND CASE WHEN shoal.is_users(oid, pronamespace) THEN shoal.is_shipped_function(p) AND shoal.is_portable(oid) END
+    FROM pg_proc p WHERE oid >= 16384 AND CASE WHEN shoal.is_users(oid, pronamespace) THEN shoal.is_shipped_function(p)
+      AND shoal.is_portable(oid) END
   ) objects(object, kind, schema, identity, definition, labels));
 END $$;
 
 -- The distributed tables, and the views and SQL functions that lead to one.
-CREATE OR REPLACE FUNCTION shoal.readers() RETURNS jsonb LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$ BEGIN
+CREATE OR REPLACE FUNCTION shoal.readers() RETURNS jsonb LANGUAGE plpgsql STABLE SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET jit = off AS $$ BEGIN
   RETURN (
-    WITH RECURSIVE bodies AS (SELECT oid, proname, shoal.words(prosrc) AS words FROM pg_proc WHERE oid >= 16384 AND prolang = 14 AND shoal.is_users(oid, pronamespace)),
+    WITH RECURSIVE bodies AS (SELECT oid, proname, shoal.words(prosrc) AS words FROM pg_proc
+      WHERE oid >= 16384 AND prolang = 14 AND shoal.is_users(oid, pronamespace)),
     readers(class, object, name) AS (
-      SELECT 'pg_class'::regclass::oid, oid, relname FROM shoal.tables JOIN pg_class ON oid = relation WHERE state <> 'new'
+      SELECT 'pg_class'::regclass::oid, oid, relname FROM shoal.tables JOIN pg_class ON oid = relation
+        WHERE state <> 'new'
       UNION
       SELECT next.* FROM readers r, LATERAL (
-        SELECT c.tableoid, c.oid, c.relname FROM pg_depend d JOIN pg_rewrite w ON w.oid = d.objid JOIN pg_class c ON c.oid = w.ev_class
-        WHERE d.refclassid = r.class AND d.refobjid = r.object AND d.classid = 'pg_rewrite'::regclass AND c.relkind = 'v'
+        SELECT c.tableoid, c.oid, c.relname FROM pg_depend d JOIN pg_rewrite w ON w.oid = d.objid
+          JOIN pg_class c ON c.oid = w.ev_class
+        WHERE d.refclassid = r.class AND d.refobjid = r.object AND d.classid = 'pg_rewrite'::regclass
+          AND c.relkind = 'v'
         UNION ALL
         SELECT p.tableoid, p.oid, p.proname FROM pg_depend d JOIN pg_proc p ON p.oid = d.objid
         WHERE d.refclassid = r.class AND d.refobjid = r.object AND d.classid = 'pg_proc'::regclass
@@ -203,33 +250,42 @@ CREATE OR REPLACE FUNCTION shoal.readers() RETURNS jsonb LANGUAGE plpgsql STABLE
       'relations', ARRAY(SELECT object::bigint FROM readers WHERE class = 'pg_class'::regclass)));
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.shards_of(target regclass) RETURNS jsonb LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$ BEGIN
-  RETURN (SELECT jsonb_build_object('storage', storage, 'relation', shard_name, 'method', method, 'key_column', key_column, 'placements',
-      ARRAY(SELECT jsonb_agg(node ORDER BY replica) FROM shoal.placements WHERE relation = target GROUP BY shard ORDER BY shard))
+CREATE OR REPLACE FUNCTION shoal.shards_of(target regclass) RETURNS jsonb LANGUAGE plpgsql STABLE SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+  RETURN (SELECT jsonb_build_object('storage', storage, 'relation', shard_name, 'method', method,
+    'key_column', key_column, 'placements',
+      ARRAY(SELECT jsonb_agg(node ORDER BY replica) FROM shoal.placements WHERE relation = target GROUP BY shard
+        ORDER BY shard))
     FROM shoal.tables WHERE relation = target);
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.describe(relation regclass) RETURNS jsonb LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
+CREATE OR REPLACE FUNCTION shoal.describe(relation regclass) RETURNS jsonb LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp
 SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET extra_float_digits = 3 SET bytea_output = hex
 SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$ BEGIN
   RETURN (
-    SELECT jsonb_build_object('oid', c.oid::bigint, 'name', relname, 'sql_name', relation::text, 'row_security', relrowsecurity, 'shards', shards,
+    SELECT jsonb_build_object('oid', c.oid::bigint, 'name', relname, 'sql_name', relation::text,
+      'row_security', relrowsecurity, 'shards', shards,
       'statistics', CASE WHEN shards IS NULL THEN shoal.statistics(relation) END,
       'columns', ARRAY(
-        SELECT jsonb_build_object('name', attname, 'sql_name', quote_ident(attname), 'type', atttypid::bigint, 'modifier', atttypmod, 'type_name', format_type(atttypid, -1),
+        SELECT jsonb_build_object('name', attname, 'sql_name', quote_ident(attname), 'type', atttypid::bigint,
+          'modifier', atttypmod, 'type_name', format_type(atttypid, -1),
           'collation', nullif(attcollation, 0)::regcollation::text, 'not_null', attnotnull AND relkind = 'r',
           'has_default', atthasdef OR attidentity <> '', 'generated', attgenerated <> '',
-          'constrained', atttypid >= 16384 AND EXISTS (SELECT FROM pg_type WHERE typtype = 'd' AND oid IN (SELECT shoal.types_of(relation))),
+          'constrained', atttypid >= 16384
+            AND EXISTS (SELECT FROM pg_type WHERE typtype = 'd' AND oid IN (SELECT shoal.types_of(relation))),
           'indexed', EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indkey[0] = attnum AND indpred IS NULL))
         FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
       'primary_key', ARRAY(SELECT quote_ident(attname) FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid
                            WHERE conrelid = c.oid AND contype = 'p' AND NOT condeferrable AND attnum = ANY (conkey)),
       'unique', EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND (indisunique OR indisexclusion)),
       'view', CASE WHEN relkind = 'v' THEN jsonb_build_object('definition', rtrim(pg_get_viewdef(c.oid), ';'),
-        'runs_as_owner', pg_get_userbyid(relowner) <> current_user AND NOT coalesce(options -> 'security_invoker', 'false')::text::boolean,
+        'runs_as_owner', pg_get_userbyid(relowner) <> current_user
+          AND NOT coalesce(options -> 'security_invoker', 'false')::text::boolean,
         'security_barrier', coalesce(options -> 'security_barrier', 'false')) END)
     FROM pg_class c, shoal.shards_of(relation) shards,
-      LATERAL (SELECT jsonb_object_agg(option_name, option_value::boolean) FROM pg_options_to_table(reloptions) WHERE option_name ~ '^security_') o(options)
+      LATERAL (SELECT jsonb_object_agg(option_name, option_value::boolean) FROM pg_options_to_table(reloptions)
+        WHERE option_name ~ '^security_') o(options)
     WHERE c.oid = relation);
 END $$;
 
@@ -237,5 +293,6 @@ END $$;
 CREATE OR REPLACE FUNCTION shoal.relations(names jsonb, spellings jsonb) RETURNS jsonb LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$ BEGIN
   RETURN to_jsonb(ARRAY(SELECT shoal.describe(oid) FROM pg_class
-    WHERE relname = ANY (ARRAY(SELECT jsonb_array_elements_text(names)::name)) AND relkind IN ('r', 'v', 'm', 'p', 'f') AND spellings ? oid::regclass::text));
+    WHERE relname = ANY (ARRAY(SELECT jsonb_array_elements_text(names)::name)) AND relkind IN ('r', 'v', 'm', 'p', 'f')
+      AND spellings ? oid::regclass::text));
 END $$;

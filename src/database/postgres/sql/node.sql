@@ -34,9 +34,11 @@ END $$;
 -- The states of PostgreSQL's own statistical aggregates, and their merges.
 CREATE OR REPLACE AGGREGATE shoal.moments(float8) (
   sfunc = float8_accum, combinefunc = float8_combine, stype = float8[], initcond = '{0,0,0}', parallel = safe);
-CREATE OR REPLACE AGGREGATE shoal.merge_moments(float8[]) (sfunc = float8_combine, stype = float8[], initcond = '{0,0,0}');
+CREATE OR REPLACE AGGREGATE shoal.merge_moments(float8[]) (sfunc = float8_combine, stype = float8[],
+  initcond = '{0,0,0}');
 CREATE OR REPLACE AGGREGATE shoal.co_moments(float8, float8) (
-  sfunc = float8_regr_accum, combinefunc = float8_regr_combine, stype = float8[], initcond = '{0,0,0,0,0,0}', parallel = safe);
+  sfunc = float8_regr_accum, combinefunc = float8_regr_combine, stype = float8[], initcond = '{0,0,0,0,0,0}',
+    parallel = safe);
 CREATE OR REPLACE AGGREGATE shoal.merge_co_moments(float8[]) (
   sfunc = float8_regr_combine, stype = float8[], initcond = '{0,0,0,0,0,0}');
 
@@ -52,7 +54,8 @@ SET search_path = pg_catalog, pg_temp SET DateStyle = ISO SET TimeZone = UTC AS 
         'sample', ARRAY(SELECT left(v, 200) FROM unnest(s.histogram_bounds::text::text[]) v)))
       FROM pg_stats s WHERE s.schemaname = n.nspname AND s.tablename = c.relname), '{}'))
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace,
-      LATERAL (SELECT CASE WHEN c.reltuples > 0 THEN c.reltuples WHEN c.relkind IN ('r', 'm') THEN pg_relation_size(c.oid) / 100
+      LATERAL (SELECT CASE WHEN c.reltuples > 0 THEN c.reltuples WHEN c.relkind IN ('r', 'm')
+        THEN pg_relation_size(c.oid) / 100
                            ELSE 1000 END::float8 AS rows) size
     WHERE c.oid = relation);
 END $$;

@@ -32,7 +32,8 @@ BEGIN
   END IF;
   IF strpos(callers, E'\n') > 0 OR inspecting IN ('query', 'table') IS NOT TRUE THEN
     PERFORM shoal.refuse(format('distributed table %s cannot be used this way', shell),
-      'Its rows are on the workers, where functions, triggers, DO blocks and materialized views do not reach. Send the query itself.');
+      'Its rows are on the workers, where functions, triggers, DO blocks and materialized views do not reach. Send '
+        'the query itself.');
   END IF;
   RETURN true;
 END $$;
@@ -40,71 +41,94 @@ END $$;
 CREATE OR REPLACE FUNCTION shoal.guard_writes() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   IF TG_OP <> 'TRUNCATE' OR NOT shoal.is_on('shoal.driving') THEN
-    PERFORM shoal.refuse(format('%s on distributed table %s is not supported here', TG_OP, TG_RELID::regclass), 'Load rows with COPY.');
+    PERFORM shoal.refuse(format('%s on distributed table %s is not supported here', TG_OP, TG_RELID::regclass),
+      'Load rows with COPY.');
   END IF;
-  UPDATE shoal.tables SET storage = nextval('shoal.ids'), shard_name = TG_TABLE_NAME, state = 'truncated' WHERE relation = TG_RELID;
+  UPDATE shoal.tables SET storage = nextval('shoal.ids'), shard_name = TG_TABLE_NAME, state = 'truncated'
+    WHERE relation = TG_RELID;
   PERFORM shoal.signal('shards');
   RETURN NULL;
 END $$;
 
 -- What the shards cannot follow a change of.
-CREATE OR REPLACE FUNCTION shoal.layout(relation regclass) RETURNS text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION shoal.layout(relation regclass) RETURNS text LANGUAGE sql STABLE
+SET search_path = pg_catalog, pg_temp AS $$
   SELECT string_agg(concat_ws(' ', attrelid::regclass::text = relation::text, attname, format_type(atttypid, atttypmod),
-           nullif(attcollation, 0)::regcollation, attgenerated), ', ' ORDER BY attrelid <> relation, attrelid::regclass::text, attnum)
-         || coalesce((SELECT string_agg(concat_ws(' ', t.oid::regtype, t.typnotnull, pg_get_constraintdef(c.oid)), ', ' ORDER BY t.oid::regtype::text, c.conname)
-                      FROM pg_type t LEFT JOIN pg_constraint c ON c.contypid = t.oid WHERE t.oid IN (SELECT shoal.types_of(relation))), '')
+           nullif(attcollation, 0)::regcollation, attgenerated), ', ' ORDER BY attrelid <> relation,
+             attrelid::regclass::text, attnum)
+         || coalesce((SELECT string_agg(concat_ws(' ', t.oid::regtype, t.typnotnull, pg_get_constraintdef(c.oid)), ', '
+           ORDER BY t.oid::regtype::text, c.conname)
+                      FROM pg_type t LEFT JOIN pg_constraint c ON c.contypid = t.oid
+                        WHERE t.oid IN (SELECT shoal.types_of(relation))), '')
   FROM pg_attribute
-  WHERE attnum > 0 AND NOT attisdropped AND attrelid = ANY (relation::oid || ARRAY(SELECT typrelid FROM pg_type WHERE oid IN (SELECT shoal.types_of(relation))))
+  WHERE attnum > 0 AND NOT attisdropped
+    AND attrelid = ANY (relation::oid
+    || ARRAY(SELECT typrelid FROM pg_type WHERE oid IN (SELECT shoal.types_of(relation))))
 $$;
 
 -- Shards hold an enum's labels, which may be added to but not renamed.
-CREATE OR REPLACE FUNCTION shoal.labels(relation regclass) RETURNS text[] LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-  SELECT ARRAY(SELECT enumtypid::regtype || ' ' || enumlabel FROM pg_enum WHERE enumtypid IN (SELECT shoal.types_of(relation)) ORDER BY 1)
+CREATE OR REPLACE FUNCTION shoal.labels(relation regclass) RETURNS text[] LANGUAGE sql STABLE
+SET search_path = pg_catalog, pg_temp AS $$
+  SELECT ARRAY(SELECT enumtypid::regtype || ' ' || enumlabel FROM pg_enum
+    WHERE enumtypid IN (SELECT shoal.types_of(relation)) ORDER BY 1)
 $$;
 
 -- The constraints and indexes that each shard is to have: how to make and to drop each, as format strings.
 CREATE OR REPLACE FUNCTION shoal.features(relation regclass) RETURNS jsonb LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres
-SET extra_float_digits = 3 SET standard_conforming_strings = on SET quote_all_identifiers = off SET bytea_output = hex AS $$
+SET extra_float_digits = 3 SET standard_conforming_strings = on SET quote_all_identifiers = off
+SET bytea_output = hex AS $$
   SELECT coalesce(jsonb_agg(jsonb_build_array(
-      replace(make, '%', '%%') || ' %I.%I ' || replace(definition, '%', '%%'), replace(undo, '%', '%%') || shard || replace(name, '%', '%%'))
+      replace(make, '%', '%%') || ' %I.%I ' || replace(definition, '%', '%%'), replace(undo, '%', '%%') || shard
+        || replace(name, '%', '%%'))
     ORDER BY step, name), '[]')
   FROM (
-    SELECT 1, 'ALTER TABLE', format('ALTER %I SET NOT NULL', attname), 'ALTER TABLE', ' %I.%I ALTER ', format('%I DROP NOT NULL', attname)
+    SELECT 1, 'ALTER TABLE', format('ALTER %I SET NOT NULL', attname), 'ALTER TABLE', ' %I.%I ALTER ',
+      format('%I DROP NOT NULL', attname)
     FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND attnotnull
     UNION ALL
-    SELECT 2, 'ALTER TABLE', format('ADD CONSTRAINT %I %s', conname, pg_get_constraintdef(oid)), 'ALTER TABLE', ' %I.%I DROP CONSTRAINT ', quote_ident(conname)
+    SELECT 2, 'ALTER TABLE', format('ADD CONSTRAINT %I %s', conname, pg_get_constraintdef(oid)), 'ALTER TABLE',
+      ' %I.%I DROP CONSTRAINT ', quote_ident(conname)
     FROM pg_constraint WHERE conrelid = relation AND contype IN ('p', 'u', 'c', 'x')
     UNION ALL
-    SELECT 3, head, substr(pg_get_indexdef(indexrelid), length(format('%s %s ', head, relation)) + 1), 'DROP INDEX', ' %I.', quote_ident(relname)
-    FROM pg_index JOIN pg_class c ON c.oid = indexrelid, format('CREATE %sINDEX %I ON', CASE WHEN indisunique THEN 'UNIQUE ' END, relname) head
-    WHERE indrelid = relation AND NOT EXISTS (SELECT FROM pg_constraint WHERE conindid = indexrelid AND conrelid = relation)
+    SELECT 3, head, substr(pg_get_indexdef(indexrelid), length(format('%s %s ', head, relation)) + 1), 'DROP INDEX',
+      ' %I.', quote_ident(relname)
+    FROM pg_index JOIN pg_class c ON c.oid = indexrelid,
+      format('CREATE %sINDEX %I ON', CASE WHEN indisunique THEN 'UNIQUE ' END, relname) head
+    WHERE indrelid = relation
+      AND NOT EXISTS (SELECT FROM pg_constraint WHERE conindid = indexrelid AND conrelid = relation)
   ) feature(step, make, definition, undo, shard, name)
 $$;
 
 -- Why a table cannot be distributed in this way, if it cannot.
-CREATE OR REPLACE FUNCTION shoal.obstacle(relation regclass, method text, key_column name) RETURNS text LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION shoal.obstacle(relation regclass, method text, key_column name) RETURNS text
+LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp AS $$
   SELECT reason FROM (
     SELECT 'row-level security does not reach the shards' FROM pg_class WHERE oid = relation AND relrowsecurity
-    UNION ALL SELECT 'it is partitioned or takes part in inheritance' FROM pg_inherits WHERE relation IN (inhrelid, inhparent)
+    UNION ALL SELECT 'it is partitioned or takes part in inheritance' FROM pg_inherits
+      WHERE relation IN (inhrelid, inhparent)
     UNION ALL SELECT format('foreign key %I cannot be enforced across shards', conname)
     FROM pg_constraint WHERE contype = 'f' AND relation IN (conrelid, confrelid)
     UNION ALL SELECT format('trigger %I would not fire on the shards', tgname)
     FROM pg_trigger WHERE tgrelid = relation AND tgfoid <> 'shoal.guard_writes'::regproc
     UNION ALL SELECT format('rule %I would not apply on the shards', rulename) FROM pg_rewrite WHERE ev_class = relation
-    UNION ALL SELECT format('the workers cannot have type %s', t::regtype) FROM shoal.types_of(relation) t WHERE NOT shoal.is_shipped_type(t)
+    UNION ALL SELECT format('the workers cannot have type %s', t::regtype) FROM shoal.types_of(relation) t
+      WHERE NOT shoal.is_shipped_type(t)
     UNION ALL SELECT format('constraint %I calls %s, which the workers cannot', conname, call[1]::oid::regproc)
     FROM pg_constraint, regexp_matches(conbin::text, ':(?:op)?funcid (\d+)', 'g') call
     WHERE conrelid = relation AND NOT shoal.is_portable(call[1]::oid)
     UNION ALL SELECT format('%I cannot be enforced across shards, since it does not %s', c.relname,
-      CASE method WHEN 'hash' THEN format('compare the distribution column %I as its hash does', key_column) ELSE 'follow a distribution column' END)
+      CASE method WHEN 'hash' THEN format('compare the distribution column %I as its hash does', key_column)
+        ELSE 'follow a distribution column' END)
     FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid
     WHERE i.indrelid = relation AND (i.indisunique OR i.indisexclusion) AND method <> 'reference' AND NOT EXISTS (
-      SELECT FROM generate_series(0, i.indnkeyatts - 1) k JOIN pg_attribute a ON a.attrelid = relation AND a.attnum = i.indkey[k]
+      SELECT FROM generate_series(0, i.indnkeyatts - 1) k JOIN pg_attribute a ON a.attrelid = relation
+        AND a.attnum = i.indkey[k]
         JOIN pg_opclass o ON o.oid = i.indclass[k] LEFT JOIN pg_collation l ON l.oid = i.indcollation[k]
       WHERE i.indisunique AND a.attname = key_column AND l.collisdeterministic IS NOT FALSE
-        AND o.opcname ~ '^(bool|int[248]|float[48]|numeric|date|time|timestamp|timestamptz|interval|text|varchar|bytea|uuid|enum|oid|macaddr)(_pattern)?_ops$|^bpchar_ops$'
+        AND o.opcname ~ '^(bool|int[248]|float[48]|numeric|date|time|timestamp|timestamptz|interval|text|varchar|'
+          'bytea|uuid|enum|oid|macaddr)(_pattern)?_ops$|^bpchar_ops$'
         AND (o.opcname <> 'bpchar_ops' OR a.atttypid = 'bpchar'::regtype) AND o.oid < 16384)
   ) reasons(reason) LIMIT 1
 $$;
@@ -114,19 +138,23 @@ CREATE OR REPLACE FUNCTION shoal.acting_role() RETURNS name LANGUAGE sql STABLE 
   SELECT coalesce(nullif(pg_catalog.current_setting('role'), 'none'), session_user)::name
 $$;
 
-CREATE OR REPLACE FUNCTION shoal.check_owner(relation regclass) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+CREATE OR REPLACE FUNCTION shoal.check_owner(relation regclass) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   IF NOT pg_has_role(shoal.acting_role(), (SELECT relowner FROM pg_class WHERE oid = relation), 'USAGE') THEN
-    RAISE insufficient_privilege USING MESSAGE = format('must be owner of table %s', (SELECT relname FROM pg_class WHERE oid = relation));
+    RAISE insufficient_privilege
+      USING MESSAGE = format('must be owner of table %s', (SELECT relname FROM pg_class WHERE oid = relation));
   END IF;
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.place(new regclass, method text, shards integer, beside regclass) RETURNS void LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION shoal.place(new regclass, method text, shards integer, beside regclass) RETURNS void
+LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   nodes text[] := ARRAY(SELECT name FROM shoal.workers WHERE state = 'up' ORDER BY length(name), name);
   replicas integer := coalesce(nullif(current_setting('shoal.replicas', true), ''), '1');
 BEGIN
-  shards := coalesce(shards, nullif(nullif(current_setting('shoal.shard_count', true), ''), 'auto')::integer, 2 * cardinality(nodes));
+  shards := coalesce(shards, nullif(nullif(current_setting('shoal.shard_count', true), ''), 'auto')::integer,
+    2 * cardinality(nodes));
   IF cardinality(nodes) = 0 THEN
     RAISE object_not_in_prerequisite_state USING MESSAGE = 'no worker is up';
   ELSIF method = 'reference' THEN
@@ -135,11 +163,14 @@ BEGIN
   ELSIF shards NOT BETWEEN 1 AND 1024 THEN
     RAISE invalid_parameter_value USING MESSAGE = 'the shard count must be from 1 to 1024';
   ELSIF replicas NOT BETWEEN 1 AND cardinality(nodes) THEN
-    RAISE invalid_parameter_value USING MESSAGE = format('shoal.replicas is %s, but %s workers are up', replicas, cardinality(nodes));
+    RAISE invalid_parameter_value
+      USING MESSAGE = format('shoal.replicas is %s, but %s workers are up', replicas, cardinality(nodes));
   ELSIF method = 'hash' THEN
     beside := coalesce(beside, (
-      SELECT relation FROM shoal.tables t JOIN shoal.placements USING (relation) WHERE t.method = 'hash' GROUP BY relation
-      HAVING max(shard) + 1 = shards AND max(replica) + 1 = replicas AND bool_and(node = ANY (nodes)) ORDER BY min(storage) LIMIT 1));
+      SELECT relation FROM shoal.tables t JOIN shoal.placements USING (relation) WHERE t.method = 'hash'
+        GROUP BY relation
+      HAVING max(shard) + 1 = shards AND max(replica) + 1 = replicas AND bool_and(node = ANY (nodes))
+        ORDER BY min(storage) LIMIT 1));
   END IF;
   INSERT INTO shoal.placements
     SELECT new, shard, replica, node FROM shoal.placements WHERE relation = beside
@@ -147,7 +178,8 @@ BEGIN
     FROM generate_series(0, shards - 1) shard, generate_series(0, replicas - 1) replica WHERE beside IS NULL;
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.distribute(target regclass, method text, key_column text, shards integer, beside regclass)
+CREATE OR REPLACE FUNCTION shoal.distribute(target regclass, method text, key_column text, shards integer,
+beside regclass)
 RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE described pg_class := (SELECT c FROM pg_class c WHERE oid = target); obstacle text;
 BEGIN
@@ -162,7 +194,8 @@ BEGIN
   EXECUTE format('LOCK TABLE %s', target);
   obstacle := CASE
     WHEN NOT shoal.is_on('shoal.driving') THEN 'the call has to stand in the statement that the client sends'
-    WHEN current_setting('transaction_isolation') <> 'read committed' THEN 'an older snapshot could miss some of its rows'
+    WHEN current_setting('transaction_isolation') <> 'read committed'
+      THEN 'an older snapshot could miss some of its rows'
     WHEN described.relkind = 'p' THEN 'it is partitioned'
     WHEN described.relpersistence = 't' THEN 'it is temporary'
     WHEN described.relnatts = 0 THEN 'it has no columns'
@@ -171,15 +204,19 @@ BEGIN
     RAISE invalid_table_definition USING MESSAGE = format('table %s is already distributed', target);
   ELSIF (method = 'hash') = (key_column IS NULL) THEN
     RAISE invalid_parameter_value USING MESSAGE = 'hash distribution needs a column, and round robin takes none';
-  ELSIF method = 'hash' AND NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = key_column AND attnum > 0) THEN
-    RAISE undefined_column USING MESSAGE = format('column "%s" of relation "%s" does not exist', key_column, described.relname);
-  ELSIF beside IS NOT NULL AND NOT EXISTS (SELECT FROM shoal.tables t WHERE relation = beside AND t.method = 'hash') THEN
+  ELSIF method = 'hash' AND NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = key_column
+    AND attnum > 0) THEN
+    RAISE undefined_column USING MESSAGE = format('column "%s" of relation "%s" does not exist', key_column,
+      described.relname);
+  ELSIF beside IS NOT NULL AND NOT EXISTS (SELECT FROM shoal.tables t WHERE relation = beside
+    AND t.method = 'hash') THEN
     RAISE invalid_parameter_value USING MESSAGE = format('table %s is not distributed by hash', beside);
   ELSIF obstacle IS NOT NULL THEN
     PERFORM shoal.refuse(format('table %s cannot be distributed: %s', target, obstacle));
   END IF;
   INSERT INTO shoal.tables (relation, storage, shard_name, method, key_column, state, layout, labels, features)
-  VALUES (target, nextval('shoal.ids'), described.relname, method, key_column, 'new', shoal.layout(target), shoal.labels(target), shoal.features(target));
+  VALUES (target, nextval('shoal.ids'), described.relname, method, key_column, 'new', shoal.layout(target),
+    shoal.labels(target), shoal.features(target));
   PERFORM shoal.place(target, method, shards, beside);
   PERFORM shoal.signal('shards');
 END $$;
@@ -190,12 +227,15 @@ RETURNS void LANGUAGE plpgsql AS $$ BEGIN
   IF distribution_type IN ('range', 'list') THEN
     PERFORM shoal.refuse(format('%s distribution is not supported yet', distribution_type));
   ELSIF distribution_type IN ('hash', 'round_robin') IS NOT TRUE THEN
-    RAISE invalid_parameter_value USING MESSAGE = format('unknown distribution type "%s"', distribution_type), HINT = 'Use hash or round_robin.';
+    RAISE invalid_parameter_value USING MESSAGE = format('unknown distribution type "%s"', distribution_type),
+      HINT = 'Use hash or round_robin.';
   END IF;
-  PERFORM shoal.distribute(table_name, distribution_type, distribution_column, shard_count, nullif(nullif(colocate_with, 'default'), 'none')::regclass);
+  PERFORM shoal.distribute(table_name, distribution_type, distribution_column, shard_count,
+    nullif(nullif(colocate_with, 'default'), 'none')::regclass);
 END $$;
 
-CREATE OR REPLACE FUNCTION pg_catalog.create_reference_table(table_name regclass) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+CREATE OR REPLACE FUNCTION pg_catalog.create_reference_table(table_name regclass) RETURNS void
+LANGUAGE plpgsql AS $$ BEGIN
   PERFORM shoal.distribute(table_name, 'reference', NULL, NULL, NULL);
 END $$;
 
@@ -204,8 +244,10 @@ CREATE OR REPLACE FUNCTION shoal.shape(t shoal.tables) RETURNS jsonb LANGUAGE sq
 $$;
 
 -- What the workers need to know to make a table's shards.
-CREATE OR REPLACE FUNCTION shoal.blueprint(t shoal.tables) RETURNS jsonb LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-  SELECT jsonb_build_object('state', t.state, 'shape', shoal.shape(t), 'relation', shoal.describe(t.relation), 'columns', shoal.columns_of(t.relation))
+CREATE OR REPLACE FUNCTION shoal.blueprint(t shoal.tables) RETURNS jsonb LANGUAGE sql STABLE
+SET search_path = pg_catalog, pg_temp AS $$
+  SELECT jsonb_build_object('state', t.state, 'shape', shoal.shape(t), 'relation', shoal.describe(t.relation),
+    'columns', shoal.columns_of(t.relation))
 $$;
 
 -- The relations that this transaction has locked in order to change them, or one of their indexes.
@@ -216,7 +258,8 @@ CREATE OR REPLACE FUNCTION shoal.locked_for_change() RETURNS SETOF oid LANGUAGE 
 $$;
 
 -- The tables that this transaction has changed and the workers have yet to follow.
-CREATE OR REPLACE FUNCTION shoal.unfinished() RETURNS jsonb LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION shoal.unfinished() RETURNS jsonb LANGUAGE sql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp AS $$
   SELECT coalesce(jsonb_agg(shoal.blueprint(t) ORDER BY storage), '[]') FROM shoal.tables t
   WHERE CASE WHEN state <> 'ready' AND relation IN (SELECT shoal.locked_for_change()) THEN shoal.claim(storage) END
 $$;
@@ -229,10 +272,12 @@ BEGIN
     PERFORM shoal.check_owner(target);
     EXECUTE format('TRUNCATE ONLY %s', target);
     EXECUTE format('ALTER TABLE %s SET (autovacuum_enabled = off)', target);
-    EXECUTE format('CREATE TRIGGER shoal_insert BEFORE INSERT ON %s FOR EACH ROW EXECUTE FUNCTION shoal.guard_writes()', target);
+    EXECUTE format('CREATE TRIGGER shoal_insert BEFORE INSERT ON %s FOR EACH ROW EXECUTE FUNCTION shoal.guard_writes()',
+      target);
     EXECUTE format('CREATE TRIGGER shoal_truncate AFTER TRUNCATE ON %s EXECUTE FUNCTION shoal.guard_writes()', target);
     EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER shoal_insert, ENABLE ALWAYS TRIGGER shoal_truncate', target);
-    EXECUTE format('CREATE STATISTICS shoal.%I ON (shoal.refuse_read(%L)) FROM %s', 'guard_' || entry.storage, target, target);
+    EXECUTE format('CREATE STATISTICS shoal.%I ON (shoal.refuse_read(%L)) FROM %s', 'guard_' || entry.storage, target,
+      target);
   END IF;
   UPDATE shoal.tables SET state = 'ready' WHERE relation = target;
   PERFORM shoal.signal('shards');
@@ -240,7 +285,8 @@ END $$;
 
 CREATE OR REPLACE FUNCTION shoal.guards() RETURNS SETOF pg_catalog.pg_statistic_ext LANGUAGE sql STABLE AS $$
   SELECT s.* FROM pg_catalog.pg_statistic_ext s JOIN pg_catalog.pg_depend d ON d.objid = s.oid
-  WHERE d.refclassid = 'pg_catalog.pg_proc'::regclass AND d.refobjid = 'shoal.refuse_read'::regproc AND d.classid = s.tableoid
+  WHERE d.refclassid = 'pg_catalog.pg_proc'::regclass AND d.refobjid = 'shoal.refuse_read'::regproc
+    AND d.classid = s.tableoid
 $$;
 
 -- The distributed tables among these, or all if none is named, that the caller may vacuum and analyze.
@@ -286,11 +332,13 @@ BEGIN
   RETURN staging;
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.check_shell(shell shoal.tables) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION shoal.check_shell(shell shoal.tables) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$
 DECLARE current jsonb := shoal.features(shell.relation);
   obstacle text := CASE
     WHEN NOT EXISTS (SELECT FROM shoal.guards() WHERE stxrelid = shell.relation)
-      OR (SELECT count(*) FROM pg_trigger WHERE tgrelid = shell.relation AND tgfoid = 'shoal.guard_writes'::regproc AND tgenabled = 'A') <> 2
+      OR (SELECT count(*) FROM pg_trigger WHERE tgrelid = shell.relation AND tgfoid = 'shoal.guard_writes'::regproc
+        AND tgenabled = 'A') <> 2
       THEN 'its guards have to stay in place'
     WHEN current <> shell.features AND NOT shoal.is_on('shoal.driving') THEN 'the statement has to be sent by itself'
     ELSE shoal.obstacle(shell.relation, shell.method, shell.key_column) END;
@@ -298,7 +346,8 @@ BEGIN
   IF obstacle IS NOT NULL THEN
     PERFORM shoal.refuse(format('distributed table %s cannot be changed this way: %s', shell.relation, obstacle));
   ELSIF current <> shell.features THEN
-    UPDATE shoal.tables SET features = current, state = CASE state WHEN 'ready' THEN 'altered' ELSE state END WHERE relation = shell.relation;
+    UPDATE shoal.tables SET features = current, state = CASE state WHEN 'ready' THEN 'altered' ELSE state END
+      WHERE relation = shell.relation;
     PERFORM shoal.signal('shards');
   END IF;
 END $$;
@@ -308,13 +357,17 @@ SET search_path = pg_catalog, pg_temp AS $$
 DECLARE shell shoal.tables; copied record; is_private boolean;
 BEGIN
   IF TG_EVENT = 'sql_drop' THEN
-    is_private := (SELECT bool_and(is_temporary AND object_type <> 'view') FROM pg_event_trigger_dropped_objects() WHERE original);
-    IF EXISTS (SELECT FROM shoal.tables JOIN pg_event_trigger_dropped_objects() ON objid = relation AND object_type = 'table') THEN
-      DELETE FROM shoal.tables WHERE relation IN (SELECT objid FROM pg_event_trigger_dropped_objects() WHERE object_type = 'table');
+    is_private := (SELECT bool_and(is_temporary AND object_type <> 'view') FROM pg_event_trigger_dropped_objects()
+      WHERE original);
+    IF EXISTS (SELECT FROM shoal.tables JOIN pg_event_trigger_dropped_objects() ON objid = relation
+      AND object_type = 'table') THEN
+      DELETE FROM shoal.tables WHERE relation IN (SELECT objid FROM pg_event_trigger_dropped_objects()
+        WHERE object_type = 'table');
       PERFORM shoal.signal('shards');
     END IF;
   ELSE
-    is_private := (SELECT bool_and(coalesce(schema_name, '') = 'pg_temp' AND object_type IN ('table', 'index', 'sequence', 'function')) FROM pg_event_trigger_ddl_commands());
+    is_private := (SELECT bool_and(coalesce(schema_name, '') = 'pg_temp'
+      AND object_type IN ('table', 'index', 'sequence', 'function')) FROM pg_event_trigger_ddl_commands());
   END IF;
   -- The coordinator makes a temporary function of each query that it analyzes.
   IF is_private IS NULL OR (is_private AND TG_TAG = 'CREATE FUNCTION') THEN
@@ -322,17 +375,21 @@ BEGIN
   END IF;
   PERFORM shoal.signal(CASE WHEN is_private THEN 'temporary' ELSE 'definitions' END);
   -- LIKE ... INCLUDING ALL copies a shell's guard.
-  FOR copied IN SELECT * FROM shoal.guards() WHERE TG_TAG = 'CREATE TABLE' AND stxrelid NOT IN (SELECT relation FROM shoal.tables) LOOP
+  FOR copied IN SELECT * FROM shoal.guards() WHERE TG_TAG = 'CREATE TABLE'
+    AND stxrelid NOT IN (SELECT relation FROM shoal.tables) LOOP
     EXECUTE format('DROP STATISTICS %s.%I', copied.stxnamespace::regnamespace, copied.stxname);
   END LOOP;
 
-  FOR shell IN SELECT * FROM shoal.tables WHERE state <> 'new' AND (TG_TAG ~ '^(ALTER|DROP) (TYPE|DOMAIN|SCHEMA|COLLATION|EXTENSION|STATISTICS)'
+  FOR shell IN SELECT * FROM shoal.tables
+    WHERE state <> 'new' AND (TG_TAG ~ '^(ALTER|DROP) (TYPE|DOMAIN|SCHEMA|COLLATION|EXTENSION|STATISTICS)'
     OR relation IN (SELECT shoal.locked_for_change()))
   LOOP
     IF shoal.layout(shell.relation) <> shell.layout OR NOT shoal.labels(shell.relation) @> shell.labels THEN
-      PERFORM shoal.refuse(format('changing the columns of distributed table %s, or their types, is not supported yet', shell.relation));
+      PERFORM shoal.refuse(format('changing the columns of distributed table %s, or their types, is not supported yet',
+        shell.relation));
     END IF;
-    UPDATE shoal.tables SET labels = shoal.labels(relation) WHERE relation = shell.relation AND labels <> shoal.labels(relation);
+    UPDATE shoal.tables SET labels = shoal.labels(relation) WHERE relation = shell.relation
+      AND labels <> shoal.labels(relation);
     IF shell.relation IN (SELECT shoal.locked_for_change()) OR NOT EXISTS (
       SELECT FROM shoal.guards() WHERE stxrelid = shell.relation)
     THEN
@@ -344,7 +401,8 @@ END $$;
 -- A rewrite changes values, as ALTER ... TYPE ... USING does even if the type stays the same.
 CREATE OR REPLACE FUNCTION shoal.before_rewrite() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$ BEGIN
-  PERFORM shoal.refuse(format('changing the columns of distributed table %s, or their types, is not supported yet', relation))
+  PERFORM shoal.refuse(format('changing the columns of distributed table %s, or their types, is not supported yet',
+    relation))
   FROM shoal.tables WHERE relation = pg_event_trigger_table_rewrite_oid();
 END $$;
 

@@ -13,9 +13,11 @@ CREATE TABLE IF NOT EXISTS shoal.copies (identity text PRIMARY KEY, definition t
 
 -- Which type of the catalog each copied type stands for. A name does not tell: it can pass to a new type while
 -- shards still hold the old one, and back if that transaction is rolled back.
-CREATE TABLE IF NOT EXISTS shoal.copied_types (origin bigint PRIMARY KEY, copy regtype NOT NULL, definition text NOT NULL);
+CREATE TABLE IF NOT EXISTS shoal.copied_types (origin bigint PRIMARY KEY, copy regtype NOT NULL,
+  definition text NOT NULL);
 
-CREATE OR REPLACE FUNCTION shoal.create_shard(shard name, relation name, columns text) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+CREATE OR REPLACE FUNCTION shoal.create_shard(shard name, relation name, columns text) RETURNS void
+LANGUAGE plpgsql AS $$ BEGIN
   EXECUTE format('CREATE SCHEMA %I', shard);
   EXECUTE format('CREATE TABLE %I.%I (%s)', shard, relation, columns);
 END $$;
@@ -39,14 +41,16 @@ BEGIN
   END LOOP;
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.drop_shard(schema name) RETURNS void LANGUAGE plpgsql SET lock_timeout = '5s' AS $$ BEGIN
+CREATE OR REPLACE FUNCTION shoal.drop_shard(schema name) RETURNS void LANGUAGE plpgsql
+SET lock_timeout = '5s' AS $$ BEGIN
   EXECUTE format('DROP SCHEMA IF EXISTS %I CASCADE', schema);
   DELETE FROM shoal.shard_features WHERE shard = schema;
 END $$;
 
 -- Analyzes the shard first if it has grown much since the last time.
 CREATE OR REPLACE FUNCTION shoal.fresh_statistics(shard regclass) RETURNS jsonb LANGUAGE plpgsql AS $$ BEGIN
-  IF (SELECT pg_relation_size(oid) / current_setting('block_size')::integer > relpages * 1.2 OR (relpages > 0 AND NOT EXISTS (
+  IF (SELECT pg_relation_size(oid) / current_setting('block_size')::integer > relpages * 1.2
+    OR (relpages > 0 AND NOT EXISTS (
         SELECT FROM pg_statistic WHERE starelid = shard)) FROM pg_class WHERE oid = shard) THEN
     EXECUTE format('ANALYZE (SKIP_LOCKED) %s', shard);
   END IF;
@@ -62,7 +66,8 @@ BEGIN
     RETURN false;
   END IF;
   FOR at IN REVERSE cardinality(labels)..1 LOOP
-    EXECUTE format('ALTER TYPE %s ADD VALUE IF NOT EXISTS %L %s', enum, labels[at], 'BEFORE ' || quote_literal(labels[at + 1]));
+    EXECUTE format('ALTER TYPE %s ADD VALUE IF NOT EXISTS %L %s', enum, labels[at], 'BEFORE '
+      || quote_literal(labels[at + 1]));
   END LOOP;
   RETURN true;
 END $$;
