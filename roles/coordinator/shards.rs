@@ -1,4 +1,4 @@
-//! What the coordinator asks of the workers about a table's shards: to make them, shape them, and tell their statistics.
+//! What the coordinator asks of the workers about a table's shards: to make and shape them, and for their statistics.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -98,8 +98,8 @@ fn odd_names_and_dropped_columns_work() {
     twin.script(
         r#"CREATE SCHEMA "odd %s ""schema"
            SET search_path = "odd %s ""schema"
-           CREATE TABLE "it's %I ""ü"" $$" (gone int, "k %s'""" int, "select" text DEFAULT '%', "名" int CHECK ("名" % 2 = 0))
-           ALTER TABLE "it's %I ""ü"" $$" DROP gone
+           CREATE TABLE "it's %I ""ü"" $$" (gone int, "k %s'""" int, "select" text DEFAULT '%', "名" int)
+           ALTER TABLE "it's %I ""ü"" $$" DROP gone, ADD CHECK ("名" % 2 = 0)
            INSERT INTO "it's %I ""ü"" $$" VALUES (1, 'a', 2), (2, NULL, 4)
            + SELECT create_distributed_table('"it''s %I ""ü"" $$"', 'k %s''"')
            CREATE UNIQUE INDEX "i%d ""x" ON "it's %I ""ü"" $$" ("k %s'""") WHERE "select" LIKE '%a'

@@ -11,9 +11,9 @@ use shoal::types::binary::{COPY_HEADER, COPY_TRAILER, write_row};
 use shoal::types::text::quote_identifier;
 use shoal::{Error, Result};
 
-use super::cursor::Cursor;
+use super::Session;
 use super::dispatch::{Call, shift_position};
-use super::{Session, messages};
+use super::messages::{self, Description};
 
 fn is_utf8(encoding: &CopyValue) -> bool {
     matches!(encoding, CopyValue::Literal(name) if ["'utf8'", "'utf-8'"].contains(&&*name.to_lowercase()))
@@ -37,7 +37,7 @@ impl Session {
             let message = "distributed tables can be copied only to STDOUT, in the client's encoding";
             return Err(Error::unsupported(message));
         }
-        self.start_copy_out(&cursor, copy, binary).await.map_err(|error| error.without_field(b'P'))?;
+        self.start_copy_out(&cursor.description, copy, binary).await.map_err(|error| error.without_field(b'P'))?;
 
         let quoted = cursor.description.iter().map(|field| options.lists("force_quote", &field.name)).collect_vec();
         // PostgreSQL sends the binary header with the first row, and drivers count on that.
@@ -71,9 +71,13 @@ impl Session {
     }
 
     /// The same statement without rows has the catalog check the options and write the header line.
-    async fn start_copy_out(&mut self, cursor: &Cursor, copy: &CopyStatement<'_>, binary: bool) -> Result<()> {
-        let columns =
-            cursor.description.iter().map(|field| format!("0 AS {}", quote_identifier(&field.name))).join(", ");
+    async fn start_copy_out(
+        &mut self,
+        description: &Description,
+        copy: &CopyStatement<'_>,
+        binary: bool,
+    ) -> Result<()> {
+        let columns = description.iter().map(|field| format!("0 AS {}", quote_identifier(&field.name))).join(", ");
         self.catalog.queue(&format!("COPY (SELECT {columns} WHERE false) {}", copy.tail), &[])?;
         loop {
             match self.catalog.until(&[backend::COPY_OUT, backend::COPY_DATA, backend::COMMAND_COMPLETE]).await? {

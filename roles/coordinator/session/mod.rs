@@ -73,6 +73,7 @@ struct Session {
 
 impl Session {
     async fn run(&mut self) -> Result<()> {
+        self.ready().await?;
         loop {
             self.transaction.pause();
             if self.client.peek()?.is_none() {

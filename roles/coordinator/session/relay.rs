@@ -76,7 +76,7 @@ impl Session {
         }
     }
 
-    /// Passes the client's `COPY` data on, to its end or until the catalog has something to say. Tells whether more is due.
+    /// Passes the client's `COPY` data on, to its end or until the catalog speaks. Tells whether more is due.
     async fn feed_copy(&mut self) -> Result<bool> {
         while self.catalog.frames.peek()?.is_none() {
             tokio::select! {

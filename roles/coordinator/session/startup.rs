@@ -71,7 +71,7 @@ pub async fn serve(coordinator: Arc<Coordinator>, socket: std::net::TcpStream) {
         transaction: Default::default(),
         skipping: false,
     };
-    if let Err(error) = async { session.ready().await.and(session.run().await) }.await {
+    if let Err(error) = session.run().await {
         say_goodbye(&mut session.client, &error, &session.charset).await;
     }
     session.coordinator.sessions.0.lock().remove(&session.catalog.canceller.key);

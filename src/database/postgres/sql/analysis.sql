@@ -67,9 +67,10 @@ EXCEPTION
 END $$;
 
 -- The same for a session that may not write. It goes through a function that the role owns, from inside
--- which nothing can return to the superuser that calls this.
+-- which nothing can return to the superuser that calls this. A lock that it waits for may be waiting for that
+-- session in turn, which PostgreSQL cannot see.
 CREATE OR REPLACE FUNCTION shoal.normalize_as(name name, parameters text, result text, body text, role name)
-RETURNS jsonb LANGUAGE plpgsql AS $$
+RETURNS jsonb LANGUAGE plpgsql SET lock_timeout = '10s' AS $$
 DECLARE outcome jsonb;
 BEGIN
   IF NOT pg_catalog.has_database_privilege(role, pg_catalog.current_database(), 'TEMP') THEN

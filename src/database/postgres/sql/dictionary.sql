@@ -51,6 +51,10 @@ BEGIN
     RETURN p.provolatile = 'i';
   ELSIF NOT shoal.is_shipped_function(p) OR cardinality(callers) > 4 THEN
     RETURN false;
+  -- Printing its body would wait for any lock on those tables.
+  ELSIF EXISTS (SELECT FROM pg_depend d JOIN pg_class c ON (c.tableoid, c.oid) = (d.refclassid, d.refobjid)
+                WHERE (d.classid, d.objid) = ('pg_proc'::regclass, function) AND c.relkind <> 'c') THEN
+    RETURN false;
   END IF;
   words := shoal.words(coalesce(pg_get_function_sqlbody(function), p.prosrc));
   RETURN NOT words && '{execute,set,notify,listen,lock,create,drop,call,user,current_user,current_role,session_user,'
