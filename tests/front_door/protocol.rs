@@ -39,7 +39,8 @@ fn every_type_comes_in_text_and_binary() {
         "CREATE TYPE mood AS ENUM ('sad'); CREATE DOMAIN small AS int;
          CREATE TABLE t AS SELECT 1 AS k, 2::int2 a, 3::int8 b, 1.5::real c, 1e300::float8 d, 1.50 e, 'NaN'::numeric f,
            true g, 'é'::text h, 'a'::char(3) i, 'a'::varchar(4) j, 'n'::name l, 'c'::\"char\" m, '\\x00'::bytea n,
-           date '2020-01-02' o, time '01:02' p, timetz '01:02+03' q, timestamp 'infinity' r, timestamptz '2020-01-02Z' s,
+           date '2020-01-02' o, time '01:02' p, timetz '01:02+03' q, timestamp 'infinity' r, \
+             timestamptz '2020-01-02Z' s,
            interval '1 mon -2 s' u, gen_random_uuid() IS NULL v, '{\"a\": 1}'::json w, '[1.0]'::jsonb x, '<a/>'::xml y,
            inet '10.0.0.1/8' z, macaddr '01:02:03:04:05:06' aa, B'101' ab, money '1.5' ac, point '(1,2)' ad,
            int4range(1, 3) ae, '{[1,2)}'::int4multirange af, '{{1,NULL}}'::int[] ag, 'a:1'::tsvector ah, 7::oid ai,

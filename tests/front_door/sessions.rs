@@ -57,7 +57,8 @@ fn statements_are_prepared_and_executed() {
 fn cursors_scroll_hold_and_end() {
     let mut twin = Twin::new("cursors").with_table(10);
     twin.run("BEGIN; DECLARE c SCROLL CURSOR FOR SELECT k, n FROM t ORDER BY k");
-    let motions = "0, PRIOR, NEXT, 3, 0, RELATIVE 0, BACKWARD 2, BACKWARD ALL, LAST, NEXT, NEXT, 0, PRIOR, ABSOLUTE -3, \
+    let motions = "0, PRIOR, NEXT, 3, 0, RELATIVE 0, BACKWARD 2, BACKWARD ALL, \
+      LAST, NEXT, NEXT, 0, PRIOR, ABSOLUTE -3, \
         ABSOLUTE 99, BACKWARD 3, RELATIVE -99, RELATIVE 4, -2, FORWARD ALL, RELATIVE -1, FIRST, ABSOLUTE 0, ALL, \
         ABSOLUTE -99, 10, BACKWARD 99, BACKWARD -2";
     for verb in ["FETCH", "MOVE"] {
@@ -130,7 +131,8 @@ fn privileges_are_those_of_postgres() {
          CREATE VIEW some_rows AS SELECT * FROM t WHERE k < 4; CREATE VIEW invoked WITH (security_invoker) AS TABLE t
          CREATE FUNCTION secret() RETURNS text LANGUAGE sql STABLE AS 'SELECT max(v) FROM t'
          CREATE FUNCTION total() RETURNS bigint LANGUAGE sql STABLE AS 'SELECT sum(k) FROM t'
-         CREATE TABLE here (k int); GRANT SELECT ON some_rows, invoked TO privileges; GRANT SELECT (k) ON t TO privileges
+         CREATE TABLE here (k int); GRANT SELECT ON some_rows, invoked TO privileges; \
+           GRANT SELECT (k) ON t TO privileges
          SET ROLE privileges
          SELECT k FROM t
          SELECT count(*), current_user FROM t

@@ -9,9 +9,12 @@ use crate::harness::{Cluster, Twin, eventually, succeeded};
 fn code_in_the_catalog_is_served_or_refused() {
     Twin::new("shell_code").with_table(20).script(
         "CREATE FUNCTION by_sql() RETURNS bigint LANGUAGE sql STABLE AS 'SELECT count(*) FROM t'
-         CREATE FUNCTION by_plpgsql() RETURNS bigint LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN (SELECT count(*) FROM t); END'
-         CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO t VALUES (NEW.k); RETURN NEW; END'
-         CREATE TABLE here AS SELECT 1 AS k; CREATE TRIGGER fire AFTER INSERT ON here FOR EACH ROW EXECUTE FUNCTION fire()
+         CREATE FUNCTION by_plpgsql() RETURNS bigint LANGUAGE plpgsql IMMUTABLE \
+           AS 'BEGIN RETURN (SELECT count(*) FROM t); END'
+         CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql \
+           AS 'BEGIN INSERT INTO t VALUES (NEW.k); RETURN NEW; END'
+         CREATE TABLE here AS SELECT 1 AS k; \
+           CREATE TRIGGER fire AFTER INSERT ON here FOR EACH ROW EXECUTE FUNCTION fire()
          SELECT by_sql()
          - SELECT by_plpgsql()
          - SELECT by_plpgsql() FROM t
@@ -39,7 +42,8 @@ fn code_in_the_catalog_is_served_or_refused() {
 #[test]
 fn a_function_cannot_read_the_stand_in_of_a_cursor() {
     Twin::new("shell_cursors").with_table(5).script(
-        "+ CREATE FUNCTION first_of(c refcursor) RETURNS int LANGUAGE plpgsql AS 'DECLARE k int; BEGIN FETCH c INTO k; RETURN k; END'
+        "+ CREATE FUNCTION first_of(c refcursor) RETURNS int LANGUAGE plpgsql \
+          AS 'DECLARE k int; BEGIN FETCH c INTO k; RETURN k; END'
          - BEGIN; DECLARE c CURSOR FOR SELECT k FROM t; SELECT first_of('c')
          + ROLLBACK",
     );

@@ -57,7 +57,8 @@ fn equal_keys_meet_whether_moved_or_loaded() {
         load(&mut twin, &table, values);
     }
     twin.only_cluster(
-        "SELECT create_distributed_table(oid, 'k') FROM pg_class WHERE relnamespace = 'keys'::regnamespace AND relkind = 'r'",
+        "SELECT create_distributed_table(oid, 'k') FROM pg_class \
+          WHERE relnamespace = 'keys'::regnamespace AND relkind = 'r'",
     );
     for (table, (ty, values)) in tables {
         load(&mut twin, &table, values);

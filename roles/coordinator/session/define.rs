@@ -49,8 +49,8 @@ impl Session {
         self.set_driving(false, false).await?;
         for blueprint in self.catalog.json::<Vec<Blueprint>>("SELECT shoal.unfinished()", &[]).await? {
             self.build(blueprint).await?;
-            self.forward_asides().await;
         }
+        self.forward_asides().await;
         self.forward(done).await;
         Ok(())
     }

@@ -265,7 +265,7 @@ SET search_path = pg_catalog, pg_temp AS $$
 $$;
 
 CREATE OR REPLACE FUNCTION shoal.finish(target regclass) RETURNS void LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp AS $$
+SET search_path = pg_catalog, pg_temp SET shoal.finishing = on AS $$
 DECLARE entry shoal.tables := (SELECT t FROM shoal.tables t WHERE relation = target);
 BEGIN
   IF entry.state = 'new' THEN
@@ -356,7 +356,10 @@ CREATE OR REPLACE FUNCTION shoal.after_ddl() RETURNS event_trigger LANGUAGE plpg
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE shell shoal.tables; copied record; is_private boolean;
 BEGIN
-  IF TG_EVENT = 'sql_drop' THEN
+  -- Putting one shell's guards in place is no reason to check all the others again.
+  IF shoal.is_on('shoal.finishing') THEN
+    RETURN;
+  ELSIF TG_EVENT = 'sql_drop' THEN
     is_private := (SELECT bool_and(is_temporary AND object_type <> 'view') FROM pg_event_trigger_dropped_objects()
       WHERE original);
     IF EXISTS (SELECT FROM shoal.tables JOIN pg_event_trigger_dropped_objects() ON objid = relation
