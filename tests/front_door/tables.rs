@@ -57,7 +57,8 @@ fn equal_keys_meet_whether_moved_or_loaded() {
         load(&mut twin, &table, values);
     }
     twin.only_cluster(
-        "SELECT create_distributed_table(oid, 'k') FROM pg_class WHERE relnamespace = 'keys'::regnamespace AND relkind = 'r'",
+        "SELECT create_distributed_table(oid, 'k') FROM pg_class \
+          WHERE relnamespace = 'keys'::regnamespace AND relkind = 'r'",
     );
     for (table, (ty, values)) in tables {
         load(&mut twin, &table, values);
@@ -98,8 +99,8 @@ fn odd_names_and_dropped_columns_work() {
     twin.script(
         r#"CREATE SCHEMA "odd %s ""schema"
            SET search_path = "odd %s ""schema"
-           CREATE TABLE "it's %I ""ü"" $$" (gone int, "k %s'""" int, "select" text DEFAULT '%', "名" int CHECK ("名" % 2 = 0))
-           ALTER TABLE "it's %I ""ü"" $$" DROP gone
+           CREATE TABLE "it's %I ""ü"" $$" (gone int, "k %s'""" int, "select" text DEFAULT '%', "名" int)
+           ALTER TABLE "it's %I ""ü"" $$" DROP gone, ADD CHECK ("名" % 2 = 0)
            INSERT INTO "it's %I ""ü"" $$" VALUES (1, 'a', 2), (2, NULL, 4)
            + SELECT create_distributed_table('"it''s %I ""ü"" $$"', 'k %s''"')
            CREATE UNIQUE INDEX "i%d ""x" ON "it's %I ""ü"" $$" ("k %s'""") WHERE "select" LIKE '%a'
@@ -225,7 +226,7 @@ fn a_new_table_is_loaded_indexed_and_read_in_one_transaction() {
 #[test]
 fn what_is_not_built_is_refused_and_loses_nothing() {
     Twin::new("refusals").with_table(20).script(
-        "CREATE TABLE parent (k int PRIMARY KEY, v text, n numeric(8, 2)); CREATE VIEW w AS TABLE t
+        "CREATE TABLE parent (k int UNIQUE); CREATE VIEW w AS SELECT k FROM t
          + CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'
          - INSERT INTO t VALUES (1)
          - INSERT INTO w VALUES (1)
@@ -238,10 +239,12 @@ fn what_is_not_built_is_refused_and_loses_nothing() {
          - ALTER TABLE t ADD c int
          - ALTER TABLE t DROP v
          - ALTER TABLE t RENAME v TO x
-         - ALTER TABLE t ALTER k TYPE bigint
-         - ALTER TABLE t ALTER k TYPE int USING k + 1
+         - ALTER TABLE t ALTER v TYPE varchar
+         - ALTER TABLE t ALTER v TYPE text USING v || 'x'
+         - DO 'BEGIN EXECUTE ''DROP STATISTICS '' || (SELECT ''shoal.'' || stxname FROM pg_statistic_ext \
+           WHERE stxrelid = ''t''::regclass); END'
          - ALTER TABLE t ADD UNIQUE (v)
-         - ALTER TABLE t ADD FOREIGN KEY (k) REFERENCES parent
+         - ALTER TABLE t ADD FOREIGN KEY (k) REFERENCES parent (k)
          - ALTER TABLE t ENABLE ROW LEVEL SECURITY
          - ALTER TABLE t DISABLE TRIGGER ALL
          - ALTER TABLE t INHERIT parent

@@ -13,9 +13,11 @@ CREATE TABLE IF NOT EXISTS shoal.copies (identity text PRIMARY KEY, definition t
 
 -- Which type of the catalog each copied type stands for. A name does not tell: it can pass to a new type while
 -- shards still hold the old one, and back if that transaction is rolled back.
-CREATE TABLE IF NOT EXISTS shoal.copied_types (origin bigint PRIMARY KEY, copy regtype NOT NULL, definition text NOT NULL);
+CREATE TABLE IF NOT EXISTS shoal.copied_types (origin bigint PRIMARY KEY, copy regtype NOT NULL,
+  definition text NOT NULL);
 
-CREATE OR REPLACE FUNCTION shoal.create_shard(shard name, relation name, columns text) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+CREATE OR REPLACE FUNCTION shoal.create_shard(shard name, relation name, columns text) RETURNS void
+LANGUAGE plpgsql AS $$ BEGIN
   EXECUTE format('CREATE SCHEMA %I', shard);
   EXECUTE format('CREATE TABLE %I.%I (%s)', shard, relation, columns);
 END $$;
@@ -39,14 +41,16 @@ BEGIN
   END LOOP;
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.drop_shard(schema name) RETURNS void LANGUAGE plpgsql SET lock_timeout = '5s' AS $$ BEGIN
+CREATE OR REPLACE FUNCTION shoal.drop_shard(schema name) RETURNS void LANGUAGE plpgsql
+SET lock_timeout = '5s' AS $$ BEGIN
   EXECUTE format('DROP SCHEMA IF EXISTS %I CASCADE', schema);
   DELETE FROM shoal.shard_features WHERE shard = schema;
 END $$;
 
 -- Analyzes the shard first if it has grown much since the last time.
 CREATE OR REPLACE FUNCTION shoal.fresh_statistics(shard regclass) RETURNS jsonb LANGUAGE plpgsql AS $$ BEGIN
-  IF (SELECT pg_relation_size(oid) / current_setting('block_size')::integer > relpages * 1.2 OR (relpages > 0 AND NOT EXISTS (
+  IF (SELECT pg_relation_size(oid) / current_setting('block_size')::integer > relpages * 1.2
+    OR (relpages > 0 AND NOT EXISTS (
         SELECT FROM pg_statistic WHERE starelid = shard)) FROM pg_class WHERE oid = shard) THEN
     EXECUTE format('ANALYZE (SKIP_LOCKED) %s', shard);
   END IF;
@@ -62,7 +66,8 @@ BEGIN
     RETURN false;
   END IF;
   FOR at IN REVERSE cardinality(labels)..1 LOOP
-    EXECUTE format('ALTER TYPE %s ADD VALUE IF NOT EXISTS %L %s', enum, labels[at], 'BEFORE ' || quote_literal(labels[at + 1]));
+    EXECUTE format('ALTER TYPE %s ADD VALUE IF NOT EXISTS %L %s', enum, labels[at], 'BEFORE '
+      || quote_literal(labels[at + 1]));
   END LOOP;
   RETURN true;
 END $$;
@@ -140,10 +145,16 @@ BEGIN
   ON CONFLICT (identity) DO UPDATE SET definition = excluded.definition;
 END $$;
 
--- A function that the catalog no longer has would still be chosen over its namesakes by the bodies of others.
-CREATE OR REPLACE FUNCTION shoal.drop_stale_functions(objects jsonb) RETURNS void LANGUAGE plpgsql AS $$
+-- The bodies of functions have to choose among the same namesakes as in the catalog.
+CREATE OR REPLACE FUNCTION shoal.renew_overloads(objects jsonb) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE stale text;
 BEGIN
+  -- A connection keeps a body's choice until that function is defined anew.
+  UPDATE shoal.copies SET definition = definition || ' outdated'
+  WHERE starts_with(definition, 'CREATE OR REPLACE FUNCTION') AND EXISTS (
+    SELECT FROM jsonb_to_recordset(objects) wanted(identity text) JOIN shoal.copies had
+      ON split_part(wanted.identity, '(', 1) = split_part(had.identity, '(', 1)
+    WHERE wanted.identity NOT IN (SELECT identity FROM shoal.copies));
   FOR stale IN SELECT identity FROM shoal.copies WHERE starts_with(definition, 'CREATE OR REPLACE FUNCTION')
     EXCEPT SELECT jsonb_array_elements(objects) ->> 'identity'
   LOOP
@@ -162,7 +173,7 @@ SET check_function_bodies = off SET lock_timeout = '10s' AS $$
 DECLARE object jsonb; failures text[]; before integer;
 BEGIN
   PERFORM pg_advisory_xact_lock(hashtextextended('shoal.copy_objects', 0));
-  PERFORM shoal.drop_stale_functions(objects);
+  PERFORM shoal.renew_overloads(objects);
   -- An object may need a later one, or be dropped with one that is replaced.
   LOOP
     before := cardinality(failures);
