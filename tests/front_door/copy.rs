@@ -114,7 +114,8 @@ fn defaults_identities_generated_columns_and_domains_apply() {
     let mut twin = Twin::new("copy_defaults");
     twin.script(
         "CREATE DOMAIN small AS int NOT NULL DEFAULT 3 CHECK (VALUE < 10)
-         CREATE TABLE t (k serial PRIMARY KEY, i int GENERATED ALWAYS AS IDENTITY, v text DEFAULT 'd', s small, g int GENERATED ALWAYS AS (k * 2) STORED)
+         CREATE TABLE t (k serial PRIMARY KEY, i int GENERATED ALWAYS AS IDENTITY, v text DEFAULT 'd', \
+           s small, g int GENERATED ALWAYS AS (k * 2) STORED)
          + SELECT create_distributed_table('t', 'k')",
     );
     twin.copy("COPY t (v) FROM STDIN", "a\nb\n");
