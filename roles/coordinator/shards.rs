@@ -51,7 +51,11 @@ impl StatisticsCache {
 impl Coordinator {
     pub(super) async fn ask<T: DeserializeOwned>(&self, worker: &Peer, request: &Request) -> Result<T> {
         let answer = async { self.engine.network.open(worker, request).await?.receiver.answer().await };
-        answer.await.inspect_err(|error| error.is_retryable().then(|| self.workers.suspend(worker)).unwrap_or_default())
+        answer.await.inspect_err(|error| {
+            if error.is_retryable() {
+                self.workers.suspend(worker);
+            }
+        })
     }
 
     pub(super) async fn run_on(

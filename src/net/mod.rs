@@ -36,9 +36,12 @@ pub struct Peer {
     pub incarnation: u64,
 }
 
+/// A peer's incarnation, and the connection to it once that is made.
+type Link = (u64, Arc<OnceCell<Connection>>);
+
 pub struct Network {
     endpoint: Endpoint,
-    connections: Mutex<HashMap<String, (u64, Arc<OnceCell<Connection>>)>>,
+    connections: Mutex<HashMap<String, Link>>,
     /// Connections are driven here, away from the threads that compute.
     runtime: tokio::runtime::Handle,
 }

@@ -35,7 +35,7 @@ use super::messages::format_at;
 enum Approach {
     /// It reads no distributed table after all.
     Catalog,
-    Distributed(Planned, Arc<Analysis>),
+    Distributed(Box<Planned>, Arc<Analysis>),
     /// With the reason why it could not be planned.
     Floor(Arc<Analysis>, String),
 }
@@ -72,7 +72,7 @@ impl Session {
             Err(error) if error.is_unsupported() && !self.catalog.failed => {
                 Ok(Approach::Floor(analysis, error.message))
             }
-            planned => planned.map(|planned| Approach::Distributed(planned, analysis)),
+            planned => planned.map(|planned| Approach::Distributed(Box::new(planned), analysis)),
         }
     }
 
@@ -194,7 +194,7 @@ impl Session {
             Approach::Floor(analysis, reason) => {
                 return self.open_on_floor(sql, &analysis, &reason, checked, call, ["", ""]).await;
             }
-            Approach::Distributed(planned, analysis) => (planned, analysis),
+            Approach::Distributed(planned, analysis) => (*planned, analysis),
         };
         let types = planned.dataflow.output.iter().map(|column| column.ty.clone()).collect();
         let record = self.coordinator.history.begin(sql, &checked.context.role, self.started);
