@@ -93,8 +93,8 @@ impl<'a> Domain<'a> {
                         "a subquery correlated on a collated value of this type is not planned",
                     ));
                 }
-                (false, _) => spelled.expr().cast(&column.ty),
-                (true, _) => {
+                (false, _) if !column.ty.has_lossy_text() => spelled.expr().cast(&column.ty),
+                _ => {
                     keys.push(column.expr());
                     columns.push(own.clone());
                     own.expr()

@@ -89,9 +89,15 @@ impl Placer<'_> {
     fn unfused(&self, plan: Plan) -> Plan {
         let only_picks =
             matches!(&plan.op, Op::Project(items) if items.iter().all(|(_, expr)| expr.as_column().is_some()));
+        // A recursion may have no end but a limit above it, which stops it only from within the same statement.
+        let may_stop_early = matches!(plan.op, Op::Filter(_) | Op::Project(_) | Op::Sort(_));
         let needs_postgres = |input: &Plan| {
-            let reads_work_table = matches!(&input.op, Op::Sql(fragment) if fragment.plan.reads_outer_work_table());
-            reads_work_table || input.columns().iter().any(|column| column.ty.kind() == Kind::Pseudo)
+            let is_recursing = match &input.op {
+                Op::Sql(fragment) if may_stop_early => fragment.plan.contains(&|op| matches!(op, Op::WorkTable { .. })),
+                Op::Sql(fragment) => fragment.plan.reads_outer_work_table(),
+                _ => false,
+            };
+            is_recursing || input.columns().iter().any(|column| column.ty.kind() == Kind::Pseudo)
         };
         let reason = match &plan.op {
             Op::Receive(_) | Op::Shared { .. } | Op::Publish { .. } => None,

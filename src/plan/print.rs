@@ -115,19 +115,7 @@ impl Printer<'_> {
             if call.args.is_empty() && call.name == "count" { "*".into() } else { self.list(&call.args, ", ") };
         let filter = call.filter.as_ref().map_or(String::new(), |it| format!(" FILTER (WHERE {})", self.expr(it)));
         if call.name == ANY_VALUE {
-            let given = call
-                .filter
-                .iter()
-                .map(|it| self.expr(it))
-                .chain([format!("{args} IS DISTINCT FROM NULL")])
-                .join(" AND ");
-            return match call.ty.name().ends_with("[]") {
-                true => collated(
-                    format!("((array_agg({args}::text) FILTER (WHERE {given}))[1])::{}", call.ty.name()),
-                    &call.ty,
-                ),
-                false => format!("((array_agg({args}) FILTER (WHERE {given}))[1])"),
-            };
+            return self.any_value(call, &args);
         }
         if call.within_group {
             return format!("{}({args}) WITHIN GROUP (ORDER BY {}){filter}", call.name, self.order(&call.order));
@@ -139,6 +127,18 @@ impl Printer<'_> {
         // A sum of partial counts stays a bigint, where SQL's would widen.
         let narrowed = call.name == "sum" && call.ty.kind() == Kind::Int8 && call.args[0].ty().kind() == Kind::Int8;
         if narrowed { format!("({sql})::bigint") } else { sql }
+    }
+
+    /// An array of arrays is not a list of them, so arrays are picked in another way.
+    fn any_value(&self, call: &AggregateCall, value: &str) -> String {
+        let conditions = call.filter.iter().map(|condition| self.expr(condition));
+        let given = conditions.chain([format!("{value} IS DISTINCT FROM NULL")]).join(" AND ");
+        let first = |value: &str| format!("((array_agg({value}) FILTER (WHERE {given}))[1])");
+        match call.ty.name() {
+            name if !name.ends_with("[]") => first(value),
+            _ if call.ty.has_lossy_text() => format!("max({value}) FILTER (WHERE {given})"),
+            name => collated(format!("{}::{name}", first(&format!("{value}::text"))), &call.ty),
+        }
     }
 
     pub fn window(&self, over: &WindowFrame) -> String {

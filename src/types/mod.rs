@@ -201,6 +201,13 @@ impl Type {
         !varies && self.has_native_equality()
     }
 
+    /// Whether it is an array or a range whose text loses digits or time zones under some settings.
+    /// PostgreSQL can sort all of these.
+    pub fn has_lossy_text(&self) -> bool {
+        ["real[]", "double precision[]", "timestamp with time zone[]", "tstzrange", "tstzmultirange"]
+            .contains(&self.name())
+    }
+
     /// Whether values of the two types have comparable canonical keys.
     pub fn shares_keys_with(&self, other: &Self) -> bool {
         let (left, right) = (self.kind(), other.kind());

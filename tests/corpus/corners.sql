@@ -1008,3 +1008,6 @@ SELECT g % 2, row_number() OVER (ORDER BY g % 2), count(*) OVER () FROM generate
 
 -- name: series_distinct
 SELECT DISTINCT g % 2 FROM generate_series(1, 9) g WHERE g NOT IN (SELECT id FROM b WHERE id > 4);
+
+-- name: recursion_stopped_above_native_filter
+WITH RECURSIVE r(n) AS (SELECT min(id) FROM a UNION ALL SELECT n + 1 FROM r) SELECT md5(n::text) FROM r WHERE n % 2 = 0 LIMIT 3;

@@ -125,7 +125,8 @@ fn equal_values_compare_group_join_and_sort_alike() {
              UNION ALL SELECT -1 - min(id), count(*), count(x) FROM {table} GROUP BY y ORDER BY 1"
         ));
         bench.check(&format!(
-            "SELECT l.id, r.id FROM {table} l FULL JOIN (SELECT * FROM {table} WHERE id < 30) r ON l.x = r.y ORDER BY 1, 2"
+            "SELECT l.id, r.id FROM {table} l FULL JOIN (SELECT * FROM {table} WHERE id < 30) r
+             ON l.x = r.y ORDER BY 1, 2"
         ));
     }
 }
