@@ -21,7 +21,7 @@ const JOIN: &str =
 pub struct Replicated {
     pub cluster: Cluster,
     pub client: Client,
-    oracle: Client,
+    pub oracle: Client,
 }
 
 type Running = JoinHandle<shoal::Result<Answer>>;

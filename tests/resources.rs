@@ -22,8 +22,11 @@ impl Replicated {
 #[test]
 fn joins_aggregates_and_sorts_spill_and_a_broken_disk_fails_only_the_query() {
     let mut it = Replicated::start("spilling", 2, 1, &[("SHOAL_QUERY_MEMORY_MB", "1")]);
+    it.oracle.run(&format!("CREATE TABLE wide AS {WIDE}"));
+    it.client.run("CREATE TABLE wide (id int, buyer int, n int, text text); SELECT create_distributed_table('wide', NULL, distribution_type => 'round_robin')");
+    it.client.copy_in("COPY wide FROM STDIN", it.oracle.copy_out("COPY wide TO STDOUT"));
     it.client.run("SET shoal.gather_fallback = off; SET shoal.join_strategy = hash");
-    let with = |body: &str| format!("WITH a AS NOT MATERIALIZED {WIDE}, b AS NOT MATERIALIZED {WIDE} {body}");
+    let with = |body: &str| format!("WITH a AS (TABLE wide), b AS (TABLE wide) {body}");
     let joins = ["JOIN", "LEFT JOIN", "FULL JOIN"].map(|join| {
         format!("SELECT count(*), max(a.text), min(b.text) FROM a {join} b ON a.buyer + 2000 = b.id AND a.n = b.n")
     });

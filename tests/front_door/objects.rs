@@ -76,6 +76,19 @@ fn extensions_collations_and_ranges_reach_the_workers() {
 }
 
 #[test]
+fn values_that_travel_as_text_survive_lossy_styles() {
+    Twin::new("lossy").script(
+        "CREATE TYPE reading AS (f float8, at timestamptz)
+         CREATE TABLE t (k int, r reading, p point)
+         INSERT INTO t SELECT k, (k / 7.0, '2020-01-02 03:04+00')::reading, point(k / 7.0, 0) FROM generate_series(1, 9) k
+         + SELECT create_distributed_table('t', 'k')
+         SET TimeZone = 'Asia/Kolkata'; SET DateStyle = 'SQL, DMY'; SET extra_float_digits = -12
+         SELECT k, r, lag(r) OVER (ORDER BY k) = ((k - 1) / 7.0, '2020-01-02 03:04+00')::reading FROM t ORDER BY k
+         SELECT k, (SELECT count(*) FROM t u WHERE (u.p <-> t.p) = 0) FROM t ORDER BY k",
+    );
+}
+
+#[test]
 fn settings_reach_every_shard() {
     let mut twin = Twin::new("settings");
     twin.script(

@@ -14,6 +14,7 @@ mod encoding;
 mod extended;
 mod floor;
 mod floor_rewrite;
+mod lossy_text;
 mod messages;
 mod query;
 mod relay;

@@ -29,6 +29,7 @@ use super::Session;
 use super::analyze::{Analysis, Checked, json_list};
 use super::cursor::Cursor;
 use super::dispatch::Call;
+use super::lossy_text;
 use super::messages::format_at;
 
 /// How a query will be answered.
@@ -66,7 +67,7 @@ impl Session {
             {
                 return Err(Error::unsupported("a result of this type is not planned"));
             }
-            Ok(planned)
+            lossy_text::check(&planned.dataflow, checked.context.style()).map(|()| planned)
         };
         match planned.await {
             Err(error) if error.is_unsupported() && !self.catalog.failed => {
