@@ -39,7 +39,7 @@ static CORNERS: LazyLock<Suite> = LazyLock::new(|| {
     Suite { name: "corners", schema, data, queries: include_str!("corpus/corners.sql") }.loaded()
 });
 
-/// A query under `-- name: X`, with the marks `-- ordered`, `-- error` and `-- floor` where they apply.
+/// A query under `-- name: X`, with the marks `-- ordered`, `-- error`, `-- floor` and `-- spelled` where they apply.
 struct Case {
     name: &'static str,
     sql: &'static str,
@@ -88,7 +88,7 @@ impl Suite {
         named.map(|(name, sql)| Case { name, sql })
     }
 
-    /// Only the cases marked `-- floor` may reach the floor.
+    /// Only the cases marked `-- floor` may reach the floor, and under lossy styles those whose values are `-- spelled`.
     fn check(&self, layout: &str, setting: Option<&str>) {
         let enter = |mut client: Client, schema: &str| {
             client.run(&format!("SET search_path = {schema}, public; SET TimeZone = UTC"));
@@ -106,7 +106,8 @@ impl Suite {
         for case in self.cases() {
             let wanted = oracle.query(case.sql);
             assert_eq!(wanted.is_err(), case.is("error"), "{}: {:?}", case.name, wanted.err());
-            cluster.run(&format!("SET shoal.gather_fallback = {}", case.is("floor")));
+            let may_gather = case.is("floor") || (case.is("spelled") && setting == Some(OTHER_STYLES));
+            cluster.run(&format!("SET shoal.gather_fallback = {may_gather}"));
             let difference = compare::outcome_difference(wanted, cluster.query(case.sql), case.is("ordered"));
             failures.extend(difference.map(|difference| format!("{}: {difference}", case.name)));
         }

@@ -52,6 +52,22 @@ fn joins_aggregates_and_sorts_spill_and_a_broken_disk_fails_only_the_query() {
 }
 
 #[test]
+fn a_reader_that_needs_no_rows_does_not_hold_up_their_sender() {
+    let mut it = Replicated::start("unread", 3, 1, &[]);
+    // Two workers have no shard of it, and so are done with the join before they have asked for its other side.
+    let few = "CREATE TABLE few AS SELECT n AS id FROM generate_series(1, 5) n";
+    it.oracle.run(few);
+    it.client.run(&format!("{few}; SELECT create_distributed_table('few', 'id', shard_count => 1)"));
+    it.client.run("SET shoal.bloom = off; SET shoal.pushdown = off; SET statement_timeout = '20s'");
+    for strategy in ["broadcast", "to_destination"] {
+        let sql = "SELECT count(*), count(s.id) FROM few LEFT JOIN sales s ON s.buyer = few.id";
+        it.client.run(&format!("SET shoal.join_strategy = {strategy}"));
+        let answer = it.client.query(sql);
+        it.assert_right(sql, answer);
+    }
+}
+
+#[test]
 fn many_clients_share_two_connections_and_two_running_queries_without_deadlock() {
     let mut it = Replicated::start("crowded", 2, 1, &[("SHOAL_CONNECTIONS", "2"), ("SHOAL_CONCURRENT_QUERIES", "2")]);
     let sql = "SELECT count(*), sum(x.amount) FROM sales x JOIN sales y ON y.buyer = x.id JOIN sales z ON z.buyer = y.buyer + 1";

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use futures::{StreamExt, TryStreamExt, stream};
-use tokio_util::task::AbortOnDropHandle;
 
 use super::filter::{JoinFilter, KeyColumns};
 use super::local::QueryContext;
@@ -50,12 +49,9 @@ pub fn fetch(
     }
     let (opener, query) = (query.clone(), query.clone());
     let request = Request::Fetch { query: query.job.key, attempt: source.attempt, log, reader };
-    let opening = AbortOnDropHandle::new(
-        query
-            .engine
-            .compute
-            .spawn(async move { opener.engine.network.open(&opener.job.peers[source.node], &request).await }),
-    );
+    // Not aborted with the stream: a sender that is never asked would wait for this reader for ever.
+    let open = async move { opener.engine.network.open(&opener.job.peers[source.node], &request).await };
+    let opening = query.engine.compute.spawn(open);
     let next = async |mut receiver: Receiver| match receiver.answer().await? {
         true => Ok(Some((ipc::decode(receiver.receive_bytes().await?)?, receiver))),
         false => Ok::<_, Error>(None),

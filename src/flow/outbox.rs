@@ -125,6 +125,9 @@ impl State {
 
     /// Whether the attempt is to go on, or none while it has to wait.
     fn has_room(&self) -> Option<bool> {
+        if self.is_cancelled {
+            return None;
+        }
         let readers = self.subscriptions.iter().filter(|it| it.is_open && it.reader.is_some());
         let lags = readers.map(|it| self.logs[it.log].length - it.next);
         let lag = match self.keeping {

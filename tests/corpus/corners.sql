@@ -330,9 +330,11 @@ SELECT id FROM a WHERE k = ANY ((SELECT ia FROM a WHERE id = 1)::integer[]);
 SELECT id FROM a WHERE t LIKE ANY (SELECT t || '%' FROM b WHERE t <> '');
 
 -- name: subquery_correlated_on_json
+-- spelled
 SELECT id, (SELECT count(*) FROM a WHERE a.id::text < plain.j::text OR pt[0] > a.id) FROM plain;
 
 -- name: subquery_correlated_on_composite
+-- spelled
 SELECT id, (SELECT count(*) FROM a WHERE a.k < (own.p).n) FROM own;
 
 -- name: subquery_correlated_on_scale
@@ -568,6 +570,7 @@ SELECT id, row_number() OVER () FROM (SELECT id FROM a ORDER BY t, id) s;
 SELECT * FROM (SELECT id, k, count(*) OVER (PARTITION BY k) AS n, count(*) OVER () AS total FROM a) s WHERE k = 1;
 
 -- name: window_by_caseless
+-- spelled
 SELECT id, count(*) OVER (PARTITION BY cl), count(*) OVER (PARTITION BY ci), count(*) OVER (PARTITION BY p) FROM own;
 
 -- name: distinct_on_expression
@@ -654,20 +657,25 @@ SELECT id FROM plain ORDER BY tz, r, m;
 SELECT * FROM own;
 
 -- name: types_own_moved
+-- spelled
 SELECT x.*, y.ps, row_number() OVER (ORDER BY x.id) FROM own x JOIN own y ON x.id = y.id + 1;
 
 -- name: enum_operations
+-- spelled
 -- ordered
 SELECT mood, max(moods), mood = ANY (min(moods)), mood > 'sad', enum_range(mood, NULL) FROM own GROUP BY mood ORDER BY mood DESC;
 
 -- name: composite_operations
+-- spelled
 -- ordered
 SELECT p, (p).n, p IS NULL, p IS NOT NULL, p IS DISTINCT FROM NULL, count(*), count(p) FROM own GROUP BY p ORDER BY p;
 
 -- name: composite_in_coalesce
+-- spelled
 SELECT id, coalesce(p, (SELECT p FROM own WHERE id = 1)), p IN (SELECT p FROM own WHERE id < 3), p NOT IN (SELECT p FROM own WHERE id = 2) FROM own;
 
 -- name: composite_counted_distinct
+-- spelled
 SELECT count(DISTINCT p), count(DISTINCT ci), count(DISTINCT cl), count(DISTINCT h), count(DISTINCT moods) FROM own;
 
 -- name: composite_padded_by_outer_join

@@ -27,7 +27,8 @@ pub struct NodeStatus {
 
 impl Sandbox {
     pub fn for_test() -> Self {
-        Self::temporary(Path::new(env!("CARGO_BIN_EXE_node"))).unwrap()
+        let binary = std::env::var("SHOAL_BIN").unwrap_or_else(|_| env!("CARGO_BIN_EXE_node").into());
+        Self::temporary(&Path::new(&binary).canonicalize().unwrap()).unwrap()
     }
 }
 
