@@ -1019,3 +1019,18 @@ SELECT DISTINCT g % 2 FROM generate_series(1, 9) g WHERE g NOT IN (SELECT id FRO
 
 -- name: recursion_stopped_above_native_filter
 WITH RECURSIVE r(n) AS (SELECT min(id) FROM a UNION ALL SELECT n + 1 FROM r) SELECT md5(n::text) FROM r WHERE n % 2 = 0 LIMIT 3;
+
+-- name: ties_of_a_set_returning_select_list
+SELECT k, unnest(ARRAY[1, 1, 4]) FROM a ORDER BY k FETCH FIRST 1 ROWS WITH TIES;
+
+-- name: full_join_without_a_key_that_postgres_reduces
+SELECT a.id, v.x, c.id FROM (a FULL JOIN (VALUES (1), (2)) v(x) ON a.t IS DISTINCT FROM 'a') JOIN c ON c.id = a.k;
+
+-- name: full_join_without_a_key_or_columns_on_one_side
+SELECT a.id FROM (a FULL JOIN (VALUES (1), (2)) v(x) ON a.t IS DISTINCT FROM 'a') JOIN c ON c.id = a.k;
+
+-- name: full_join_on_true_of_constants
+SELECT a.id, v.x, w.y FROM a, (SELECT 1 AS x) v FULL JOIN (SELECT id AS y FROM e) w ON true;
+
+-- name: ties_of_a_constant_beside_a_set_returning_function
+SELECT NULL::integer, unnest(ARRAY[1, 1, 4]) FROM a ORDER BY 1 DESC FETCH FIRST 2 ROWS WITH TIES;

@@ -399,6 +399,16 @@ impl Generator<'_> {
             }
             _ => left.print(|printer| printer.expr(condition)),
         }));
+        // PostgreSQL runs a full join only on an equality of both sides, so one that always holds is added.
+        let lacks_key = || !join.on.iter().any(|condition| JoinKey::of(condition, &inputs[LEFT].ids()).is_some());
+        if join.kind == JoinKind::Full && lacks_key() {
+            let keys = [&mut left, &mut right].map(|side| {
+                let alias = self.alias();
+                (side.from, side.is_join) = (format!("{} CROSS JOIN (SELECT 0) {alias}(key)", side.from), true);
+                format!("{alias}.key")
+            });
+            on.push(keys.join(" = "));
+        }
         let keyword = match join.kind {
             JoinKind::Inner => "JOIN",
             JoinKind::Left => "LEFT JOIN",

@@ -177,7 +177,7 @@ impl Binder<'_> {
             ast::SetExpr::Select(select) => self.select(select, order)?,
             body => self.ordered_by_position(body, order)?,
         };
-        self.limit(bound, query.limit_clause.as_ref())
+        self.limit(bound, order.len(), query.limit_clause.as_ref())
     }
 
     fn ordered_by_position(&mut self, body: &ast::SetExpr, order: &[ast::OrderByExpr]) -> Result<Bound> {
@@ -195,14 +195,16 @@ impl Binder<'_> {
         Ok(bound)
     }
 
-    fn limit(&mut self, mut bound: Bound, clause: Option<&ast::LimitClause>) -> Result<Bound> {
+    /// Only the first `written` keys of the order decide ties. The others keep a function's results in sequence.
+    fn limit(&mut self, mut bound: Bound, written: usize, clause: Option<&ast::LimitClause>) -> Result<Bound> {
         let Some(ast::LimitClause::LimitOffset { limit, offset, .. }) = clause else { return Ok(bound) };
         let ties = limit.as_ref().and_then(as_call).filter(|(name, _)| name == "%with_ties");
         let limit = ties.as_ref().map_or(limit.as_ref(), |(_, count)| count.first().copied());
         let mut count = |count: &ast::Expr| self.expr(count).map(|count| count.cast(&Type::int8()));
         let limit = limit.map(&mut count).transpose()?;
         let offset = offset.as_ref().map(|offset| count(&offset.value)).transpose()?;
-        let sort = Sort { keys: bound.order.clone(), offset, limit, with_ties: ties.is_some() };
+        let keys = if ties.is_some() && written > 0 { &bound.order[..written] } else { &bound.order };
+        let sort = Sort { keys: keys.to_vec(), offset, limit, with_ties: ties.is_some() };
         if sort.limit.iter().chain(&sort.offset).any(Expr::is_volatile) {
             return unsupported("a volatile LIMIT or OFFSET");
         } else if !sort.limit.iter().chain(&sort.offset).all(Expr::is_constant) {
