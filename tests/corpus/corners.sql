@@ -1034,3 +1034,6 @@ SELECT a.id, v.x, w.y FROM a, (SELECT 1 AS x) v FULL JOIN (SELECT id AS y FROM e
 
 -- name: ties_of_a_constant_beside_a_set_returning_function
 SELECT NULL::integer, unnest(ARRAY[1, 1, 4]) FROM a ORDER BY 1 DESC FETCH FIRST 2 ROWS WITH TIES;
+
+-- name: window_filtered_by_an_aggregate
+SELECT id, count(*) FILTER (WHERE total IS NULL) OVER (PARTITION BY id) FROM (SELECT id, sum(n) AS total FROM a GROUP BY id) g;

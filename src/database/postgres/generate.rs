@@ -193,7 +193,9 @@ impl Generator<'_> {
             }
             Op::Aggregate(aggregate) => self.aggregate(aggregate, &plan.inputs[0]),
             Op::Window(window) => {
-                let mut select = input(Clause::GroupBy);
+                // A FILTER may not hold an aggregate of its own query.
+                let filters = window.calls.iter().any(|(_, call)| call.filter.is_some());
+                let mut select = input(if filters { Clause::Where } else { Clause::GroupBy });
                 let call = |printer: Printer, call| {
                     format!("({} OVER ({}))", printer.aggregate(call), printer.window(&window.over))
                 };
