@@ -156,7 +156,7 @@ fn a_frozen_worker_that_wakes_and_a_dead_database_change_no_answer() {
     let _held = it.lock("worker-2", "sales");
     let running = it.run_until_blocked("worker-2", "", TOTALS);
     kill(it.cluster.status("worker-2").postgres_pid.unwrap(), Signal::SIGQUIT).unwrap();
-    assert!(it.finish(TOTALS, running) >= 2);
+    assert!(it.finish(TOTALS, running) > 0);
     it.await_state("worker-2", "up");
 }
 

@@ -145,7 +145,7 @@ impl Coordinator {
             let Planned { dataflow, workers, recipe } = planned;
             let mut driver = self.drive(dataflow, &workers, &recipe.environment, session)?;
             let outcome = driver.run(&rows).await;
-            driver.lost_nodes().for_each(|node| self.workers.suspend(&workers[node]));
+            driver.lost_nodes().for_each(|node| self.workers.suspend(&workers[node], started));
             failure = match outcome {
                 Ok(()) => {
                     let mut metrics = driver.finish().await;

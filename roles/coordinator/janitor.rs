@@ -77,7 +77,7 @@ impl Coordinator {
         let mut outcome = Ok(());
         for (worker, answer) in write.workers.iter().zip(answers).filter(|_| commit) {
             if answer.is_err() {
-                self.workers.suspend(worker);
+                self.workers.suspend(worker, std::time::Instant::now());
             }
             if answer != Ok(true) && !write.durable {
                 outcome = Err(Error::connection(format!(

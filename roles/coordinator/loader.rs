@@ -2,17 +2,15 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch};
 use futures::future::{join_all, try_join_all};
 use itertools::Itertools;
-use shoal::catalog::{Method, Shards, Table};
+use shoal::catalog::{Shards, Table};
 use shoal::database::postgres::copy_format::Format;
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::{Request, WriteStep};
 use shoal::net::channel::Channel;
 use shoal::types::Kind;
 use shoal::types::binary::{COPY_HEADER, COPY_TRAILER};
-use shoal::types::key::{bucket_of, hash_rows};
 use shoal::{Error, Result};
 
 use super::Coordinator;
@@ -42,8 +40,7 @@ pub struct Loader {
 
 /// The position and the kind of the column that decides a row's shard.
 pub fn key_of(table: &Table) -> Option<(usize, Kind)> {
-    let Method::Hash(at) = table.shards.as_ref()?.method else { return None };
-    Some((at, table.columns[at].ty.kind()))
+    table.key().map(|at| (at, table.columns[at].ty.kind()))
 }
 
 impl Loader {
@@ -74,14 +71,10 @@ impl Loader {
         })
     }
 
-    /// The shard for each of so many rows, by their keys if the table has one.
-    pub fn route(&mut self, keys: Option<(&ArrayRef, Kind)>, rows: usize) -> Result<Vec<usize>> {
-        let count = self.chunks.len();
+    /// The shard for each of so many rows of a table without a key.
+    pub fn take_turns(&mut self, rows: usize) -> Vec<usize> {
         self.next_in_turn += rows;
-        Ok(match keys {
-            Some(keys) => hash_rows([keys], rows)?.into_iter().map(|hash| bucket_of(hash, count)).collect(),
-            None => (self.next_in_turn - rows..self.next_in_turn).map(|turn| turn % count).collect(),
-        })
+        (self.next_in_turn - rows..self.next_in_turn).map(|turn| turn % self.chunks.len()).collect()
     }
 
     /// Adds a row, which ends on this line if it is from the client's data.
@@ -130,22 +123,5 @@ impl Loader {
             .into_iter()
             .min_by_key(|error| line(error).unwrap_or(u64::MAX))
             .map_or(Ok(!durable.contains(&false)), Err)
-    }
-
-    /// Adds rows that were read from the catalog, each column in the form that [`Loader::open`] was told.
-    pub fn push_batch(
-        &mut self,
-        batch: &RecordBatch,
-        key: Option<(usize, Kind)>,
-        mut write: impl FnMut(usize, &mut Vec<u8>),
-    ) -> Result<()> {
-        let shards = self.route(key.map(|(at, kind)| (batch.column(at), kind)), batch.num_rows())?;
-        let mut row = Vec::new();
-        for (at, shard) in shards.into_iter().enumerate() {
-            row.clear();
-            write(at, &mut row);
-            self.push(shard, &row, None);
-        }
-        Ok(())
     }
 }

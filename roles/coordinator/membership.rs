@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use shoal::database::postgres::connection::Connection;
@@ -26,8 +26,18 @@ struct Member {
     /// Tells this stay of the worker from earlier ones, whose heartbeats may time out later.
     stay: u64,
     up: bool,
+    /// When it last went up or down.
+    since: Instant,
     /// The user's types and functions as it has last been given them.
     objects: Option<Arc<str>>,
+}
+
+impl Member {
+    fn set(&mut self, up: bool) {
+        if std::mem::replace(&mut self.up, up) != up {
+            self.since = Instant::now();
+        }
+    }
 }
 
 pub struct Membership {
@@ -77,16 +87,18 @@ impl Membership {
             .collect()
     }
 
-    /// Keeps queries off a worker that has failed one, until its next heartbeat gets it admitted again.
-    pub fn suspend(&self, peer: &Peer) {
-        if let Some(member) = self.members.lock().get_mut(&peer.name).filter(|member| member.peer == *peer) {
-            member.up = false;
+    /// Keeps queries off a worker that has failed a request, until its next heartbeat gets it admitted again.
+    /// One that was admitted after the request began has already recovered from that.
+    pub fn suspend(&self, peer: &Peer, asked: Instant) {
+        if let Some(member) = self.members.lock().get_mut(&peer.name).filter(|it| it.peer == *peer && it.since < asked)
+        {
+            member.set(false);
         }
     }
 
     /// Tells whether this stay is still the worker's present one.
     fn mark(&self, name: &str, stay: u64, up: bool) -> bool {
-        self.members.lock().get_mut(name).filter(|member| member.stay == stay).map(|member| member.up = up).is_some()
+        self.members.lock().get_mut(name).filter(|member| member.stay == stay).map(|member| member.set(up)).is_some()
     }
 }
 
@@ -113,7 +125,10 @@ impl Coordinator {
         match members.get_mut(&peer.name) {
             Some(member) if member.peer == *peer => member.stay = stay,
             _ => {
-                members.insert(peer.name.clone(), Member { peer: peer.clone(), stay, up: false, objects: None });
+                members.insert(
+                    peer.name.clone(),
+                    Member { peer: peer.clone(), stay, up: false, since: Instant::now(), objects: None },
+                );
                 self.engine.network.disconnect(&peer.name);
             }
         }

@@ -50,10 +50,11 @@ impl StatisticsCache {
 
 impl Coordinator {
     pub(super) async fn ask<T: DeserializeOwned>(&self, worker: &Peer, request: &Request) -> Result<T> {
+        let asked = std::time::Instant::now();
         let answer = async { self.engine.network.open(worker, request).await?.receiver.answer().await };
         answer.await.inspect_err(|error| {
             if error.is_retryable() {
-                self.workers.suspend(worker);
+                self.workers.suspend(worker, asked);
             }
         })
     }

@@ -86,6 +86,14 @@ pub struct Table {
     pub statistics: Arc<TableStatistics>,
 }
 
+impl Table {
+    /// The position of the column that decides a row's shard.
+    pub fn key(&self) -> Option<usize> {
+        let Method::Hash(at) = self.shards.as_ref()?.method else { return None };
+        Some(at)
+    }
+}
+
 #[derive(Debug, Deserialize)]
 pub struct View {
     /// The normalized query.

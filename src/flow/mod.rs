@@ -6,6 +6,7 @@
 mod driver;
 mod exchange;
 mod filter;
+mod inputs;
 mod local;
 mod mailbox;
 mod outbox;

@@ -10,28 +10,21 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::filter::JoinFilter;
+use super::inputs::Inputs;
 use super::task::Task;
-use crate::database::postgres::connection::{Connection, Parameter};
-use crate::database::postgres::convert::parameter;
-use crate::database::postgres::generate::{InputForm, Leaves, column_name, generate, transport_type};
+use crate::database::postgres::generate::{InputForm, Leaves, generate};
 use crate::database::postgres::key_filter::{KeyValues, condition};
 use crate::error::{Error, Result};
 use crate::native::Batches;
-use crate::native::spool::Spool;
 use crate::plan::*;
-use crate::types::binary::{COPY_HEADER, COPY_TRAILER, RowDecoder, write_row};
-
-/// Inputs travel as parameters up to this many values in all, and beyond that through temporary tables.
-const MOST_PARAMETERS: usize = 1000;
+use crate::types::binary::RowDecoder;
 
 /// What a fragment's statements need to be complete.
 struct Prepared {
     task: Task,
     fragment: Fragment,
     keys: HashMap<(FilterId, usize), KeyValues>,
-    forms: Vec<InputForm>,
-    parameters: Vec<Parameter>,
-    tables: Vec<(String, Vec<Column>, Spool)>,
+    inputs: Inputs,
 }
 
 struct OneStatement<'a> {
@@ -59,7 +52,7 @@ impl Leaves for OneStatement<'_> {
     }
 
     fn input(&self, index: usize) -> InputForm {
-        self.prepared.forms[index].clone()
+        self.prepared.inputs.forms[index].clone()
     }
 }
 
@@ -91,24 +84,7 @@ pub fn run(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) 
 impl Prepared {
     /// Waits for the filters and the inputs. No connection is held meanwhile, so none is waited for in a circle.
     async fn new(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) -> Result<Self> {
-        let (mut forms, mut parameters, mut tables) = (Vec::new(), Vec::new(), Vec::new());
-        for (rows, columns) in inputs {
-            let spool = task.query.engine.spool().fill(rows).await?;
-            if spool.rows() > 1
-                && (parameters.len() + spool.rows() * columns.len() > MOST_PARAMETERS || !spool.is_in_memory())
-            {
-                let name = format!("pg_temp.input{}", forms.len());
-                forms.push(InputForm::Table(name.clone()));
-                tables.push((name, columns, spool));
-                continue;
-            }
-            forms.push(InputForm::Parameters { first: parameters.len() + 1, rows: spool.rows() });
-            for batch in spool.iter() {
-                let batch = batch?;
-                let cells = (0..batch.num_rows()).cartesian_product(batch.columns().iter().zip(&columns));
-                parameters.extend(cells.map(|(row, (array, column))| parameter(array, row, column.ty.kind())));
-            }
-        }
+        let inputs = Inputs::gather(&task.query.engine, inputs).await?;
         let (mut wanted, mut keys) = (Vec::new(), HashMap::new());
         fragment.plan.visit(&mut |plan| {
             if let Op::Scan(scan) = &plan.op {
@@ -118,7 +94,7 @@ impl Prepared {
         for (id, key) in wanted.into_iter().sorted().dedup() {
             keys.insert((id, key), JoinFilter::union(task.filter_parts(id).await.iter().map(|part| &**part), key));
         }
-        Ok(Self { task, fragment, keys, forms, parameters, tables })
+        Ok(Self { task, fragment, keys, inputs })
     }
 
     fn own_shards(&self, nodes: &Buckets) -> Vec<usize> {
@@ -147,8 +123,8 @@ impl Prepared {
         let (query, engine) = (&self.task.query, &self.task.query.engine);
         let sql = generate(&self.fragment.plan, &OneStatement { prepared: self, shard });
         let mut lease = engine.pool.lease(Some(&query.job.environment)).await?;
-        self.load(&mut lease).await?;
-        lease.queue_rows(&sql, &self.parameters)?;
+        self.inputs.load(&mut lease, &self.fragment.plan).await?;
+        lease.queue_rows(&sql, &self.inputs.parameters)?;
         lease.end_pipeline();
         self.task.record(|metrics| metrics.statements += 1);
 
@@ -171,34 +147,6 @@ impl Prepared {
         drop(lease);
         for batch in overflow.iter() {
             _ = sender.send(batch?).await;
-        }
-        Ok(())
-    }
-
-    /// The tables go with the transaction that the statement ends.
-    async fn load(&self, connection: &mut Connection) -> Result<()> {
-        for (name, columns, spool) in &self.tables {
-            let define = |column: &Column| {
-                let collation = column.ty.collation_name().map_or(String::new(), |name| format!(" COLLATE {name}"));
-                format!("{} {}{collation}", column_name(column), transport_type(column))
-            };
-            connection
-                .run(&format!("CREATE TABLE {name} ({}) ON COMMIT DROP", columns.iter().map(define).join(", ")), &[])
-                .await?;
-            let (kinds, mut data) = (kinds_of(columns), Vec::new());
-            for batch in spool.iter() {
-                let batch = batch?;
-                (0..batch.num_rows()).for_each(|row| write_row(batch.columns(), row, &kinds, &mut data));
-                connection
-                    .copy_in(&format!("COPY {name} FROM STDIN (FORMAT binary)"), &[COPY_HEADER, &data, COPY_TRAILER])
-                    .await?;
-                data.clear();
-            }
-            // A join is planned by statistics, and a small sample will do.
-            if self.fragment.plan.contains(&|op| matches!(op, Op::Join(_))) {
-                connection.run("SELECT set_config('default_statistics_target', '10', true)", &[]).await?;
-                connection.run(&format!("ANALYZE {name}"), &[]).await?;
-            }
         }
         Ok(())
     }

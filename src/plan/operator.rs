@@ -79,6 +79,8 @@ pub struct Scan {
     pub columns: Vec<(Column, usize)>,
     /// Where this query reads each shard; none if every node has the whole table.
     pub shards: Option<Buckets>,
+    /// The shards that can hold a row which the query wants, in order; none for all.
+    pub wanted: Option<Vec<usize>>,
     pub key_filters: Vec<KeyFilter>,
 }
 

@@ -234,13 +234,15 @@ impl Session {
                 shell_waits = false;
             }
             count += rows.len();
-            let keys = match &key {
-                Some(key) => {
-                    self.read_keys(&rows, key, &options.dialect).await.map(|keys| Some((keys, key.column.ty.kind())))
-                }
-                None => Ok(None),
+            let shards = match &key {
+                Some(key) => match self.read_keys(&rows, key, &options.dialect).await {
+                    Ok(keys) => self.shards_for(table, &keys).await?,
+                    Err(unreadable) => return Err(self.explain_bad_key(loader, rows).await.unwrap_or(unreadable)),
+                },
+                None => loader.take_turns(rows.len()),
             };
-            loader = self.route(loader, rows, keys).await?;
+            rows.into_iter().zip(shards).for_each(|((row, line), shard)| loader.push(shard, row, Some(line)));
+            self.interruptible(loader.flush(false)).await?;
             data.drain(..start);
         }
         self.prepare_write(loader).await?;
@@ -297,21 +299,9 @@ impl Session {
         from_binary(bytes_of(&convert(&mut self.catalog, &parameters, ty, BINARY).await?), ty)
     }
 
-    async fn route(
-        &mut self,
-        mut loader: Loader,
-        rows: Vec<(&[u8], u64)>,
-        keys: Result<Option<(ArrayRef, Kind)>>,
-    ) -> Result<Loader> {
-        // Rows with a key that cannot be read go to any shard, which fails on them in PostgreSQL's words.
-        let readable = keys.as_ref().ok().and_then(Option::as_ref);
-        let shards = loader.route(readable.map(|(keys, kind)| (keys, *kind)), rows.len())?;
-        rows.into_iter()
-            .zip(shards)
-            .for_each(|((row, line), shard)| loader.push(if keys.is_ok() { shard } else { 0 }, row, Some(line)));
-        if let Err(unreadable) = keys {
-            return Err(self.interruptible(loader.prepare()).await.err().unwrap_or(unreadable));
-        }
-        self.interruptible(loader.flush(false)).await.map(|()| loader)
+    /// Rows with a key that cannot be read go to any shard, which fails on them in PostgreSQL's words.
+    async fn explain_bad_key(&mut self, mut loader: Loader, rows: Vec<(&[u8], u64)>) -> Option<Error> {
+        rows.into_iter().for_each(|(row, line)| loader.push(0, row, Some(line)));
+        self.interruptible(loader.prepare()).await.err()
     }
 }

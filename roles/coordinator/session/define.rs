@@ -149,11 +149,20 @@ impl Session {
             let batch;
             (batch, more) = self.catalog.batch(&mut decoder).await?;
             let Some(batch) = batch else { continue };
+            let shards = match key {
+                Some(_) => self.shards_for(table, batch.column(width)).await?,
+                None => loader.take_turns(batch.num_rows()),
+            };
             let mut texts = batch.columns()[..width].iter().filter(|_| !binary).map(bytes_of).collect_vec();
-            loader.push_batch(&batch, key.as_ref().map(|(_, kind)| (width, *kind)), |row, out| match binary {
-                true => write_row(batch.columns(), row, &kinds[..width], out),
-                false => dialect.write_row(texts.iter_mut().map(|column| (column.next().flatten(), false)), out),
-            })?;
+            let mut row = Vec::new();
+            for (at, shard) in shards.into_iter().enumerate() {
+                row.clear();
+                match binary {
+                    true => write_row(batch.columns(), at, &kinds[..width], &mut row),
+                    false => dialect.write_row(texts.iter_mut().map(|it| (it.next().flatten(), false)), &mut row),
+                }
+                loader.push(shard, &row, None);
+            }
             drop(texts);
             self.interruptible(loader.flush(false)).await?;
         }

@@ -19,6 +19,7 @@ mod messages;
 mod query;
 mod relay;
 mod results;
+mod routing;
 mod simple;
 mod startup;
 mod transaction;

@@ -97,12 +97,12 @@ impl Session {
         };
         let mut query = block_in_place(|| bind(sql, parameters, dictionary, &sources))?;
         self.fold_constants(&mut query).await?;
-        block_in_place(|| {
-            optimize(&mut query)?;
-            constants::check_portable(&query, dictionary)?;
-            let objects = analysis.details.objects.clone();
-            Planned::new(&coordinator, workers, Recipe { query, settings: settings.clone(), environment, objects })
-        })
+        block_in_place(|| optimize(&mut query))?;
+        constants::check_portable(&query, dictionary)?;
+        self.prune(&mut query).await?;
+        let recipe =
+            Recipe { query, settings: settings.clone(), environment, objects: analysis.details.objects.clone() };
+        block_in_place(|| Planned::new(&coordinator, workers, recipe))
     }
 
     /// Readies the workers for a statement, and gives its sources with their statistics.

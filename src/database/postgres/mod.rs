@@ -42,11 +42,13 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
     );
     let parts = [
         "DROP EVENT TRIGGER IF EXISTS shoal_after_ddl, shoal_after_drop, shoal_before_rewrite;",
+        "SET LOCAL check_function_bodies = off;",
         NODE,
         include_str!("sql/catalog.sql"),
         include_str!("sql/dictionary.sql"),
         include_str!("sql/analysis.sql"),
         include_str!("sql/shells.sql"),
+        include_str!("sql/distribute.sql"),
         &settings,
     ];
     connection.script(&parts.concat()).await

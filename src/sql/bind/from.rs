@@ -217,8 +217,13 @@ impl Binder<'_> {
         let table = relation.table.clone();
         let columns =
             table.columns.iter().map(|column| self.factory.named(&column.sql_name, column.ty.clone())).collect_vec();
-        let scan =
-            Scan { table, columns: columns.iter().cloned().zip(0..).collect(), shards: None, key_filters: Vec::new() };
+        let scan = Scan {
+            table,
+            columns: columns.iter().cloned().zip(0..).collect(),
+            shards: None,
+            wanted: None,
+            key_filters: Vec::new(),
+        };
         Ok(Relation::named(Bound::unordered(Plan::leaf(Op::Scan(scan)), columns), last))
     }
 

@@ -254,15 +254,6 @@ SET search_path = pg_catalog, pg_temp SET jit = off AS $$ BEGIN
       'relations', ARRAY(SELECT object::bigint FROM readers WHERE class = 'pg_class'::regclass)));
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.shards_of(target regclass) RETURNS jsonb LANGUAGE plpgsql STABLE SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp AS $$ BEGIN
-  RETURN (SELECT jsonb_build_object('storage', storage, 'relation', shard_name, 'method', method,
-    'key_column', key_column, 'placements',
-      ARRAY(SELECT jsonb_agg(node ORDER BY replica) FROM shoal.placements WHERE relation = target GROUP BY shard
-        ORDER BY shard))
-    FROM shoal.tables WHERE relation = target);
-END $$;
-
 CREATE OR REPLACE FUNCTION shoal.describe(relation regclass) RETURNS jsonb LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp
 SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET extra_float_digits = 3 SET bytea_output = hex
