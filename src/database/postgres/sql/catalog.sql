@@ -15,8 +15,10 @@ CREATE TABLE IF NOT EXISTS shoal.tables (
   relation regclass PRIMARY KEY,
   storage bigint NOT NULL UNIQUE,
   shard_name name NOT NULL,
-  method text NOT NULL CHECK (method IN ('hash', 'round_robin', 'reference')),
+  method text NOT NULL CHECK (method IN ('hash', 'range', 'list', 'colocated', 'round_robin', 'reference')),
   key_column name,
+  -- For 'range' and 'list', the fields of catalog::scheme's Ranges and Lists; for 'colocated', the scheme's name.
+  scheme jsonb,
   placement_hash integer NOT NULL DEFAULT 1,
   -- Anything but 'ready' lasts only until the coordinator has acted on the statement that set it.
   state text NOT NULL CHECK (state IN ('new', 'truncated', 'altered', 'ready')),
