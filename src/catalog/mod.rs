@@ -3,6 +3,7 @@
 //! This is only the model. Reading it from PostgreSQL is the job of `database`.
 
 pub mod dictionary;
+pub mod scheme;
 pub mod statistics;
 
 use std::collections::BTreeMap;
@@ -13,12 +14,18 @@ use serde::{Deserialize, Serialize};
 use crate::error::Error;
 use crate::types::Type;
 use crate::types::text::quote_identifier;
+use scheme::{KeyOrder, Lists, Ranges, Scheme};
 use statistics::TableStatistics;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// How rows are spread over shards. A number is the position of the key's column.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Method {
-    /// By the hash of the column at this position.
     Hash(usize),
+    Range(usize, Arc<Ranges>),
+    List(usize, Arc<Lists>),
+    /// By a function that Shoal knows only by this name. In all tables of one name and shard count, equal keys
+    /// have the same shard number, and so have all NULLs.
+    Colocated(usize, Arc<str>),
     RoundRobin,
     /// One shard, copied to every worker.
     Reference,
@@ -89,8 +96,23 @@ pub struct Table {
 impl Table {
     /// The position of the column that decides a row's shard.
     pub fn key(&self) -> Option<usize> {
-        let Method::Hash(at) = self.shards.as_ref()?.method else { return None };
-        Some(at)
+        match self.shards.as_ref()?.method {
+            Method::Hash(at) | Method::Range(at, _) | Method::List(at, _) | Method::Colocated(at, _) => Some(at),
+            Method::RoundRobin | Method::Reference => None,
+        }
+    }
+
+    /// The columns whose value settles a row's shard, each by its position and with the scheme by which it does.
+    pub fn schemes(&self) -> Vec<(usize, Scheme)> {
+        let Some(shards) = &self.shards else { return Vec::new() };
+        let order = |at: &usize| KeyOrder::of(&self.columns[*at].ty);
+        match &shards.method {
+            Method::Hash(at) => vec![(*at, Scheme::Hash)],
+            Method::Range(at, ranges) => vec![(*at, Scheme::Ranges(ranges.clone(), order(at)))],
+            Method::List(at, lists) => vec![(*at, Scheme::Lists(lists.clone(), order(at)))],
+            Method::Colocated(at, name) => vec![(*at, Scheme::Named(name.clone()))],
+            Method::RoundRobin | Method::Reference => Vec::new(),
+        }
     }
 }
 

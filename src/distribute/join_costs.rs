@@ -78,38 +78,32 @@ fn meeting(staying: &Partitioning, side: usize, step: &JoinStep) -> Option<Requi
     let partner = |key: &Vec<ColumnId>| {
         column_pairs(step).find(|pair| key.contains(&pair[side].id)).map(|pair| pair[1 - side].clone())
     };
-    let keys = staying.keys.iter().map(partner).collect::<Option<Vec<_>>>().filter(|keys| !keys.is_empty())?;
+    let keys = staying.hashed_keys().find_map(|keys| keys.iter().map(partner).collect())?;
     Some(Required::Hashed { buckets: staying.buckets.clone(), keys })
 }
 
 /// The distribution of a join's result, if sides distributed like this can be joined where they are.
 fn joined(sides: [&Distribution; 2], step: &JoinStep) -> Option<Distribution> {
     use Distribution::*;
-    let carrier = match sides {
+    let pairs = || column_pairs(step).map(|pair| pair.map(|column| column.id));
+    let mut result = match sides {
         [Anywhere, Anywhere] => return Some(Anywhere),
         [Anywhere | Single, Anywhere | Single] => return Some(Single),
         [Anywhere | Replicated, Anywhere | Replicated] => return Some(Replicated),
-        [Partitioned(_), Anywhere | Replicated] if step.kind.allows_copies_of(RIGHT) => LEFT,
-        [Anywhere | Replicated, Partitioned(_)] if step.kind.allows_copies_of(LEFT) => RIGHT,
-        [Partitioned(left), Partitioned(right)] => {
-            let are_joined = |(left, right): (&Vec<_>, &Vec<_>)| {
-                column_pairs(step).any(|[a, b]| left.contains(&a.id) && right.contains(&b.id))
-            };
-            let aligned = left.buckets == right.buckets && !left.keys.is_empty() && left.keys.len() == right.keys.len();
-            (aligned && left.keys.iter().zip(&right.keys).all(are_joined)).then_some(LEFT)?
-        }
+        [Partitioned(left), Anywhere | Replicated] if step.kind.allows_copies_of(RIGHT) => left.clone(),
+        [Anywhere | Replicated, Partitioned(right)] if step.kind.allows_copies_of(LEFT) => right.clone(),
+        [Partitioned(left), Partitioned(right)] if left.meets(right, &pairs().collect::<Vec<_>>()) => left.clone(),
         _ => return None,
     };
-    Some(sides[carrier].clone().with_keys(|key| match step.kind {
-        JoinKind::Full => Vec::new(),
-        JoinKind::Inner => {
-            let equal =
-                column_pairs(step).filter(|pair| key.contains(&pair[carrier].id)).map(|pair| pair[1 - carrier].id);
-            let other = sides[1 - carrier].partitioning().into_iter().flat_map(|other| &other.keys);
-            let also = other.filter(|holders| equal.clone().any(|column| holders.contains(&column))).flatten().copied();
-            key.iter().copied().chain(equal.clone()).chain(also).collect()
-        }
-        _ => key.to_vec(),
+    // The columns of a side that is padded with NULLs no longer tell where a row is.
+    match (step.kind, sides) {
+        (JoinKind::Full, _) => result.rules.clear(),
+        (JoinKind::Inner, [Partitioned(_), Partitioned(right)]) => result.rules.extend_from_slice(&right.rules),
+        _ => {}
+    }
+    Some(Partitioned(result).with_keys(|key| {
+        let equal = pairs().filter(|pair| step.kind == JoinKind::Inner && pair.iter().any(|it| key.contains(it)));
+        key.iter().copied().chain(equal.flatten()).collect()
     }))
 }
 

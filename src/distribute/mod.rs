@@ -22,7 +22,7 @@ use crate::optimize::join_graph::Region;
 use crate::plan::dataflow::Dataflow;
 use crate::plan::settings::Settings;
 use crate::plan::*;
-use distribution::{Distribution, Partitioning, Required};
+use distribution::{Distribution, Partitioning, Required, Rule};
 
 /// A distributed plan, and what is known of its rows.
 #[derive(Clone)]
@@ -232,11 +232,11 @@ impl Distributor<'_> {
                     node.ok_or_else(|| shards.unavailable(shard, &holders.join(" and ")))
                 };
                 let buckets: Buckets = shards.placements.iter().enumerate().map(live).try_collect()?;
-                let key = scan
-                    .columns
-                    .iter()
-                    .find(|(it, at)| shards.method == Method::Hash(*at) && it.ty.has_native_equality());
-                let keys = key.map(|(column, _)| vec![column.id]).into_iter().collect();
+                let rule = |(key, scheme)| {
+                    let (column, _) = scan.columns.iter().find(|(it, at)| *at == key && it.ty.has_native_equality())?;
+                    Some(Rule { scheme, keys: vec![vec![column.id]] })
+                };
+                let rules = table.schemes().into_iter().filter_map(rule).collect();
                 // A worker that joined later has no copy, and then one of the others reads for all.
                 if shards.method == Method::Reference
                     && self.workers.iter().all(|worker| shards.placements[0].contains(worker))
@@ -244,7 +244,7 @@ impl Distributor<'_> {
                     Distribution::Replicated
                 } else {
                     scan.shards = Some(buckets.clone());
-                    Distribution::Partitioned(Partitioning { buckets, keys })
+                    Distribution::Partitioned(Partitioning { buckets, rules })
                 }
             }
         };
@@ -262,16 +262,20 @@ impl Distributor<'_> {
             .iter()
             .find_map(|input| input.distribution.partitioning())
             .filter(|_| !inputs.iter().any(|it| it.pinned));
-        let (required, distribution) = if let Some(Partitioning { buckets, .. }) = spread {
-            let is_key = |at: &usize| {
-                let hashed =
-                    |arm: &Vec<Column>| Required::Hashed { buckets: buckets.clone(), keys: vec![arm[*at].clone()] };
-                inputs.iter().zip(&arms).all(|(input, arm)| input.distribution.satisfies(&hashed(arm)))
+        let (required, distribution) = if let Some(Partitioning { buckets, rules }) = spread {
+            let of_all_arms = |Rule { scheme, .. }: &Rule| {
+                let is_key = |at: &usize| {
+                    inputs.iter().zip(&arms).all(|(input, arm)| {
+                        let own = input.distribution.partitioning();
+                        own.is_some_and(|own| own.buckets == *buckets && own.follows(scheme, arm[*at].id))
+                    })
+                };
+                let key = (0..columns.len()).filter(is_key).map(|at| columns[at].id).collect_vec();
+                (!key.is_empty()).then(|| Rule { scheme: scheme.clone(), keys: vec![key] })
             };
-            let key = (0..columns.len()).filter(is_key).map(|at| columns[at].id).collect_vec();
-            let keys = if key.is_empty() { Vec::new() } else { vec![key] };
+            let rules = rules.iter().filter_map(of_all_arms).collect();
             let anyhow = Required::Hashed { buckets: buckets.clone(), keys: Vec::new() };
-            (anyhow, Distribution::Partitioned(Partitioning { buckets: buckets.clone(), keys }))
+            (anyhow, Distribution::Partitioned(Partitioning { buckets: buckets.clone(), rules }))
         } else if inputs.iter().all(|input| input.distribution == Distribution::Anywhere) {
             (Required::Replicated, Distribution::Anywhere)
         } else if inputs.iter().all(|input| input.distribution.is_copied()) {

@@ -8,7 +8,7 @@ use super::connection::Connection;
 use crate::catalog::dictionary::{Dictionary, Routine, TypeEntry};
 use crate::catalog::statistics::TableStatistics;
 use crate::catalog::{Method, Shards, Table, TableColumn, View};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::types::{Collation, Kind, Type, TypeDefinition};
 
 #[derive(Deserialize)]
@@ -129,7 +129,30 @@ pub struct DescribedShards {
     pub relation: String,
     method: String,
     key_column: Option<String>,
+    /// What the method needs beside the key: its ranges, its lists or its name.
+    scheme: serde_json::Value,
     pub placements: Vec<Vec<String>>,
+}
+
+impl DescribedShards {
+    fn model(&self, columns: &[DescribedColumn]) -> Result<Shards> {
+        let key = columns.iter().position(|column| Some(&column.name) == self.key_column.as_ref());
+        let method = match (self.method.as_str(), key) {
+            ("reference", _) => Ok(Method::Reference),
+            ("round_robin", _) => Ok(Method::RoundRobin),
+            ("hash", Some(at)) => Ok(Method::Hash(at)),
+            ("range", Some(at)) => Deserialize::deserialize(&self.scheme).map(|ranges| Method::Range(at, ranges)),
+            ("list", Some(at)) => Deserialize::deserialize(&self.scheme).map(|lists| Method::List(at, lists)),
+            ("colocated", Some(at)) => Deserialize::deserialize(&self.scheme).map(|name| Method::Colocated(at, name)),
+            (method, _) => return Err(Error::internal(format!("{} has no key for method {method}", self.relation))),
+        };
+        Ok(Shards {
+            storage: self.storage,
+            relation: self.relation.clone(),
+            method: method.map_err(Error::internal)?,
+            placements: self.placements.clone(),
+        })
+    }
 }
 
 /// What `shoal.describe` gives.
@@ -174,19 +197,7 @@ impl DescribedRelation {
                 constrained,
             })
         };
-        let shards = self.shards.as_ref().map(|shards| {
-            let key = self.columns.iter().position(|column| Some(&column.name) == shards.key_column.as_ref());
-            let method = key.map_or(
-                if shards.method == "reference" { Method::Reference } else { Method::RoundRobin },
-                Method::Hash,
-            );
-            Shards {
-                storage: shards.storage,
-                relation: shards.relation.clone(),
-                method,
-                placements: shards.placements.clone(),
-            }
-        });
+        let shards = self.shards.as_ref().map(|shards| shards.model(&self.columns)).transpose()?;
         Ok(Table {
             oid: self.oid,
             name: self.name.clone(),
