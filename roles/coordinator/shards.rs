@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use shoal::catalog::statistics::TableStatistics;
-use shoal::catalog::{Method, Shards, Table, shard_schema};
+use shoal::catalog::{Shards, Table, shard_schema};
 use shoal::database::postgres::metadata::DescribedShards;
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::Request;
@@ -112,30 +112,29 @@ impl Coordinator {
         let statistics = match known {
             Some(statistics) => statistics,
             None => {
-                let key = if let Method::Hash(at) = shards.method { Some(&*table.columns[at].name) } else { None };
-                let statistics = Arc::new(TableStatistics::merge(&self.gather_statistics(shards).await?, key));
-                self.statistics.0.lock().insert(shards.storage, statistics.clone());
+                let key = table.key().map(|at| &*table.columns[at].name);
+                let parts = self.gather_statistics(shards).await?;
+                let statistics = Arc::new(TableStatistics::merge(&parts, key));
+                if parts.len() == shards.placements.len() {
+                    self.statistics.0.lock().insert(shards.storage, statistics.clone());
+                }
                 statistics
             }
         };
         Ok(Arc::new(Table { statistics, ..(**table).clone() }))
     }
 
-    /// Every copy is asked, since each analyzes itself if it has to. One of each shard is counted.
+    /// Every copy is asked, since each analyzes itself if it has to. One of each shard is counted, and none of a
+    /// shard that is down, which the query may not need.
     async fn gather_statistics(&self, shards: &Shards) -> Result<Vec<TableStatistics>> {
         let of_shard = async |(shard, nodes): (usize, &Vec<String>)| {
             let command = ("SELECT shoal.fresh_statistics($1)".to_owned(), vec![shards.sql_name(shard)]);
             let live = nodes.iter().filter_map(|node| self.workers.peer(node)).collect_vec();
             let answers =
                 try_join_all(live.iter().map(|worker| self.run_on(worker, vec![command.clone()], None))).await?;
-            let first = answers
-                .into_iter()
-                .flatten()
-                .flatten()
-                .next()
-                .ok_or_else(|| shards.unavailable(shard, &nodes.join(" and ")))?;
-            serde_json::from_str(&first).map_err(Error::internal)
+            let first = answers.into_iter().flatten().flatten().next();
+            first.map(|first| serde_json::from_str(&first).map_err(Error::internal)).transpose()
         };
-        try_join_all(shards.placements.iter().enumerate().map(&of_shard)).await
+        Ok(try_join_all(shards.placements.iter().enumerate().map(&of_shard)).await?.into_iter().flatten().collect())
     }
 }

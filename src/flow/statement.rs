@@ -40,7 +40,8 @@ impl Leaves for OneStatement<'_> {
             (Some(_), Some(shard)) => vec![shard],
             (Some(nodes), None) => self.prepared.own_shards(nodes),
         };
-        scan.table.shards.iter().flat_map(|all| shards.iter().map(|shard| (*shard, all.sql_name(*shard)))).collect()
+        let wanted = || shards.iter().copied().filter(|shard| scan.wants(*shard));
+        scan.table.shards.iter().flat_map(|all| wanted().map(|shard| (shard, all.sql_name(shard)))).collect()
     }
 
     fn key_filter(&self, scan: &Scan, shard: usize, filter: &KeyFilter, column: &str) -> Option<String> {
@@ -68,8 +69,8 @@ pub fn run(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) 
         let Fragment { plan, site: Site::Shards(nodes) } = &prepared.fragment else {
             return Ok(prepared.statement(None));
         };
-        let shards =
-            prepared.own_shards(nodes).into_iter().map(|shard| prepared.clone().statement(Some(shard))).collect_vec();
+        let shards = prepared.own_shards(nodes).into_iter().filter(|shard| plan.reads_shard(*shard));
+        let shards = shards.map(|shard| prepared.clone().statement(Some(shard))).collect_vec();
         let engine = &prepared.task.query.engine;
         match &plan.op {
             Op::Sort(sort) if !sort.keys.is_empty() && sort.keys.iter().all(SortKey::is_native) => {

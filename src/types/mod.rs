@@ -137,11 +137,14 @@ macro_rules! builtin_types {
 impl Type {
     builtin_types! {
         bool: 16, "boolean", Bool;
+        int2: 21, "smallint", Int2;
         int4: 23, "integer", Int4;
         int8: 20, "bigint", Int8;
         float8: 701, "double precision", Float8;
         float8_array: 1022, "double precision[]", Opaque;
         numeric: 1700, "numeric", Numeric;
+        date: 1082, "date", Date;
+        timestamp: 1114, "timestamp without time zone", Timestamp;
         text: 25, "text", Text;
         unknown: 705, "unknown", Pseudo;
         record: 2249, "record", Pseudo;

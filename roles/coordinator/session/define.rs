@@ -17,6 +17,7 @@ use super::super::shards::Shape;
 use super::Session;
 use super::analyze::json_list;
 use super::dispatch::Call;
+use super::routing::routes_by_catalog;
 use super::transaction::Transaction;
 
 /// What `shoal.blueprint` gives.
@@ -144,10 +145,15 @@ impl Session {
         let mut loader = self.begin_write(table, clauses.into(), format).await?;
         self.catalog.speak(&Charset::Utf8).await?;
         self.catalog.queue_rows(&format!("SELECT {} FROM ONLY {source}", values.join(", ")), &[])?;
+        let spool = if routes_by_catalog(table) { Some(self.spool_rows(kinds.clone()).await?) } else { None };
+        let mut spooled = spool.as_ref().map(|spool| spool.iter());
         let (mut decoder, mut more) = (RowDecoder::new(kinds.clone()), true);
         while more {
             let batch;
-            (batch, more) = self.catalog.batch(&mut decoder).await?;
+            (batch, more) = match &mut spooled {
+                Some(batches) => batches.next().transpose()?.map_or((None, false), |batch| (Some(batch), true)),
+                None => self.catalog.batch(&mut decoder).await?,
+            };
             let Some(batch) = batch else { continue };
             let shards = match key {
                 Some(_) => self.shards_for(table, batch.column(width)).await?,

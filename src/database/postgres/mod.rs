@@ -12,6 +12,7 @@ pub mod generate;
 pub mod key_filter;
 pub mod metadata;
 pub mod pool;
+pub mod ranks;
 pub mod wire;
 
 use itertools::Itertools;
