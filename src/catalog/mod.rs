@@ -2,6 +2,7 @@
 //!
 //! This is only the model. Reading it from PostgreSQL is the job of `database`.
 
+pub mod cells;
 pub mod dictionary;
 pub mod scheme;
 pub mod statistics;

@@ -56,3 +56,9 @@ pub enum Scheme {
     /// Known only by its name.
     Named(Arc<str>),
 }
+
+impl Scheme {
+    pub fn is_named(&self) -> bool {
+        matches!(self, Self::Named(_))
+    }
+}

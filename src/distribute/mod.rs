@@ -222,6 +222,11 @@ impl Distributor<'_> {
     }
 
     fn scan(&self, mut scan: Scan) -> Result<Located> {
+        if scan.wanted.as_ref().is_some_and(Vec::is_empty) {
+            let columns = scan.columns.into_iter().map(|(column, _)| column).collect_vec();
+            let (estimate, nothing) = (Estimate::of_values(&columns, 0.0), Op::Values { columns, rows: Vec::new() });
+            return Ok(Located::leaf(Plan::leaf(nothing), estimate, Distribution::Anywhere, true));
+        }
         let (table, estimate) = (scan.table.clone(), Estimate::of_scan(&scan));
         let distribution = match &table.shards {
             None => Distribution::Single,
@@ -229,7 +234,9 @@ impl Distributor<'_> {
                 let live = |(shard, holders): (usize, &Vec<String>)| {
                     let node =
                         holders.iter().find_map(|holder| self.workers.iter().position(|worker| worker == holder));
-                    node.ok_or_else(|| shards.unavailable(shard, &holders.join(" and ")))
+                    // Any worker can stand in for a shard that is not read.
+                    node.or((!scan.wants(shard)).then_some(0))
+                        .ok_or_else(|| shards.unavailable(shard, &holders.join(" and ")))
                 };
                 let buckets: Buckets = shards.placements.iter().enumerate().map(live).try_collect()?;
                 let rule = |(key, scheme)| {

@@ -57,7 +57,9 @@ fn holders<'p>(operators: &[&'p Op], partition: NodeIndex) -> Vec<&'p Vec<String
     let scans = operators
         .iter()
         .filter_map(|op| if let Op::Scan(scan) = op { Some((scan, scan.table.shards.as_ref()?)) } else { None });
-    let is_read = move |scan: &Scan, shard: usize| scan.shards.as_ref().is_none_or(|nodes| nodes[shard] == partition);
+    let is_read = move |scan: &Scan, shard: usize| {
+        scan.wants(shard) && scan.shards.as_ref().is_none_or(|nodes| nodes[shard] == partition)
+    };
     scans
         .flat_map(|(scan, shards)| {
             shards.placements.iter().enumerate().filter(move |(shard, _)| is_read(scan, *shard)).map(|(_, nodes)| nodes)

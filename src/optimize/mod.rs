@@ -12,6 +12,7 @@ pub mod prune;
 mod pull_up;
 mod push_filters;
 mod selectivity;
+pub mod shards;
 mod shared;
 pub mod split_aggregates;
 

@@ -32,6 +32,23 @@ fn clause(head: &str, body: String) -> String {
     if body.is_empty() { body } else { format!("{head}{body}") }
 }
 
+fn shards_read(plan: &Plan, count: usize) -> String {
+    match (0..count).filter(|shard| plan.reads_shard(*shard)).count() {
+        read if read < count => format!("{read} of {count} shards"),
+        _ => format!("{count} shards"),
+    }
+}
+
+fn pruned_scans(plan: &Plan) -> String {
+    let mut scans = Vec::new();
+    plan.visit(&mut |plan| {
+        if let Op::Scan(Scan { table, shards: Some(all), wanted: Some(_), .. }) = &plan.op {
+            scans.push(format!("{} of {}", shards_read(plan, all.len()), table.name));
+        }
+    });
+    clause(", on ", scans.join(" and "))
+}
+
 impl Explainer<'_> {
     pub fn lines(&self) -> Vec<String> {
         let mut lines = Vec::new();
@@ -151,10 +168,10 @@ impl Explainer<'_> {
             Op::Publish { filter, keys } => format!("Publish join filter {filter} of {}", names(keys)),
             Op::Sql(fragment) => {
                 let site = match &fragment.site {
-                    Site::Shards(shards) => format!("Pushdown to {} shards", shards.len()),
+                    Site::Shards(shards) => format!("Pushdown to {}", shards_read(&fragment.plan, shards.len())),
                     Site::Copy => "Pushdown to reference tables".into(),
                     Site::Session => "Pushdown to the catalog".into(),
-                    Site::Loaded { reason } => format!("In PostgreSQL ({reason})"),
+                    Site::Loaded { reason } => format!("In PostgreSQL ({reason}){}", pruned_scans(&fragment.plan)),
                 };
                 format!("{site}: {}", (self.sql_of)(fragment))
             }

@@ -256,6 +256,13 @@ impl Plan {
         test(&self.op) || self.inputs.iter().any(|input| input.contains(test))
     }
 
+    /// Whether any of its scans of a partitioned table reads the shard of this number.
+    pub fn reads_shard(&self, shard: usize) -> bool {
+        self.contains(&|op| {
+            matches!(op, Op::Scan(scan @ Scan { shards: Some(all), .. }) if shard < all.len() && scan.wants(shard))
+        })
+    }
+
     pub fn may_fail(&self) -> bool {
         self.contains(&|op| op.exprs().into_iter().any(Expr::may_fail))
     }

@@ -84,6 +84,12 @@ pub struct Scan {
     pub key_filters: Vec<KeyFilter>,
 }
 
+impl Scan {
+    pub fn wants(&self, shard: usize) -> bool {
+        self.wanted.as_ref().is_none_or(|wanted| wanted.binary_search(&shard).is_ok())
+    }
+}
+
 /// Restricts a scan to the values that one key of a published filter has.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct KeyFilter {

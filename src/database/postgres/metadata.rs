@@ -129,21 +129,22 @@ pub struct DescribedShards {
     pub relation: String,
     method: String,
     key_column: Option<String>,
-    /// What the method needs beside the key: its ranges, its lists or its name.
-    scheme: serde_json::Value,
+    /// The method's ranges, lists or name: JSON in hex, since a client's encoding may lack a bound's characters.
+    scheme: Option<String>,
     pub placements: Vec<Vec<String>>,
 }
 
 impl DescribedShards {
     fn model(&self, columns: &[DescribedColumn]) -> Result<Shards> {
         let key = columns.iter().position(|column| Some(&column.name) == self.key_column.as_ref());
+        let scheme = hex::decode(self.scheme.as_deref().unwrap_or_default()).map_err(Error::internal)?;
         let method = match (self.method.as_str(), key) {
             ("reference", _) => Ok(Method::Reference),
             ("round_robin", _) => Ok(Method::RoundRobin),
             ("hash", Some(at)) => Ok(Method::Hash(at)),
-            ("range", Some(at)) => Deserialize::deserialize(&self.scheme).map(|ranges| Method::Range(at, ranges)),
-            ("list", Some(at)) => Deserialize::deserialize(&self.scheme).map(|lists| Method::List(at, lists)),
-            ("colocated", Some(at)) => Deserialize::deserialize(&self.scheme).map(|name| Method::Colocated(at, name)),
+            ("range", Some(at)) => serde_json::from_slice(&scheme).map(|ranges| Method::Range(at, ranges)),
+            ("list", Some(at)) => serde_json::from_slice(&scheme).map(|lists| Method::List(at, lists)),
+            ("colocated", Some(at)) => serde_json::from_slice(&scheme).map(|name| Method::Colocated(at, name)),
             (method, _) => return Err(Error::internal(format!("{} has no key for method {method}", self.relation))),
         };
         Ok(Shards {

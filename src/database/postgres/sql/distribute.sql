@@ -129,7 +129,7 @@ END $$;
 CREATE OR REPLACE FUNCTION shoal.shards_of(target regclass) RETURNS jsonb LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   RETURN (SELECT jsonb_build_object('storage', storage, 'relation', shard_name, 'method', method,
-    'key_column', key_column, 'scheme', scheme, 'placements',
+    'key_column', key_column, 'scheme', encode(convert_to(scheme::text, 'UTF8'), 'hex'), 'placements',
       ARRAY(SELECT jsonb_agg(node ORDER BY replica) FROM shoal.placements WHERE relation = target GROUP BY shard
         ORDER BY shard))
     FROM shoal.tables WHERE relation = target);
