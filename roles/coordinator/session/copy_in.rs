@@ -236,7 +236,12 @@ impl Session {
             count += rows.len();
             let shards = match &key {
                 Some(key) => match self.read_keys(&rows, key, &options.dialect).await {
-                    Ok(keys) => self.shards_for(table, &keys).await?,
+                    Ok(keys) => match self.shards_for(table, &keys).await {
+                        Err(bad) if bad.code.starts_with("22") => {
+                            return Err(self.explain_bad_key(loader, rows).await.unwrap_or(bad));
+                        }
+                        shards => shards?,
+                    },
                     Err(unreadable) => return Err(self.explain_bad_key(loader, rows).await.unwrap_or(unreadable)),
                 },
                 None => loader.take_turns(rows.len()),

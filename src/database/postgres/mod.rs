@@ -45,6 +45,7 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         "DROP EVENT TRIGGER IF EXISTS shoal_after_ddl, shoal_after_drop, shoal_before_rewrite;",
         "SET LOCAL check_function_bodies = off;",
         NODE,
+        include_str!("sql/bounds.sql"),
         include_str!("sql/catalog.sql"),
         include_str!("sql/dictionary.sql"),
         include_str!("sql/analysis.sql"),

@@ -19,6 +19,10 @@ CREATE TABLE IF NOT EXISTS shoal.tables (
   key_column name,
   -- For 'range' and 'list', the fields of catalog::scheme's Ranges and Lists; for 'colocated', the scheme's name.
   scheme jsonb,
+  -- The tables of one group keep their shards of the same number on the same workers.
+  colocation bigint NOT NULL DEFAULT nextval('shoal.ids'),
+  -- Whether only a table that asks for it joins this one's group.
+  apart boolean NOT NULL DEFAULT false,
   placement_hash integer NOT NULL DEFAULT 1,
   -- Anything but 'ready' lasts only until the coordinator has acted on the statement that set it.
   state text NOT NULL CHECK (state IN ('new', 'truncated', 'altered', 'ready')),
@@ -55,7 +59,8 @@ CREATE TABLE IF NOT EXISTS shoal.query_log (
 CREATE OR REPLACE VIEW shoal.nodes AS SELECT name, state, address FROM shoal.workers ORDER BY length(name), name;
 
 CREATE OR REPLACE VIEW shoal.shards AS
-  SELECT relation::text AS table_name, shard, node, method, key_column, replica
+  SELECT relation::text AS table_name, shard, node, method, key_column, replica,
+    shoal.bounds(method, scheme, shard) AS bounds, colocation
   FROM shoal.tables JOIN shoal.placements USING (relation) ORDER BY 1, 2, replica;
 
 CREATE OR REPLACE VIEW shoal.queries WITH (security_barrier) AS
