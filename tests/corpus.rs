@@ -10,10 +10,11 @@ const TABLES: &str = "
     WHERE c.relkind = 'r' AND c.relnamespace = current_schema()::regnamespace ORDER BY c.relname";
 
 /// The name of each layout, and the ways of distributing that its tables take in turn.
-const LAYOUTS: [(&str, &[&str]); 3] = [
+const LAYOUTS: [(&str, &[&str]); 4] = [
     ("hash", &["hash"]),
     ("round_robin", &["round_robin"]),
     ("mixed", &["hash", "reference", "round_robin", "hash", "local"]),
+    ("bounded", &["range", "list", "range", "hash", "range"]),
 ];
 
 const OTHER_STYLES: &str = "TimeZone = 'Asia/Kathmandu'; SET DateStyle = 'SQL, DMY'; SET IntervalStyle = iso_8601;
@@ -69,14 +70,19 @@ impl Suite {
                     ("round_robin", false) => {
                         Some(format!("create_distributed_table('{table}', NULL, distribution_type => 'round_robin')"))
                     }
-                    // A primary key can be enforced only by hashing.
+                    ("range" | "list", _) => {
+                        Some(format!("create_distributed_table('{table}', '{column}', '{method}')"))
+                    }
+                    // A primary key cannot be enforced without a distribution column.
                     _ => Some(format!("create_distributed_table('{table}', '{column}')")),
                 };
-                if let Some(call) = call {
-                    cluster.run(&format!("SELECT {call}"));
-                }
+                // Bounds are chosen from the rows that a table holds.
+                let call = call.map(|call| format!("SELECT {call}"));
+                let (before, after) = if layout == "bounded" { (None, call) } else { (call, None) };
+                before.inspect(|call| _ = cluster.run(call));
                 let rows = oracle.copy_out(&format!("COPY {table} TO STDOUT"));
                 cluster.copy_in(&format!("COPY {table} FROM STDIN"), rows);
+                after.inspect(|call| _ = cluster.run(call));
                 cluster.run(&format!("ANALYZE {table}"));
             }
         }
@@ -132,6 +138,7 @@ macro_rules! configurations {
 configurations! {
     shop_hashed: SHOP, "hash", None;
     shop_round_robin: SHOP, "round_robin", None;
+    shop_in_ranges_and_lists: SHOP, "bounded", None;
     shop_mixed: SHOP, "mixed", None;
     shop_without_native: SHOP, "mixed", Some("shoal.native = off");
     shop_without_pushdown: SHOP, "hash", Some("shoal.pushdown = off");
@@ -142,5 +149,5 @@ configurations! {
     corners_hashed_in_other_styles: CORNERS, "hash", Some(OTHER_STYLES);
     corners_mixed: CORNERS, "mixed", None;
     corners_without_native: CORNERS, "round_robin", Some("shoal.native = off");
-    corners_without_pushdown: CORNERS, "hash", Some("shoal.pushdown = off");
+    corners_without_pushdown: CORNERS, "bounded", Some("shoal.pushdown = off");
 }

@@ -109,6 +109,20 @@ impl Schema {
         schema
     }
 
+    /// By ranges or lists: chosen from the rows, or for an integer key the same in all tables, so that they co-locate.
+    fn bounded(name: &str, columns: &[(String, Family)], has_key: bool, dice: &Dice) -> String {
+        let integer = if has_key { "id" } else { dice.pick(&["id", "c0"]) };
+        let arguments = match dice.below(5) {
+            0 => format!("'{integer}', 'range', split_points => ARRAY[1, 3]"),
+            1 => format!("'{integer}', 'list', value_lists => '[[1, 4], [2, null]]'"),
+            _ => {
+                let key = if has_key { "id" } else { &columns[dice.below(columns.len())].0 };
+                format!("'{key}', '{}'", dice.pick(&["range", "list"]))
+            }
+        };
+        format!("create_distributed_table('{name}', {arguments})")
+    }
+
     fn add_table(&mut self, name: String, dice: &Dice) {
         let families = [Integer, Text].into_iter().chain((0..5).map(|_| dice.pick(&Family::ALL)));
         let mut columns = families.enumerate().map(|(at, family)| (format!("c{at}"), family)).collect_vec();
@@ -134,6 +148,7 @@ impl Schema {
             3 | 4 if !has_key => {
                 Some(format!("create_distributed_table('{name}', NULL, distribution_type => 'round_robin')"))
             }
+            5..=7 => Some(Self::bounded(&name, &columns, has_key, dice)),
             _ => Some(format!("create_distributed_table('{name}', '{key}')")),
         };
         if let Some(layout) = layout {

@@ -19,55 +19,75 @@ SET search_path = pg_catalog, pg_temp AS $$
     FROM pg_constraint, regexp_matches(conbin::text, ':(?:op)?funcid (\d+)', 'g') call
     WHERE conrelid = relation AND NOT shoal.is_portable(call[1]::oid)
     UNION ALL SELECT format('%I cannot be enforced across shards, since it does not %s', c.relname,
-      CASE method WHEN 'hash' THEN format('compare the distribution column %I as its hash does', key_column)
-        ELSE 'follow a distribution column' END)
+      CASE WHEN key_column IS NULL THEN 'follow a distribution column'
+        ELSE format('compare the distribution column %I as its placement does', key_column) END)
     FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid
     WHERE i.indrelid = relation AND (i.indisunique OR i.indisexclusion) AND method <> 'reference' AND NOT EXISTS (
       SELECT FROM generate_series(0, i.indnkeyatts - 1) k JOIN pg_attribute a ON a.attrelid = relation
         AND a.attnum = i.indkey[k]
         JOIN pg_opclass o ON o.oid = i.indclass[k] LEFT JOIN pg_collation l ON l.oid = i.indcollation[k]
-      WHERE i.indisunique AND a.attname = key_column AND l.collisdeterministic IS NOT FALSE
-        AND o.opcname ~ '^(bool|int[248]|float[48]|numeric|date|time|timestamp|timestamptz|interval|text|varchar|'
-          'bytea|uuid|enum|oid|macaddr)(_pattern)?_ops$|^bpchar_ops$'
-        AND (o.opcname <> 'bpchar_ops' OR a.atttypid = 'bpchar'::regtype) AND o.oid < 16384)
+      WHERE i.indisunique AND a.attname = key_column AND (
+        l.collisdeterministic IS NOT FALSE
+          AND o.opcname ~ '^(bool|int[248]|float[48]|numeric|date|time|timestamp|timestamptz|interval|text|varchar|'
+            'bytea|uuid|enum|oid|macaddr)(_pattern)?_ops$|^bpchar_ops$'
+          AND (o.opcname <> 'bpchar_ops' OR a.atttypid = 'bpchar'::regtype) AND o.oid < 16384
+        -- Bounds are compared in the column's own order, whatever its type.
+        OR method IN ('range', 'list') AND o.opcdefault AND i.indcollation[k] = a.attcollation
+          AND (o.opcintype = shoal.key_type(relation, key_column)
+            OR (SELECT typtype = 'p' FROM pg_type WHERE oid = o.opcintype))))
   ) reasons(reason) LIMIT 1
 $$;
 
+-- The number of shards for a new table, unless something else settles it.
+CREATE OR REPLACE FUNCTION shoal.shard_count(asked integer) RETURNS integer LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+  asked := coalesce(asked, nullif(nullif(current_setting('shoal.shard_count', true), ''), 'auto')::integer,
+    (SELECT greatest(2 * count(*), 1) FROM shoal.nodes WHERE state = 'up'));
+  IF asked NOT BETWEEN 1 AND 1024 THEN
+    RAISE invalid_parameter_value USING MESSAGE = 'the shard count must be from 1 to 1024';
+  END IF;
+  RETURN asked;
+END $$;
+
+-- Puts a new table's shards beside those of the given table, or of one like it, or else on the workers in turn.
 CREATE OR REPLACE FUNCTION shoal.place(new regclass, method text, shards integer, beside regclass) RETURNS void
 LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   nodes text[] := ARRAY(SELECT name FROM shoal.workers WHERE state = 'up' ORDER BY length(name), name);
   replicas integer := coalesce(nullif(current_setting('shoal.replicas', true), ''), '1');
+  own shoal.tables := (SELECT t FROM shoal.tables t WHERE relation = new);
+  first integer := 0;
 BEGIN
-  shards := coalesce(shards, nullif(nullif(current_setting('shoal.shard_count', true), ''), 'auto')::integer,
-    2 * cardinality(nodes));
+  shards := CASE method WHEN 'reference' THEN 1 ELSE shoal.shard_count(shards) END;
   IF cardinality(nodes) = 0 THEN
     RAISE object_not_in_prerequisite_state USING MESSAGE = 'no worker is up';
   ELSIF method = 'reference' THEN
-    shards := 1;
     replicas := cardinality(nodes);
-  ELSIF shards NOT BETWEEN 1 AND 1024 THEN
-    RAISE invalid_parameter_value USING MESSAGE = 'the shard count must be from 1 to 1024';
-  ELSIF replicas NOT BETWEEN 1 AND cardinality(nodes) THEN
+  ELSIF beside IS NULL AND replicas NOT BETWEEN 1 AND cardinality(nodes) THEN
     RAISE invalid_parameter_value
       USING MESSAGE = format('shoal.replicas is %s, but %s workers are up', replicas, cardinality(nodes));
-  ELSIF method = 'hash' THEN
+  ELSIF own.apart THEN
+    first := (SELECT number - 1 FROM unnest(nodes) WITH ORDINALITY n(name, number)
+      ORDER BY (SELECT count(*) FROM shoal.placements WHERE node = name), number LIMIT 1);
+  ELSIF own.key_column IS NOT NULL THEN
     beside := coalesce(beside, (
-      SELECT relation FROM shoal.tables t JOIN shoal.placements USING (relation) WHERE t.method = 'hash'
-        GROUP BY relation
+      SELECT relation FROM shoal.tables t JOIN shoal.placements USING (relation)
+      WHERE t.method = own.method AND t.scheme IS NOT DISTINCT FROM own.scheme AND NOT t.apart GROUP BY relation
       HAVING max(shard) + 1 = shards AND max(replica) + 1 = replicas AND bool_and(node = ANY (nodes))
         ORDER BY min(storage) LIMIT 1));
   END IF;
+  UPDATE shoal.tables t SET colocation = other.colocation, apart = other.apart FROM shoal.tables other
+    WHERE t.relation = new AND other.relation = beside;
   INSERT INTO shoal.placements
     SELECT new, shard, replica, node FROM shoal.placements WHERE relation = beside
-    UNION ALL SELECT new, shard, replica, nodes[1 + (shard + replica) % cardinality(nodes)]
+    UNION ALL SELECT new, shard, replica, nodes[1 + (first + shard + replica) % cardinality(nodes)]
     FROM generate_series(0, shards - 1) shard, generate_series(0, replicas - 1) replica WHERE beside IS NULL;
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.distribute(target regclass, method text, key_column text, shards integer,
-beside regclass)
-RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+-- Locks a table, and fails unless the client may distribute it in this way.
+CREATE OR REPLACE FUNCTION shoal.check_distributable(target regclass, method text, key_column text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE described pg_class := (SELECT c FROM pg_class c WHERE oid = target); obstacle text;
 BEGIN
   IF described.oid IS NULL THEN
@@ -89,36 +109,129 @@ BEGIN
     ELSE shoal.obstacle(target, method, key_column) END;
   IF EXISTS (SELECT FROM shoal.tables WHERE relation = target) THEN
     RAISE invalid_table_definition USING MESSAGE = format('table %s is already distributed', target);
-  ELSIF (method = 'hash') = (key_column IS NULL) THEN
-    RAISE invalid_parameter_value USING MESSAGE = 'hash distribution needs a column, and round robin takes none';
-  ELSIF method = 'hash' AND NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = key_column
+  ELSIF (method IN ('round_robin', 'reference')) <> (key_column IS NULL) THEN
+    RAISE invalid_parameter_value USING MESSAGE = format('%s distribution %s column', method,
+      CASE WHEN key_column IS NULL THEN 'needs a' ELSE 'takes no' END);
+  ELSIF key_column IS NOT NULL AND NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = key_column
     AND attnum > 0) THEN
     RAISE undefined_column USING MESSAGE = format('column "%s" of relation "%s" does not exist', key_column,
       described.relname);
-  ELSIF beside IS NOT NULL AND NOT EXISTS (SELECT FROM shoal.tables t WHERE relation = beside
-    AND t.method = 'hash') THEN
-    RAISE invalid_parameter_value USING MESSAGE = format('table %s is not distributed by hash', beside);
   ELSIF obstacle IS NOT NULL THEN
     PERFORM shoal.refuse(format('table %s cannot be distributed: %s', target, obstacle));
   END IF;
-  INSERT INTO shoal.tables (relation, storage, shard_name, method, key_column, state, layout, labels, features)
-  VALUES (target, nextval('shoal.ids'), described.relname, method, key_column, 'new', shoal.layout(target),
-    shoal.labels(target), shoal.features(target));
+END $$;
+
+-- Fails unless equal values of the two columns hash alike, and if they are to be `ordered`, sort alike.
+CREATE OR REPLACE FUNCTION shoal.check_same_keys(own regclass, own_key name, other regclass, other_key name,
+  ordered boolean) RETURNS void LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+  types regtype[] := ARRAY[shoal.key_type(own, own_key), shoal.key_type(other, other_key)];
+  collations regcollation[] := ARRAY[shoal.key_collation(own, own_key), shoal.key_collation(other, other_key)];
+  mismatch text := format('table %s cannot be co-located with %s: columns %I and %I have ', own, other, own_key,
+    other_key);
+BEGIN
+  IF NOT (types[1] = types[2] OR types <@ '{int2, int4, int8}' OR types <@ '{text, varchar}'
+    OR (types <@ '{float4, float8}' AND NOT ordered)) THEN
+    RAISE datatype_mismatch USING MESSAGE = mismatch || format('the types %s and %s', types[1], types[2]);
+  ELSIF collations[1] <> collations[2]
+    AND (ordered OR EXISTS (SELECT FROM pg_collation WHERE oid = ANY (collations) AND NOT collisdeterministic)) THEN
+    RAISE collation_mismatch
+      USING MESSAGE = mismatch || format('the collations %s and %s', collations[1], collations[2]);
+  END IF;
+END $$;
+
+-- The entry of a table whose placement a new one is to take. The lock keeps it as it is meanwhile.
+CREATE OR REPLACE FUNCTION shoal.model_for(target regclass, method text, key_column name, beside regclass)
+RETURNS shoal.tables LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE model shoal.tables;
+BEGIN
+  IF EXISTS (SELECT FROM shoal.tables WHERE relation = beside) THEN
+    EXECUTE format('LOCK TABLE %s IN ACCESS SHARE MODE', beside);
+  END IF;
+  SELECT * INTO model FROM shoal.tables WHERE relation = beside;
+  IF key_column IS NULL THEN
+    RAISE invalid_parameter_value USING MESSAGE = 'a table without a distribution column cannot be co-located';
+  ELSIF model.key_column IS NULL THEN
+    RAISE invalid_parameter_value USING MESSAGE = format('table %s is not distributed by a column', beside);
+  ELSIF model.method <> method THEN
+    RAISE invalid_parameter_value USING HINT = 'Both need the same distribution_type.', MESSAGE = format(
+      'table %s cannot be co-located with %s: their methods are %s and %s', target, beside, method, model.method);
+  END IF;
+  PERFORM shoal.check_same_keys(target, key_column, beside, model.key_column, method <> 'hash');
+  RETURN model;
+END $$;
+
+CREATE OR REPLACE FUNCTION shoal.distribute(target regclass, method text, key_column text, shards integer,
+  beside regclass, scheme jsonb DEFAULT NULL, apart boolean DEFAULT false)
+RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE theirs integer := (SELECT max(shard) + 1 FROM shoal.placements WHERE relation = beside);
+BEGIN
+  PERFORM shoal.check_distributable(target, method, key_column);
+  IF beside IS NOT NULL THEN
+    scheme := (shoal.model_for(target, method, key_column, beside)).scheme;
+    IF shards <> theirs THEN
+      RAISE invalid_parameter_value
+        USING MESSAGE = format('shard_count is %s, but table %s has %s', shards, beside, theirs);
+    END IF;
+    shards := theirs;
+  END IF;
+  -- Anyone can call this, and the coordinator relies on what it stores.
+  IF (CASE WHEN method IN ('range', 'list')
+    THEN jsonb_array_length(scheme -> 'shards') = CASE method WHEN 'list' THEN jsonb_array_length(scheme -> 'values')
+        ELSE jsonb_array_length(scheme -> 'splits') + 1 END
+      AND (SELECT min(shard) >= 0 AND max(shard) < shards FROM shoal.shards_in(scheme) shard)
+    ELSE method IN ('hash', 'round_robin', 'reference') AND scheme IS NULL END) IS NOT TRUE THEN
+    RAISE invalid_parameter_value USING MESSAGE = format('this is not a scheme for %s distribution', method);
+  END IF;
+  INSERT INTO shoal.tables (relation, storage, shard_name, method, key_column, scheme, apart, state, layout, labels,
+    features)
+  VALUES (target, nextval('shoal.ids'), (SELECT relname FROM pg_class WHERE oid = target), method, key_column, scheme,
+    apart, 'new', shoal.layout(target), shoal.labels(target), shoal.features(target));
   PERFORM shoal.place(target, method, shards, beside);
   PERFORM shoal.signal('shards');
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_catalog.create_distributed_table(table_name regclass, distribution_column text,
-  distribution_type text DEFAULT 'hash', colocate_with text DEFAULT 'default', shard_count integer DEFAULT NULL)
-RETURNS void LANGUAGE plpgsql AS $$ BEGIN
-  IF distribution_type IN ('range', 'list') THEN
-    PERFORM shoal.refuse(format('%s distribution is not supported yet', distribution_type));
-  ELSIF distribution_type IN ('hash', 'round_robin') IS NOT TRUE THEN
+  distribution_type text DEFAULT 'hash', colocate_with text DEFAULT 'default', shard_count integer DEFAULT NULL,
+  split_points anycompatiblearray DEFAULT NULL::text[], value_lists jsonb DEFAULT NULL)
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  beside regclass := nullif(nullif(colocate_with, 'default'), 'none');
+  is_given boolean := split_points IS NOT NULL OR value_lists IS NOT NULL;
+  scheme jsonb; needed integer;
+BEGIN
+  IF distribution_type IN ('hash', 'range', 'list', 'round_robin') IS NOT TRUE THEN
     RAISE invalid_parameter_value USING MESSAGE = format('unknown distribution type "%s"', distribution_type),
-      HINT = 'Use hash or round_robin.';
+      HINT = 'Use hash, range, list or round_robin.';
+  ELSIF (split_points IS NOT NULL AND distribution_type <> 'range')
+    OR (value_lists IS NOT NULL AND distribution_type <> 'list') THEN
+    RAISE invalid_parameter_value
+      USING MESSAGE = 'split_points needs distribution_type => ''range'', and value_lists needs ''list''';
+  ELSIF is_given AND beside IS NOT NULL THEN
+    RAISE invalid_parameter_value USING MESSAGE = format('a table that is co-located with %s takes its bounds', beside);
   END IF;
-  PERFORM shoal.distribute(table_name, distribution_type, distribution_column, shard_count,
-    nullif(nullif(colocate_with, 'default'), 'none')::regclass);
+  IF distribution_type IN ('range', 'list') AND beside IS NULL THEN
+    PERFORM shoal.check_distributable(table_name, distribution_type, distribution_column);
+    PERFORM shoal.check_ordered(table_name, distribution_column, distribution_type);
+    IF split_points IS NOT NULL THEN
+      scheme := shoal.given_ranges(table_name, distribution_column, split_points::text[]);
+    ELSIF value_lists IS NOT NULL THEN
+      scheme := shoal.given_lists(table_name, distribution_column, value_lists);
+    ELSIF distribution_type = 'range' THEN
+      scheme := shoal.chosen_ranges(table_name, distribution_column, shoal.shard_count(shard_count));
+    ELSE
+      scheme := shoal.chosen_lists(table_name, distribution_column, shoal.shard_count(shard_count));
+    END IF;
+    needed := CASE WHEN scheme -> 'others' = 'null' THEN shoal.shard_count(shard_count)
+      ELSE (SELECT max(shard) + 1 FROM shoal.shards_in(scheme) shard) END;
+    IF is_given AND shard_count <> needed THEN
+      RAISE invalid_parameter_value USING MESSAGE = format('shard_count is %s, but these bounds make %s shards',
+        shard_count, needed);
+    END IF;
+    shard_count := needed;
+  END IF;
+  PERFORM shoal.distribute(table_name, distribution_type, distribution_column, shard_count, beside, scheme,
+    colocate_with IS NOT DISTINCT FROM 'none');
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_catalog.create_reference_table(table_name regclass) RETURNS void
