@@ -14,6 +14,7 @@ mod limits;
 mod recovery;
 mod resources;
 mod tpch;
+mod writes;
 
 // The parts of `node` that the harness is built on; it needs only some of each.
 #[allow(dead_code)]

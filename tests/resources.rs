@@ -84,10 +84,10 @@ fn many_clients_share_two_connections_and_two_running_queries_without_deadlock()
         (0..12).map(|_| threads.spawn(ask)).collect::<Vec<_>>().into_iter().map(|it| it.join().unwrap()).collect()
     });
     answers.into_iter().for_each(|answer| it.assert_right(sql, answer));
-    // The pool's, and the heartbeat's two.
+    // The pool's, the heartbeat's two, four that hold snapshots, and two from the load.
     let connections =
         it.database("worker-1").value("SELECT count(*) FROM pg_stat_activity WHERE application_name = 'shoal'");
-    assert!(connections.parse::<u32>().unwrap() <= 4, "{connections}");
+    assert!(connections.parse::<u32>().unwrap() <= 10, "{connections}");
     drop(idle);
     it.assert_nothing_is_left(&["worker-1", "worker-2"]);
 }

@@ -12,7 +12,7 @@ use itertools::Itertools;
 use shoal::database::postgres::generate::{Placeholders, generate};
 use shoal::database::postgres::pool::Environment;
 use shoal::distribute::distribute;
-use shoal::flow::protocol::Job;
+use shoal::flow::protocol::{Job, View};
 use shoal::flow::{Driver, SessionRows, Topology};
 use shoal::native::spool::Spool;
 use shoal::net::Peer;
@@ -27,6 +27,9 @@ use tokio::task::block_in_place;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Coordinator;
+use super::barrier::Side;
+use super::copies::Epoch;
+use super::cut::{Cut, PATIENCE};
 
 /// How often a query is planned before its failure is final.
 pub const MOST_PLANS: usize = 5;
@@ -34,6 +37,7 @@ pub const MOST_PLANS: usize = 5;
 static STARTED: AtomicI64 = AtomicI64::new(0);
 
 /// What it takes to plan a query for any set of workers.
+#[derive(Clone)]
 pub struct Recipe {
     /// Optimized, and not yet distributed.
     pub query: Query,
@@ -47,7 +51,19 @@ pub struct Recipe {
 pub struct Planned {
     pub dataflow: Dataflow,
     workers: Vec<Peer>,
+    epoch: Epoch,
     recipe: Recipe,
+}
+
+/// What a query sees.
+pub struct Sight {
+    pub cut: Arc<Cut>,
+    /// No later cut may take its place, since something else is seen as of the same moment.
+    pub is_fixed: bool,
+    /// Without the cut's snapshots.
+    pub view: View,
+    /// The result of each of the plan's [`SessionRead`]s, with its SQL.
+    pub session: Vec<(String, Arc<Spool>)>,
 }
 
 /// A statement that only the client's session can run.
@@ -58,11 +74,27 @@ pub struct SessionRead {
 }
 
 impl Planned {
-    pub fn new(coordinator: &Coordinator, workers: Vec<Peer>, recipe: Recipe) -> Result<Self> {
-        let names = workers.iter().map(|worker| worker.name.clone()).collect_vec();
-        let mut dataflow = distribute(recipe.query.clone(), &names, &coordinator.peer.name, &recipe.settings)?;
+    pub fn new(coordinator: &Coordinator, workers: Vec<Peer>, epoch: Epoch, recipe: Recipe) -> Result<Self> {
+        let (names, mut query) = (workers.iter().map(|worker| worker.name.clone()).collect_vec(), recipe.query.clone());
+        for plan in query.plans_mut() {
+            plan.visit_mut(&mut |plan| {
+                if let Op::Scan(scan) = &mut plan.op {
+                    scan.table = coordinator.copies.table_in(&scan.table, &epoch);
+                }
+            });
+        }
+        let mut dataflow = distribute(query, &names, &coordinator.peer.name, &recipe.settings)?;
         place(&mut dataflow, &recipe.settings)?;
-        Ok(Self { dataflow, workers, recipe })
+        Ok(Self { dataflow, workers, epoch, recipe })
+    }
+
+    /// Plans it again, unless the cut has the workers and the copies that it counts on.
+    pub fn fit(&mut self, coordinator: &Coordinator, cut: &Cut) -> Result<()> {
+        let workers = self.workers.iter().filter(|worker| cut.workers.contains(worker)).cloned().collect_vec();
+        if workers != self.workers || cut.epoch != self.epoch {
+            *self = block_in_place(|| Self::new(coordinator, workers, cut.epoch.clone(), self.recipe.clone()))?;
+        }
+        Ok(())
     }
 
     pub fn session_reads(&self) -> Vec<SessionRead> {
@@ -100,15 +132,10 @@ pub struct Execution {
 }
 
 impl Execution {
-    /// Returns with the first rows. `session` has the result of each of the plan's [`SessionRead`]s, with its SQL.
-    pub async fn start(
-        coordinator: &Arc<Coordinator>,
-        planned: Planned,
-        session: Vec<(String, Arc<Spool>)>,
-    ) -> Result<Self> {
-        let _permit = coordinator.admission.acquire().await.map_err(Error::internal)?;
+    /// Returns with the first rows.
+    pub async fn start(coordinator: &Arc<Coordinator>, planned: Planned, sight: Sight) -> Result<Self> {
         let (sender, rows) = mpsc::channel(1);
-        let running = AbortOnDropHandle::new(tokio::spawn(coordinator.clone().run_query(planned, session, sender)));
+        let running = AbortOnDropHandle::new(tokio::spawn(coordinator.clone().run_query(planned, sight, sender)));
         let mut execution = Self { rows, first: None, running, metrics: Vec::new() };
         execution.first = Some(execution.next().await?);
         Ok(execution)
@@ -136,14 +163,15 @@ impl Coordinator {
     async fn run_query(
         self: Arc<Self>,
         mut planned: Planned,
-        session: Vec<(String, Arc<Spool>)>,
+        mut sight: Sight,
         rows: mpsc::Sender<RecordBatch>,
     ) -> Result<Vec<StageMetrics>> {
         let (mut abandoned, mut failure) = (StageMetrics::default(), Error::internal("a catalog table was not read"));
         for _ in 0..MOST_PLANS {
-            let (started, Some(session)) = (Instant::now(), planned.session_rows(&session)) else { break };
-            let Planned { dataflow, workers, recipe } = planned;
-            let mut driver = self.drive(dataflow, &workers, &recipe.environment, session)?;
+            let (started, Some(session)) = (Instant::now(), planned.session_rows(&sight.session)) else { break };
+            let Planned { dataflow, workers, recipe, .. } = planned;
+            let view = View { snapshots: sight.cut.snapshots.clone(), ..sight.view.clone() };
+            let mut driver = self.drive(dataflow, &workers, &recipe.environment, view, session)?;
             let outcome = driver.run(&rows).await;
             driver.lost_nodes().for_each(|node| self.workers.suspend(&workers[node], started));
             failure = match outcome {
@@ -159,8 +187,12 @@ impl Coordinator {
             tracing::info!("planning a query again: {failure}");
             abandoned.retries += 1;
             abandoned.time_redone += started.elapsed();
-            let workers = self.supplied_workers(&recipe.objects).await;
-            planned = block_in_place(|| Planned::new(&self, workers, recipe))?;
+            let mut workers = self.supplied_workers(&recipe.objects).await;
+            if !sight.is_fixed {
+                sight.cut = Arc::new(self.cut(&self.barrier.enter(Side::Reading).await, 4 * PATIENCE).await);
+            }
+            workers.retain(|worker| sight.cut.workers.contains(worker));
+            planned = block_in_place(|| Planned::new(&self, workers, sight.cut.epoch.clone(), recipe))?;
         }
         Err(failure)
     }
@@ -178,6 +210,7 @@ impl Coordinator {
         dataflow: Dataflow,
         workers: &[Peer],
         environment: &Environment,
+        view: View,
         session: SessionRows,
     ) -> Result<Driver> {
         let number = STARTED.fetch_add(1, Ordering::Relaxed);
@@ -189,6 +222,7 @@ impl Coordinator {
             peers,
             environment: environment.clone(),
             is_recoverable: topology.is_recoverable,
+            view,
         };
         Driver::start(&self.engine, Arc::new(job), topology, session)
     }

@@ -110,6 +110,7 @@ impl History {
     pub async fn flush(&self, pool: &Arc<Pool>) -> Result<()> {
         let _alone = self.flushing.lock().await;
         let entries: Vec<_> = std::mem::take(&mut self.unwritten.lock().entries).into_values().collect();
+        let entries = &entries[entries.len().saturating_sub(KEPT_QUERIES as usize)..];
         let Some(last) = entries.last() else { return Ok(()) };
         let write = "WITH old AS (DELETE FROM shoal.query_log WHERE id <= $2)
             INSERT INTO shoal.query_log
@@ -123,7 +124,7 @@ impl History {
                  excluded.rows, excluded.error)";
         pool.run(
             write,
-            &[&serde_json::to_string(&entries).map_err(Error::internal)?, &(last.id - KEPT_QUERIES).to_string()],
+            &[&serde_json::to_string(entries).map_err(Error::internal)?, &(last.id - KEPT_QUERIES).to_string()],
         )
         .await
         .map(drop)

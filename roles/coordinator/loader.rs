@@ -1,25 +1,23 @@
-//! Streams rows to a table's shards, in one transaction on each worker.
+//! Streams rows to every copy of a table's shards, through a transaction's branches.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
 
-use futures::future::{join_all, try_join_all};
-use itertools::Itertools;
+use futures::future::join_all;
 use shoal::catalog::{Shards, Table};
 use shoal::database::postgres::copy_format::Format;
-use shoal::database::postgres::pool::Environment;
-use shoal::flow::protocol::{Request, WriteStep};
-use shoal::net::channel::Channel;
+use shoal::flow::protocol::WriteStep;
 use shoal::types::Kind;
 use shoal::types::binary::{COPY_HEADER, COPY_TRAILER};
 use shoal::{Error, Result};
 
-use super::Coordinator;
-use super::janitor::Write;
+use super::branch::{Branch, Replies};
 
 /// Over all shards; within these bounds for each.
 const BUFFERED_BYTES: usize = 16 << 20;
 const SMALLEST_CHUNK: usize = 64 << 10;
 const LARGEST_CHUNK: usize = 512 << 10;
+/// How much may be on its way before the oldest chunk's answer is awaited.
+const UNANSWERED_BYTES: usize = 32 << 20;
 
 #[derive(Default)]
 struct Chunk {
@@ -33,9 +31,11 @@ pub struct Loader {
     clauses: String,
     format: Format,
     chunks: Vec<Chunk>,
-    /// Each worker's channel, and the shards that it holds.
-    links: Vec<(Channel, Vec<usize>)>,
+    /// For each shard.
+    copies: Vec<Vec<Branch>>,
+    unanswered: VecDeque<(Replies, usize)>,
     next_in_turn: usize,
+    pub rows: u64,
 }
 
 /// The position and the kind of the column that decides a row's shard.
@@ -43,32 +43,26 @@ pub fn key_of(table: &Table) -> Option<(usize, Kind)> {
     table.key().map(|at| (at, table.columns[at].ty.kind()))
 }
 
+/// The line of the client's data that an error is about.
+fn line_of(error: &Error) -> Option<u64> {
+    error.field(b'W')?.split(", line ").nth(1)?.split([',', ':']).next()?.parse().ok()
+}
+
 impl Loader {
-    pub async fn open(
-        coordinator: &Arc<Coordinator>,
-        write: &Write,
-        shards: &Shards,
-        clauses: String,
-        format: Format,
-        environment: &Environment,
-    ) -> Result<Self> {
-        let request = Request::Write { id: write.id, environment: environment.clone() };
-        let channels =
-            try_join_all(write.workers.iter().map(|worker| coordinator.engine.network.open(worker, &request))).await?;
-        let held = write
-            .workers
-            .iter()
-            .map(|worker| shards.placements.iter().positions(|nodes| nodes.contains(&worker.name)).collect());
-        let chunks = shards.placements.iter().map(|_| Chunk::default()).collect();
+    pub fn new(shards: &Shards, copies: Vec<Vec<Branch>>, clauses: String, format: Format) -> Self {
+        let chunks = copies.iter().map(|_| Chunk::default()).collect();
         // Loads of a single row should not all start at the same shard.
-        Ok(Self {
+        let next_in_turn = rand::random::<u16>().into();
+        Self {
             shards: shards.clone(),
             clauses,
             format,
             chunks,
-            links: channels.into_iter().zip(held).collect(),
-            next_in_turn: write.id as usize,
-        })
+            copies,
+            unanswered: VecDeque::new(),
+            next_in_turn,
+            rows: 0,
+        }
     }
 
     /// The shard for each of so many rows of a table without a key.
@@ -88,40 +82,35 @@ impl Loader {
         if self.format != Format::Binary {
             chunk.data.push(b'\n');
         }
+        self.rows += 1;
     }
 
-    /// Sends the chunks that are full, or all.
-    pub async fn flush(&mut self, all: bool) -> Result<()> {
-        let enough = if all { 1 } else { (BUFFERED_BYTES / self.chunks.len()).clamp(SMALLEST_CHUNK, LARGEST_CHUNK) };
+    /// Sends the chunks of at least this size.
+    fn send(&mut self, enough: usize) {
         for (shard, chunk) in self.chunks.iter_mut().enumerate().filter(|(_, chunk)| chunk.data.len() >= enough) {
             let Chunk { data, lines } = std::mem::take(chunk);
             let data = if self.format == Format::Binary { [COPY_HEADER, &data, COPY_TRAILER].concat() } else { data };
-            let step = WriteStep::Copy {
-                sql: format!("COPY {} {}", self.shards.sql_name(shard), self.clauses),
-                data: data.into(),
-                lines,
-            };
-            for (channel, _) in self.links.iter_mut().filter(|(_, held)| held.contains(&shard)) {
-                if let Err(lost) = channel.sender.send(&step).await {
-                    return Err(channel.receiver.answer::<bool>().await.err().unwrap_or(lost));
-                }
-            }
+            let (size, sql) = (data.len(), format!("COPY {} {}", self.shards.sql_name(shard), self.clauses));
+            let step = WriteStep::Copy { sql, data: data.into(), lines };
+            self.unanswered.extend(self.copies[shard].iter().map(|branch| (branch.send(step.clone()), size)));
+        }
+    }
+
+    /// Sends the chunks that are full.
+    pub async fn flush(&mut self) -> Result<()> {
+        self.send((BUFFERED_BYTES / self.chunks.len()).clamp(SMALLEST_CHUNK, LARGEST_CHUNK));
+        while self.unanswered.iter().map(|(_, size)| size).sum::<usize>() > UNANSWERED_BYTES
+            && let Some((replies, _)) = self.unanswered.pop_front()
+        {
+            replies.all().await?;
         }
         Ok(())
     }
 
-    /// Has every worker prepare its part. Tells whether that survives a crash on all of them.
-    pub async fn prepare(mut self) -> Result<bool> {
-        self.flush(true).await?;
-        // All answers are awaited, so that no worker prepares after the others were told to roll back.
-        let answers =
-            join_all(self.links.iter_mut().map(|(channel, _)| channel.call::<bool>(&WriteStep::Prepare))).await;
-        let line =
-            |error: &Error| error.field(b'W')?.split(", line ").nth(1)?.split([',', ':']).next()?.parse::<u64>().ok();
-        let (durable, errors): (Vec<bool>, Vec<Error>) = answers.into_iter().partition_result();
-        errors
-            .into_iter()
-            .min_by_key(|error| line(error).unwrap_or(u64::MAX))
-            .map_or(Ok(!durable.contains(&false)), Err)
+    /// Sends the rest, and waits for all. Of several errors, that about the first line counts.
+    pub async fn finish(&mut self) -> Result<()> {
+        self.send(1);
+        let answers = join_all(self.unanswered.drain(..).map(|(replies, _)| replies.all())).await;
+        answers.into_iter().filter_map(Result::err).min_by_key(|it| line_of(it).unwrap_or(u64::MAX)).map_or(Ok(()), Err)
     }
 }

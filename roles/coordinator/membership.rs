@@ -49,6 +49,7 @@ pub struct Membership {
     recording: tokio::sync::Mutex<()>,
     /// Heartbeats are read where no query keeps the threads busy.
     listener: Handle,
+    opened: Instant,
 }
 
 impl Membership {
@@ -57,7 +58,16 @@ impl Membership {
         let (cluster, locale) =
             catalog.json("SELECT jsonb_build_array(id, shoal.locale()) FROM shoal.database", &[]).await?;
         let (members, stays, recording) = Default::default();
-        Ok(Self { cluster, locale, failure_timeout, members, stays, recording, listener: Handle::current() })
+        Ok(Self {
+            cluster,
+            locale,
+            failure_timeout,
+            members,
+            stays,
+            recording,
+            listener: Handle::current(),
+            opened: Instant::now(),
+        })
     }
 
     /// In the order of their names.
@@ -96,9 +106,29 @@ impl Membership {
         }
     }
 
-    /// Tells whether this stay is still the worker's present one.
-    fn mark(&self, name: &str, stay: u64, up: bool) -> bool {
-        self.members.lock().get_mut(name).filter(|member| member.stay == stay).map(|member| member.set(up)).is_some()
+    /// Keeps queries off a worker that may hold a write whose end it has missed, until it is admitted anew.
+    pub fn readmit(&self, name: &str) {
+        if let Some(member) = self.members.lock().get_mut(name) {
+            (member.up, member.since) = (false, Instant::now());
+        }
+    }
+
+    /// Up or not.
+    pub fn last_known(&self, name: &str) -> Option<Peer> {
+        self.members.lock().get(name).map(|member| member.peer.clone())
+    }
+
+    /// Whether it is down, but not for longer than it takes to join again.
+    pub fn has_just_gone(&self, name: &str) -> bool {
+        let (up, since) = self.members.lock().get(name).map_or((false, self.opened), |it| (it.up, it.since));
+        !up && since.elapsed() < self.failure_timeout
+    }
+
+    /// `admitted` is when the admission began that lets it be up; none marks it as down.
+    /// Tells whether nothing has overtaken that, and this stay is still the worker's present one.
+    fn mark(&self, name: &str, stay: u64, admitted: Option<Instant>) -> bool {
+        let is_present = |it: &&mut Member| it.stay == stay && admitted.is_none_or(|began| it.since <= began);
+        self.members.lock().get_mut(name).filter(is_present).map(|member| member.set(admitted.is_some())).is_some()
     }
 }
 
@@ -169,27 +199,28 @@ impl Coordinator {
                     admitting =
                         Some(AbortOnDropHandle::new(self.engine.compute.spawn(self.clone().admit(peer.clone(), stay))));
                 }
-                (false, true) => _ = self.set_state(&peer, stay, false),
+                (false, true) => _ = self.set_state(&peer, stay, None),
                 _ => {}
             }
         }
         drop(admitting);
-        if self.set_state(&peer, stay, false) {
+        if self.set_state(&peer, stay, None) {
             self.engine.network.disconnect(&peer.name);
         }
     }
 
     async fn admit(self: Arc<Self>, peer: Peer, stay: u64) {
-        match self.catch_up(&peer).await {
-            Ok(()) => _ = self.set_state(&peer, stay, true),
+        let began = Instant::now();
+        match self.sweep(std::slice::from_ref(&peer)).await {
+            Ok(()) => _ = self.set_state(&peer, stay, Some(began)),
             Err(error) => tracing::warn!("{} is not ready: {error}", peer.name),
         }
     }
 
-    fn set_state(self: &Arc<Self>, peer: &Peer, stay: u64, up: bool) -> bool {
-        let (is_present, coordinator) = (self.workers.mark(&peer.name, stay, up), self.clone());
+    fn set_state(self: &Arc<Self>, peer: &Peer, stay: u64, admitted: Option<Instant>) -> bool {
+        let (is_present, coordinator) = (self.workers.mark(&peer.name, stay, admitted), self.clone());
         if is_present {
-            tracing::info!("{} is {}", peer.name, if up { "up" } else { "down" });
+            tracing::info!("{} is {}", peer.name, if admitted.is_some() { "up" } else { "down" });
             self.engine.compute.spawn(async move { coordinator.record_states().await });
         }
         is_present

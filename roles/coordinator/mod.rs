@@ -1,8 +1,13 @@
 //! The coordinator: the front door for clients, and the keeper of the catalog and the list of workers.
 
+mod barrier;
+mod branch;
+mod commit;
+mod copies;
+mod cut;
+mod deadlocks;
 mod definitions;
 mod execution;
-mod gates;
 mod history;
 mod janitor;
 mod loader;
@@ -36,7 +41,10 @@ pub struct Coordinator {
     workers: membership::Membership,
     definitions: definitions::DefinitionCache,
     statistics: shards::StatisticsCache,
-    janitor: janitor::Janitor,
+    copies: copies::Copies,
+    barrier: barrier::Barrier,
+    commits: commit::Commits,
+    deadlocks: deadlocks::Deadlocks,
     history: history::History,
     /// A query holds a permit until its first rows, so a slow client or an idle cursor holds none.
     admission: Semaphore,
@@ -53,7 +61,10 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         definitions: definitions::DefinitionCache::new(load_dictionary(&mut catalog, None).await?),
         history: history::History::open(&mut catalog).await?,
         statistics: Default::default(),
-        janitor: Default::default(),
+        copies: Default::default(),
+        barrier: Default::default(),
+        commits: Default::default(),
+        deadlocks: Default::default(),
         admission: Semaphore::new(node.concurrent_queries),
         sessions: Default::default(),
         engine: engine.clone(),

@@ -6,11 +6,9 @@ use std::sync::Arc;
 use futures::future::try_join_all;
 use itertools::Itertools;
 use parking_lot::Mutex;
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use shoal::catalog::statistics::TableStatistics;
-use shoal::catalog::{Shards, Table, shard_schema};
-use shoal::database::postgres::metadata::DescribedShards;
+use shoal::catalog::{Shards, Table};
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::Request;
 use shoal::net::Peer;
@@ -21,30 +19,29 @@ use super::Coordinator;
 /// A statement and its parameters.
 pub type Command = (String, Vec<String>);
 
-/// What `shoal.shape` gives: the indexes and constraints that a table's shards are to have.
-#[derive(Deserialize)]
-pub struct Shape {
-    pub shards: DescribedShards,
-    features: String,
-}
-
-impl Shape {
-    pub fn command(&self, shard: usize) -> Command {
-        let DescribedShards { storage, relation, .. } = &self.shards;
-        (
-            "SELECT shoal.shape_shard($1, $2, $3)".into(),
-            vec![shard_schema(*storage, shard), relation.clone(), self.features.clone()],
-        )
-    }
-}
-
-/// By the id of a table's shards.
+/// By the id of a table's shards, with the number of rows that have been written since.
 #[derive(Default)]
-pub struct StatisticsCache(Mutex<HashMap<i64, Arc<TableStatistics>>>);
+pub struct StatisticsCache(Mutex<HashMap<i64, (Arc<TableStatistics>, u64)>>);
 
 impl StatisticsCache {
     pub fn forget(&self, storage: i64) {
         self.0.lock().remove(&storage);
+    }
+
+    pub fn known(&self, storage: i64) -> Option<Arc<TableStatistics>> {
+        self.0.lock().get(&storage).map(|(statistics, _)| statistics.clone())
+    }
+
+    /// Statistics are gathered anew once a tenth of the rows have changed.
+    pub fn note_writes(&self, storage: i64, rows: u64) {
+        let mut all = self.0.lock();
+        let is_outdated = all.get_mut(&storage).is_some_and(|(statistics, written)| {
+            *written = written.saturating_add(rows);
+            *written as f64 > statistics.rows / 10.0
+        });
+        if is_outdated {
+            all.remove(&storage);
+        }
     }
 }
 
@@ -107,16 +104,16 @@ impl Coordinator {
 
     /// The table with the statistics of its shards.
     pub(super) async fn with_statistics(&self, table: &Arc<Table>) -> Result<Arc<Table>> {
-        let Some(shards) = &table.shards else { return Ok(table.clone()) };
-        let known = self.statistics.0.lock().get(&shards.storage).cloned();
-        let statistics = match known {
+        let present = self.copies.table_in(table, &self.copies.epoch());
+        let Some(shards) = &present.shards else { return Ok(table.clone()) };
+        let statistics = match self.statistics.known(shards.storage) {
             Some(statistics) => statistics,
             None => {
                 let key = table.key().map(|at| &*table.columns[at].name);
                 let parts = self.gather_statistics(shards).await?;
                 let statistics = Arc::new(TableStatistics::merge(&parts, key));
                 if parts.len() == shards.placements.len() {
-                    self.statistics.0.lock().insert(shards.storage, statistics.clone());
+                    self.statistics.0.lock().insert(shards.storage, (statistics.clone(), 0));
                 }
                 statistics
             }

@@ -20,8 +20,8 @@ impl Settings {
             // A socket's path is limited to about 100 bytes, and a data folder's is not.
             "unix_socket_directories=",
             "password_encryption=scram-sha-256",
-            "max_connections=300",
-            "max_prepared_transactions=300",
+            "max_connections=400",
+            "max_prepared_transactions=400",
             // One transaction may touch every shard of many tables.
             "max_locks_per_transaction=512",
             "work_mem=128MB",

@@ -39,7 +39,10 @@ impl Worker {
     async fn answer(self: Arc<Self>, request: Request, mut channel: Channel) -> Result<()> {
         let sender = &mut channel.sender;
         match request {
-            Request::Write { id, environment } => return self.writes.receive(id, &environment, channel).await,
+            Request::Branch(start) => {
+                self.writes.follow(start, channel).await;
+                return Ok(());
+            }
             Request::Resolve { id, commit } => sender.send(&self.writes.resolve(id, commit).await).await,
             Request::Inventory => sender.send(&self.inventory().await).await,
             Request::Sql { statements, environment } => {

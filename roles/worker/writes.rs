@@ -1,24 +1,28 @@
-//! A worker's part in a write: it loads rows in one transaction, prepares it, and ends it as it is told.
+//! A worker's part in a client's transaction: it runs the steps of its branch, prepares it, and ends it as told.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use shoal::database::postgres::connection::Connection;
+use shoal::database::postgres::connection::{BINARY, Connection, Parameter};
+use shoal::database::postgres::pool::Lease;
+use shoal::database::postgres::wire::backend;
 use shoal::error::state;
-use shoal::flow::protocol::WriteStep;
+use shoal::flow::branches::{Branch, anchor, branch_lost};
+use shoal::flow::protocol::{BranchStart, Change, Reply, WriteStep};
 use shoal::flow::{Engine, as_users_error};
-use shoal::net::channel::{Channel, Receiver};
+use shoal::net::channel::{Channel, Sender};
 use shoal::types::text::quote_literal;
 use shoal::{Error, Result};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 
-/// Writes that wait for each other on different workers are in a deadlock that no one server sees.
-const LOCK_TIMEOUT: &str = "SET lock_timeout = '30s'";
+const REPLY_BYTES: usize = 256 << 10;
 
 pub struct Writes {
     engine: Arc<Engine>,
     /// The transactions that stay open, because the database has prepared transactions turned off.
-    open: Mutex<HashMap<i64, Connection>>,
+    open: Mutex<HashMap<i64, Lease>>,
 }
 
 /// Has an error's context name the line of the client's data, and not that of one shard's part.
@@ -34,6 +38,49 @@ fn with_clients_line(error: Error, lines: &[u64]) -> Error {
     error.with_field(b'W', context)
 }
 
+/// Runs a statement, and sends its rows and the changes that it reports as they come.
+async fn run(
+    connection: &mut Connection,
+    sql: &str,
+    parameters: Vec<String>,
+    captures: bool,
+    replies: &mut Sender,
+) -> Result<Reply> {
+    let capture = |value| format!("SET LOCAL shoal.capturing = {value}");
+    if captures {
+        connection.queue(&capture("on"), &[])?;
+    }
+    connection.bind(sql, &parameters.into_iter().map(Parameter::text).collect::<Vec<_>>(), &[BINARY])?;
+    connection.execute();
+    if captures {
+        connection.queue(&capture("off"), &[])?;
+    }
+    connection.end_pipeline();
+    if captures {
+        connection.rows().await?;
+    }
+    let (mut rows, mut changes, mut bytes) = (Vec::new(), Vec::new(), 0);
+    loop {
+        let frame = connection.read().await?;
+        bytes += frame.body.len();
+        match frame.tag {
+            backend::ERROR => return Err(frame.to_error(&connection.charset)),
+            backend::DATA_ROW => rows.push(frame.body),
+            backend::NOTICE => changes.extend(Change::reported(&frame.to_error(&connection.charset))),
+            backend::COMMAND_COMPLETE => {
+                let tag = String::from_utf8_lossy(frame.strings().next().unwrap_or_default());
+                let count = tag.rsplit(' ').next().and_then(|count| count.parse().ok());
+                return Ok(Reply { rows, changes, count: Some(count.unwrap_or(0)) });
+            }
+            _ => {}
+        }
+        if bytes >= REPLY_BYTES {
+            replies.send(&Ok::<_, Error>(Reply { rows, changes, count: None })).await?;
+            (rows, changes, bytes) = Default::default();
+        }
+    }
+}
+
 impl Writes {
     pub fn new(engine: Arc<Engine>) -> Self {
         Self { engine, open: Mutex::default() }
@@ -44,28 +91,94 @@ impl Writes {
         quote_literal(&format!("shoal_{id}_{}", self.engine.name))
     }
 
-    pub async fn receive(&self, id: i64, environment: &str, mut channel: Channel) -> Result<()> {
-        let outcome = tokio::select! {
-            outcome = self.load(id, environment, &mut channel.receiver) => outcome,
-            () = channel.sender.abandoned() => return Ok(()),
+    /// Follows a branch's steps for as long as its channel lasts. Unless it is prepared by then, it is rolled back.
+    pub async fn follow(&self, start: BranchStart, Channel { mut sender, mut receiver }: Channel) {
+        let (queue, mut queued) = mpsc::unbounded_channel();
+        let listen = async {
+            let mut interrupted = CancellationToken::new();
+            while let Ok(step) = receiver.receive().await {
+                match step {
+                    WriteStep::Interrupt => std::mem::take(&mut interrupted).cancel(),
+                    step => _ = queue.send((step, interrupted.clone())),
+                }
+            }
         };
-        channel.sender.send(&outcome).await.map(drop)
+        let work = async {
+            let branch = self.begin(&start).await;
+            while let Some((step, interrupted)) = queued.recv().await {
+                let outcome = match &branch {
+                    Ok(branch) => self.take(step, branch, &interrupted, &mut sender).await,
+                    Err(error) => Err(error.clone()),
+                };
+                _ = sender.send(&outcome).await;
+            }
+        };
+        tokio::select! {
+            () = listen => {}
+            () = work => {}
+        }
+        self.engine.branches.remove(start.id);
     }
 
-    /// A load takes as long as its client likes, so it has a connection outside the pool.
-    async fn load(&self, id: i64, environment: &str, steps: &mut Receiver) -> Result<bool> {
-        let mut connection = self.engine.pool.connect().await?;
-        connection.adopt(environment).await?;
-        connection.script(&format!("{LOCK_TIMEOUT}; BEGIN")).await?;
-        while let WriteStep::Copy { sql, data, lines } = steps.receive().await? {
-            connection.copy_in(&sql, &[&data]).await.map_err(|error| with_clients_line(error, &lines))?;
+    async fn begin(&self, start: &BranchStart) -> Result<Arc<Branch>> {
+        let mut lease = self.engine.branches.pool.lease(Some(&start.environment)).await?;
+        match start.snapshot {
+            Some(snapshot) => self.engine.snapshots.enter(snapshot, &mut lease).await?,
+            None => lease.queue("BEGIN", &[])?,
         }
-        connection.script("SET CONSTRAINTS ALL IMMEDIATE").await.map_err(as_users_error)?;
+        lease.sync().await?;
+        Ok(self.engine.branches.add(start.id, start.owner, lease))
+    }
+
+    async fn take(
+        &self,
+        step: WriteStep,
+        branch: &Branch,
+        interrupted: &CancellationToken,
+        replies: &mut Sender,
+    ) -> Result<Reply> {
+        let mut held = branch.connection.lock().await;
+        let connection = held.as_mut().ok_or_else(branch_lost)?;
+        let (canceller, mut stays_open) = (connection.canceller.clone(), None);
+        if let WriteStep::Control(sql) = step {
+            return connection.script(&sql).await.map(|()| Reply::done(0));
+        } else if interrupted.is_cancelled() || connection.status != b'T' {
+            // PostgreSQL would answer the commit of a failed transaction with a silent rollback.
+            return Err(Error::new(state::IN_FAILED_SQL_TRANSACTION, "the transaction has failed on a worker"));
+        }
+        let work = async {
+            match step {
+                WriteStep::Run { sql, parameters, captures } => {
+                    run(connection, &sql, parameters, captures, replies).await.map_err(as_users_error)
+                }
+                WriteStep::Copy { sql, data, lines } => match connection.copy_in(&sql, &[&data]).await {
+                    Ok(()) => Ok(Reply::done(0)),
+                    Err(error) => Err(with_clients_line(error, &lines)),
+                },
+                WriteStep::Anchor => anchor(connection).await.map(|()| Reply::done(0)),
+                WriteStep::Prepare(id) => {
+                    let is_durable = self.prepare(id, connection).await.map_err(as_users_error)?;
+                    stays_open = (!is_durable).then_some(id);
+                    Ok(Reply::done(is_durable.into()))
+                }
+                WriteStep::Control(_) | WriteStep::Interrupt => Ok(Reply::done(0)),
+            }
+        };
+        let outcome = canceller.cancel_if(interrupted.cancelled(), work).await;
+        let synced = connection.sync().await;
+        connection.asides.clear();
+        if let Some(id) = stays_open {
+            self.open.lock().extend(held.take().map(|lease| (id, lease)));
+        }
+        outcome.and_then(|reply| synced.map(|()| reply))
+    }
+
+    /// Tells whether the transaction now survives a crash.
+    async fn prepare(&self, id: i64, connection: &mut Connection) -> Result<bool> {
         if connection.run("SHOW max_prepared_transactions", &[]).await?.as_deref() == Some("0") {
-            self.open.lock().insert(id, connection);
-            return Ok(false);
+            return connection.run("SET CONSTRAINTS ALL IMMEDIATE", &[]).await.map(|_| false);
         }
-        connection.script(&format!("PREPARE TRANSACTION {}", self.transaction_name(id))).await.map(|()| true)
+        connection.run(&format!("PREPARE TRANSACTION {}", self.transaction_name(id)), &[]).await.map(|_| true)
     }
 
     pub async fn resolve(&self, id: i64, commit: bool) -> Result<bool> {
@@ -73,7 +186,7 @@ impl Writes {
         if let Some(mut connection) = open {
             return connection.script(verb).await.map(|()| true);
         }
-        match self.engine.pool.run(&format!("{verb} PREPARED {}", self.transaction_name(id)), &[]).await {
+        match self.engine.branches.pool.run(&format!("{verb} PREPARED {}", self.transaction_name(id)), &[]).await {
             Err(error) if error.code == state::UNDEFINED_OBJECT => Ok(false),
             outcome => outcome.map(|_| true),
         }

@@ -145,7 +145,7 @@ pub struct FunctionBody {
 }
 
 /// What a statement names, directly or through views and functions.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Sources {
     /// By their names as normalized SQL spells them.
     pub relations: BTreeMap<String, Relation>,

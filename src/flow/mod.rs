@@ -3,16 +3,19 @@
 //! A failure never looks like the end of a stream. The attempt that fails reports it and leaves its output
 //! unfinished, and the scheduler then either replaces it or ends the query on every node.
 
+pub mod branches;
 mod driver;
 mod exchange;
 mod filter;
 mod inputs;
 mod local;
+mod lookup;
 mod mailbox;
 mod outbox;
 pub mod protocol;
 mod scheduler;
 mod sent_rows;
+mod snapshots;
 mod statement;
 mod task;
 mod topology;
@@ -49,6 +52,8 @@ pub struct Engine {
     pub pool: Arc<Pool>,
     pub compute: Handle,
     pub cores: usize,
+    pub snapshots: snapshots::Snapshots,
+    pub branches: branches::Branches,
     actors: ArbiterHandle,
     executor: Executor,
     mailboxes: Mutex<Mailboxes>,
@@ -75,6 +80,8 @@ impl Engine {
         Ok(Arc::new(Self {
             name: name.to_owned(),
             network,
+            snapshots: snapshots::Snapshots::new(&pool),
+            branches: branches::Branches::new(&pool),
             pool,
             compute,
             cores,
@@ -108,6 +115,16 @@ impl Engine {
                 self.mailboxes.lock().get(query, false).inspect(|mailbox| mailbox.post(part, filter));
                 channel.sender.send(&Ok::<_, Error>(())).await?;
             }
+            Request::Snapshot => self.snapshots.hold(&mut channel.sender).await?,
+            Request::Lookup(lookup) => {
+                let rows = tokio::select! {
+                    biased;
+                    rows = self.look_up(&lookup) => rows,
+                    () = channel.sender.abandoned() => return Ok(None),
+                };
+                channel.sender.send(&rows).await?;
+            }
+            Request::Waits => _ = channel.sender.send(&self.branches.waits().await).await?,
             other => return Ok(Some((other, channel))),
         }
         Ok(None)

@@ -1,5 +1,6 @@
 //! What nodes say to each other. Every channel starts with a [`Request`].
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -28,8 +29,14 @@ pub enum Request {
     Filter { query: QueryKey, part: FilterPart },
     /// Runs each statement with its parameters, side by side, and answers with their first values.
     Sql { statements: Vec<(String, Vec<String>)>, environment: Option<Environment> },
+    /// Takes a snapshot, answers with its id, and keeps it for as long as the channel lasts.
+    Snapshot,
+    /// Answered with the rows, or with none if they are too many.
+    Lookup(Lookup),
     /// Begins a transaction, for [`WriteStep`]s.
-    Write { id: i64, environment: Environment },
+    Branch(BranchStart),
+    /// Asks whose branches wait for whose.
+    Waits,
     /// Commits a prepared write or rolls it back. The answer says whether there was one.
     Resolve { id: i64, commit: bool },
     /// Asks for the prepared writes and the shards that the worker has.
@@ -54,6 +61,40 @@ pub struct Job {
     pub environment: Environment,
     /// Whether other nodes could take over from one that fails.
     pub is_recoverable: bool,
+    pub view: View,
+}
+
+pub type SnapshotId = u64;
+pub type BranchId = u64;
+/// A client's session, by the process id of its backend in the catalog.
+pub type Owner = i32;
+
+/// Which rows a query sees.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct View {
+    /// By the names of the workers.
+    pub snapshots: HashMap<String, SnapshotId>,
+    /// The client's transaction on the workers that it has written on.
+    pub branches: HashMap<String, BranchId>,
+    /// The sets of shards that it has written.
+    pub written: Vec<i64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Lookup {
+    pub sql: String,
+    pub environment: Environment,
+    /// None for the latest rows.
+    pub snapshot: Option<SnapshotId>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct BranchStart {
+    pub id: BranchId,
+    pub owner: Owner,
+    pub environment: Environment,
+    /// For a transaction that keeps one snapshot.
+    pub snapshot: Option<SnapshotId>,
 }
 
 pub type AttemptId = usize;
@@ -127,12 +168,57 @@ pub enum Report {
     Finished(Vec<StageMetrics>),
 }
 
-#[derive(Serialize, Deserialize)]
+/// Each but `Interrupt` is answered with [`Reply`]s, up to one with a count or an error.
+#[derive(Clone, Serialize, Deserialize)]
 pub enum WriteStep {
-    /// A `COPY FROM STDIN` with its data. `lines` has the client's number for each line of it. Answered only if it fails.
+    /// A statement with parameters in text form. If it `captures`, it reports the rows that it changes.
+    Run { sql: String, parameters: Vec<String>, captures: bool },
+    /// A `COPY FROM STDIN` with its data. `lines` has the client's number for each line of it.
     Copy { sql: String, data: Bytes, lines: Vec<u64> },
-    /// Answered with whether the write now survives a crash.
-    Prepare,
+    /// A savepoint's command or a rollback, which also runs after a failure or an interruption.
+    Control(String),
+    /// Fixes which rows the next query reads through this branch.
+    Anchor,
+    /// Prepares it as the write with this id. The count is 1 if it now survives a crash.
+    Prepare(i64),
+    /// Fails the steps so far that have not ended.
+    Interrupt,
+}
+
+impl WriteStep {
+    pub fn run(sql: impl Into<String>, parameters: Vec<String>) -> Self {
+        Self::Run { sql: sql.into(), parameters, captures: false }
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Reply {
+    /// In their binary form.
+    pub rows: Vec<Bytes>,
+    pub changes: Vec<Change>,
+    /// In the last reply, the count of the command's tag.
+    pub count: Option<u64>,
+}
+
+impl Reply {
+    pub fn done(count: u64) -> Self {
+        Self { count: Some(count), ..Self::default() }
+    }
+}
+
+/// A row before and after a write, in canonical text form.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Change {
+    pub old: Option<String>,
+    pub new: Option<String>,
+}
+
+impl Change {
+    /// What one of Shoal's triggers tells with a notice, if it is such a notice.
+    pub fn reported(notice: &Error) -> Option<Self> {
+        let row = |text: &str| (!text.is_empty()).then(|| text.to_owned());
+        (notice.code == "SH002").then(|| Self { old: notice.field(b'D').and_then(row), new: row(&notice.message) })
+    }
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -16,6 +16,7 @@ use crate::database::postgres::generate::{InputForm, Leaves, generate};
 use crate::database::postgres::key_filter::{KeyValues, condition};
 use crate::error::{Error, Result};
 use crate::native::Batches;
+use crate::native::spool::Spool;
 use crate::plan::*;
 use crate::types::binary::RowDecoder;
 
@@ -123,13 +124,23 @@ impl Prepared {
     async fn read(&self, shard: Option<usize>, sender: mpsc::Sender<RecordBatch>) -> Result<()> {
         let (query, engine) = (&self.task.query, &self.task.query.engine);
         let sql = generate(&self.fragment.plan, &OneStatement { prepared: self, shard });
+        let (mut decoder, mut overflow) = (RowDecoder::new(kinds_of(&self.fragment.plan.columns())), engine.spool());
+        self.task.record(|metrics| metrics.statements += 1);
+        let view = &query.job.view;
+        if let Some(branch) = view.branches.get(&engine.name).filter(|_| self.scans(|it| view.written.contains(&it))) {
+            return hand_on(engine.branches.read(*branch, sql, decoder, overflow).await?, sender).await;
+        }
         let mut lease = engine.pool.lease(Some(&query.job.environment)).await?;
+        let snapshot = view.snapshots.get(&engine.name).filter(|_| self.scans(|_| true));
+        if let Some(snapshot) = snapshot {
+            engine.snapshots.enter(*snapshot, &mut lease).await?;
+        }
         self.inputs.load(&mut lease, &self.fragment.plan).await?;
         lease.queue_rows(&sql, &self.inputs.parameters)?;
+        if snapshot.is_some() {
+            lease.queue("COMMIT", &[])?;
+        }
         lease.end_pipeline();
-        self.task.record(|metrics| metrics.statements += 1);
-
-        let (mut decoder, mut overflow) = (RowDecoder::new(kinds_of(&self.fragment.plan.columns())), engine.spool());
         let mut more = true;
         while more {
             let batch;
@@ -146,9 +157,19 @@ impl Prepared {
         }
         lease.sync().await?;
         drop(lease);
-        for batch in overflow.iter() {
-            _ = sender.send(batch?).await;
-        }
-        Ok(())
+        hand_on(overflow, sender).await
     }
+
+    /// Whether it reads a set of shards whose id passes the test.
+    fn scans(&self, test: impl Fn(i64) -> bool) -> bool {
+        let passes = |scan: &Scan| scan.table.shards.as_ref().is_some_and(|shards| test(shards.storage));
+        self.fragment.plan.contains(&|op| matches!(op, Op::Scan(scan) if passes(scan)))
+    }
+}
+
+async fn hand_on(rows: Spool, sender: mpsc::Sender<RecordBatch>) -> Result<()> {
+    for batch in rows.iter() {
+        _ = sender.send(batch?).await;
+    }
+    Ok(())
 }

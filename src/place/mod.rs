@@ -68,6 +68,7 @@ impl Placer<'_> {
             Op::Receive(_) | Op::Shared { .. } | Op::Publish { .. } | Op::WorkTable { .. } => Fusion::Impossible,
             Op::Aggregate(Aggregate { phase: Phase::Merge, .. }) => Fusion::Impossible,
             _ if !self.settings.pushdown => Fusion::Impossible,
+            _ if self.settings.scans_take_no_input && fusions.contains(&Fusion::Parameters) => Fusion::Impossible,
             _ => fusions.iter().cloned().fold(Fusion::Free, Fusion::with),
         };
         if fusion != Fusion::Impossible {
@@ -133,7 +134,7 @@ impl Placer<'_> {
         match fragment.site {
             Site::Loaded { .. } => true,
             Site::Session => false,
-            Site::Shards(_) | Site::Copy => self.settings.pushdown,
+            Site::Shards(_) | Site::Copy => self.settings.pushdown && !self.settings.scans_take_no_input,
         }
     }
 }

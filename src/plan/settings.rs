@@ -34,6 +34,8 @@ pub struct Settings {
     pub join_strategy: JoinStrategy,
     pub aggregate_fan_in: usize,
     pub checkpoints: Checkpoints,
+    /// Not a setting: the query reads its transaction's own writes, by statements that can take no rows as input.
+    pub scans_take_no_input: bool,
 }
 
 /// Every setting with its default.
@@ -121,6 +123,7 @@ impl Settings {
         share.switch()?;
         cache.switch()?;
         Ok(Self {
+            scans_take_no_input: false,
             shard_count: if shard_count.value == "auto" { None } else { Some(shard_count.number(1, 1024)?) },
             replicas: replicas.number(1, 100)?,
             gather_fallback: gather_fallback.switch()?,

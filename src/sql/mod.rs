@@ -8,3 +8,5 @@ pub mod copy;
 pub mod lexer;
 pub mod parse;
 pub mod statement;
+pub mod template;
+pub mod write;

@@ -54,7 +54,43 @@ pub enum Statement<'a> {
     SetOwn {
         name: String,
     },
+    Control(Control),
     Other,
+}
+
+/// A statement that begins or ends a transaction, or a part of one.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Control {
+    Begin,
+    Commit {
+        chain: bool,
+    },
+    Rollback {
+        chain: bool,
+    },
+    Savepoint(String),
+    Release(String),
+    RollbackTo(String),
+    /// `PREPARE TRANSACTION`.
+    Prepare,
+}
+
+impl Control {
+    fn of(first: &Token, rest: &[Token]) -> Option<Self> {
+        let has = |word: &str| rest.iter().any(|token| token.is(word));
+        let (name, chain) = (|| Some(rest.last()?.name()?.into_owned()), has("chain") && !has("no"));
+        match first.text.to_ascii_lowercase().as_str() {
+            "begin" | "start" => Some(Self::Begin),
+            "savepoint" => name().map(Self::Savepoint),
+            "release" => name().map(Self::Release),
+            "rollback" if has("to") => name().map(Self::RollbackTo),
+            "prepare" => (rest.len() == 2 && has("transaction")).then_some(Self::Prepare),
+            _ if has("prepared") => None,
+            "commit" | "end" => Some(Self::Commit { chain }),
+            "rollback" | "abort" => Some(Self::Rollback { chain }),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -241,13 +277,16 @@ impl<'a> Statement<'a> {
             "vacuum" | "analyze" | "analyse" => Some(reader.maintain(tokens)),
             "create" => reader.create_as(tokens).or(Some(define)),
             "alter" | "drop" | "truncate" | "do" => Some(define),
-            "prepare" => reader.prepare(),
+            "prepare" => reader.prepare().or(Control::of(first, rest).map(Self::Control)),
             "execute" => reader.execute(),
             "declare" => reader.declare(),
             "fetch" => reader.fetch(true),
             "move" => reader.fetch(false),
             "close" if rest.len() == 1 => Some(Self::Close(reader.name().filter(|_| !rest[0].is("all")))),
             "set" => reader.set(),
+            "begin" | "start" | "commit" | "end" | "rollback" | "abort" | "savepoint" | "release" => {
+                Control::of(first, rest).map(Self::Control)
+            }
             _ => None,
         };
         classified.unwrap_or(Self::Other)

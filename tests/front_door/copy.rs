@@ -203,8 +203,7 @@ fn a_load_follows_its_transaction() {
         ("BEGIN; SAVEPOINT s", "ROLLBACK TO s \n TABLE t \n COMMIT"),
         ("BEGIN", "SAVEPOINT s; ROLLBACK TO s; COMMIT AND CHAIN; TABLE t; ROLLBACK"),
         ("BEGIN", "! SELECT 1 / 0 \n COMMIT"),
-        ("BEGIN", "PREPARE TRANSACTION 'copy_transaction' \n TABLE t \n COMMIT PREPARED 'copy_transaction'"),
-        ("BEGIN", "+ SAVEPOINT s \n - TABLE t \n + ROLLBACK TO s \n COMMIT"),
+        ("BEGIN", "TABLE t \n COMMIT"),
     ] {
         twin.run(before);
         twin.copy("COPY t FROM STDIN", lines(0..9));

@@ -40,11 +40,11 @@ fn tables_outlast_killed_nodes_and_a_restart() {
     wait_for_workers(&cluster, 3);
     twin.run("SELECT count(*), max((CASE WHEN k > 5 THEN 'glad' ELSE 'sad' END)::mood) FROM t");
 
-    // One that dies with its database after it has prepared a load commits it when it is back.
-    twin.run("BEGIN");
-    twin.copy("COPY t FROM STDIN", lines(200..300));
+    // One that dies with its database takes the transaction with it.
+    twin.only_cluster("BEGIN");
+    twin.cluster.exchange(&Messages::new().copy("COPY t FROM STDIN", lines(200..300).as_bytes()));
     cluster.command(["kill", "worker-3", "--with-postgres"]);
-    twin.run("COMMIT");
+    twin.cluster_fails("COMMIT", "08006");
 
     // A load whose coordinator dies before the commit is undone.
     cluster.command(["start", "worker-3"]);

@@ -228,19 +228,10 @@ fn what_is_not_built_is_refused_and_loses_nothing() {
     Twin::new("refusals").with_table(20).script(
         "CREATE TABLE parent (k int UNIQUE); CREATE VIEW w AS SELECT k FROM t
          + CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'
-         - INSERT INTO t VALUES (1)
          - INSERT INTO w VALUES (1)
-         - UPDATE t SET v = 'x'
-         - UPDATE ONLY t SET v = 'x'
          - DELETE FROM w
          - WITH gone AS (DELETE FROM t RETURNING *) SELECT * FROM gone
          - MERGE INTO t USING parent p ON t.k = p.k WHEN MATCHED THEN DELETE
-         - EXPLAIN ANALYZE DELETE FROM t
-         - ALTER TABLE t ADD c int
-         - ALTER TABLE t DROP v
-         - ALTER TABLE t RENAME v TO x
-         - ALTER TABLE t ALTER v TYPE varchar
-         - ALTER TABLE t ALTER v TYPE text USING v || 'x'
          - DO 'BEGIN EXECUTE ''DROP STATISTICS '' || (SELECT ''shoal.'' || stxname FROM pg_statistic_ext \
            WHERE stxrelid = ''t''::regclass); END'
          - ALTER TABLE t ADD UNIQUE (v)

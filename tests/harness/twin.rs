@@ -1,6 +1,6 @@
 //! The same session with the oracle and with the cluster, whose answers must agree message by message.
 //!
-//! A test goes on after a difference, and fails with all of them when its twin is dropped.
+//! A test goes on after a difference, and fails with the first few when its twin is dropped.
 
 use itertools::Itertools;
 
@@ -159,7 +159,12 @@ impl Drop for Twin {
         if std::thread::panicking() {
             eprintln!("{}", self.faults.join("\n"));
         } else {
-            assert!(self.faults.is_empty(), "\n{}", self.faults.join("\n"));
+            assert!(
+                self.faults.is_empty(),
+                "{} faults, first:\n{}",
+                self.faults.len(),
+                self.faults.iter().take(6).join("\n")
+            );
         }
     }
 }

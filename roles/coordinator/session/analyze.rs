@@ -3,27 +3,27 @@
 use std::collections::{BTreeSet, HashMap};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::FutureExt;
 use itertools::Itertools;
 use lru::LruCache;
 use serde::Deserialize;
-use serde_json::{Map, Value};
+use serde_json::Value;
+use shoal::catalog::dictionary::Dictionary;
 use shoal::catalog::{FunctionBody, Relation, Sources};
 use shoal::database::postgres::connection::Parameter;
 use shoal::database::postgres::metadata::DescribedRelation;
-use shoal::database::postgres::pool::Environment;
 use shoal::database::postgres::wire::backend;
 use shoal::net::Peer;
-use shoal::plan::settings::{DEFAULTS, Settings};
+use shoal::plan::Expr;
 use shoal::sql::lexer::{Token, TokenKind, lex};
 use shoal::sql::parse::{check_complexity, parse_normalized, qualified_names};
-use shoal::types::text::{TextStyle, quote_literal};
+use shoal::types::text::quote_literal;
 use shoal::{Error, Result};
 
 use super::super::definitions::{Definitions, Details};
 use super::Session;
+use super::context::Context;
 use super::messages::{self, Description};
 
 const CACHED_ANALYSES: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
@@ -35,62 +35,45 @@ const MOVING_LITERALS: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
 /// The session is read-only, or its role may not create temporary objects.
 const CANNOT_WRITE: [&str; 2] = ["25006", "42501"];
 
-/// What `shoal.context` gives.
-#[derive(Deserialize)]
-pub struct Context {
-    pub role: String,
-    isolation: String,
-    encoding: String,
-    timeout_ms: u64,
-    parsing: String,
-    settings: Vec<String>,
-    environment: Map<String, Value>,
-}
-
-impl Context {
-    pub fn settings(&self) -> Result<Settings> {
-        Settings::parse(&self.settings.iter().map(String::as_str).collect_vec())
-    }
-
-    /// Whether all statements of the transaction have to see the same rows.
-    pub fn keeps_snapshot(&self) -> bool {
-        matches!(&*self.isolation, "repeatable read" | "serializable")
-    }
-
-    pub fn environment(&self) -> Environment {
-        self.environment_with(&[])
-    }
-
-    pub fn environment_with(&self, changes: &[(&str, &str)]) -> Environment {
-        let changes = changes.iter().map(|(name, value)| ((*name).to_owned(), Value::from(*value)));
-        Value::Object(self.environment.clone().into_iter().chain(changes).collect()).to_string().into()
-    }
-
-    pub fn style(&self) -> TextStyle {
-        let setting = |name: &str| self.environment.get(name).and_then(Value::as_str).unwrap_or_default();
-        TextStyle {
-            iso_dates: setting("DateStyle").starts_with("ISO"),
-            utc: matches!(setting("TimeZone"), "UTC" | "Etc/UTC" | "GMT"),
-            shortest_floats: setting("extra_float_digits").parse::<i8>().is_ok_and(|digits| digits > 0),
-        }
-    }
-}
-
 /// A statement that PostgreSQL would run, whose tables are locked for the rest of the transaction.
+#[derive(Clone)]
 pub struct Checked {
-    pub context: Context,
+    pub context: Arc<Context>,
     pub description: Description,
     /// Each parameter's type, and its value in canonical text form.
     pub parameters: Vec<(u32, Option<String>)>,
 }
 
+impl Checked {
+    /// The parameters as constants of a plan.
+    pub fn literals(&self, dictionary: &Dictionary) -> Result<Vec<Expr>> {
+        let literal = |(oid, text): &(u32, Option<String>)| {
+            Ok(Expr::Literal(dictionary.ty(*oid)?, text.as_deref().map(Into::into)))
+        };
+        self.parameters.iter().map(literal).collect()
+    }
+}
+
+#[derive(Clone)]
 pub struct Analysis {
     pub normalized: String,
     pub sources: Sources,
     /// The columns of each relation's key, as SQL spells them.
     pub primary_keys: HashMap<u32, Vec<String>>,
     pub details: Arc<Details>,
-    definitions: Arc<Definitions>,
+    pub definitions: Arc<Definitions>,
+}
+
+impl Analysis {
+    /// For a normalized query that is made of this statement's parts.
+    pub fn with_text(&self, normalized: &str) -> Self {
+        Self { normalized: normalized.to_owned(), ..self.clone() }
+    }
+
+    /// The ids of its distributed tables' shards.
+    pub fn storages(&self) -> impl Iterator<Item = i64> {
+        self.sources.relations.values().filter_map(|relation| Some(relation.table.shards.as_ref()?.storage))
+    }
 }
 
 pub struct AnalysisCache(LruCache<String, Arc<Analysis>>);
@@ -157,28 +140,6 @@ impl Session {
         self.interruptible(coordinator.ship_objects(&latest.objects, workers)).await
     }
 
-    /// Queues the reading of the context, and lets the planner look at shells from then on, or stops that.
-    fn queue_context(&mut self, inspecting: bool) -> Result<()> {
-        let names = format!("{{{}}}", DEFAULTS.iter().map(|(name, _)| name).join(","));
-        let switch = Parameter::text(if inspecting { "query" } else { "off" });
-        self.catalog.queue(
-            "SELECT shoal.context($1), pg_catalog.set_config('shoal.inspecting', $2, true)",
-            &[Parameter::text(names), switch],
-        )
-    }
-
-    async fn read_context(&mut self) -> Result<Context> {
-        let context: Context = self.catalog.json_value().await?;
-        self.check_encoding(&context.encoding)?;
-        self.timeout = Some(Duration::from_millis(context.timeout_ms)).filter(|timeout| !timeout.is_zero());
-        Ok(context)
-    }
-
-    pub(super) async fn context(&mut self) -> Result<Context> {
-        self.queue_context(false)?;
-        self.read_context().await
-    }
-
     /// Has PostgreSQL plan the statement over the shells and start it, but not run it. That raises the errors that
     /// it would, checks privileges and takes the locks. A write is started only by `EXPLAIN`.
     pub(super) async fn check(&mut self, sql: &str, parameters: &[Parameter], writes: bool) -> Result<Checked> {
@@ -230,8 +191,8 @@ impl Session {
         let types = checked.parameters.iter().map(|(oid, _)| *oid).collect_vec();
         let key = format!("{sql}\0{types:?}\0{}\0{}\0{}", context.role, context.parsing, context.environment());
         let analysis = match self.analyses.0.get(&key).filter(|known| Arc::ptr_eq(&known.definitions, &definitions)) {
-            Some(known) => known.clone(),
-            None => {
+            Some(known) if !context.keeps_snapshot() => known.clone(),
+            _ => {
                 let tokens = lex(sql, self.standard_strings);
                 check_complexity(&tokens)?;
                 let mut types = self.type_names(&types).await?;
@@ -254,9 +215,13 @@ impl Session {
                 self.find_sources(&mut analysis, context).await?;
                 let analysis = Arc::new(analysis);
                 // A temporary table can vanish without a word.
-                let is_lasting =
-                    analysis.sources.relations.keys().all(|name| name.contains('.')) && !context.keeps_snapshot();
-                if is_lasting && !inlines && sql.len() <= LONGEST_CACHED_TEXT && !tokens.iter().any(is_moving) {
+                let is_lasting = analysis.sources.relations.keys().all(|name| name.contains('.'));
+                if is_lasting
+                    && !context.keeps_snapshot()
+                    && !inlines
+                    && sql.len() <= LONGEST_CACHED_TEXT
+                    && !tokens.iter().any(is_moving)
+                {
                     self.analyses.0.put(key, analysis.clone());
                 }
                 analysis
@@ -273,12 +238,7 @@ impl Session {
                 "row-level security is not supported beside another role's view of a distributed table",
             ));
         }
-        for table in relations().map(|relation| &relation.table) {
-            table
-                .shards
-                .iter()
-                .try_for_each(|shards| self.transaction.check_not_written(shards.storage, &table.name))?;
-        }
+        self.transaction.work.read.extend(analysis.storages());
         // The check saw nothing of what functions read, and their bodies are about to be inlined.
         for body in analysis.sources.functions.values() {
             let tokens = lex(&body.definition, true);

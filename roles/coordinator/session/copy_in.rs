@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use arrow::array::ArrayRef;
 use itertools::Itertools;
 use shoal::catalog::{Table, TableColumn};
+use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::{BINARY, Parameter, TEXT};
 use shoal::database::postgres::convert::{bytes_of, convert};
 use shoal::database::postgres::copy_format::{Dialect, Forced, Format, Split, Splitter};
@@ -77,7 +78,9 @@ struct Key<'a> {
 fn can_stream(copy: &CopyStatement, table: &Table, listed: &[&TableColumn], options: &Options) -> bool {
     let is_plain = |column: &TableColumn| {
         let holds_oids = column.ty.kind() == Kind::Spelled && options.dialect.format == Format::Binary;
-        !column.constrained && !holds_oids && (!column.has_default || listed.iter().any(|it| it.name == column.name))
+        !column.constrained
+            && !holds_oids
+            && (!column.has_default || column.generated || listed.iter().any(|it| it.name == column.name))
     };
     // A modifier may round the value, 'now' is another moment on each node, and a spelled value has many spellings.
     let is_stored_as_written = |(at, kind): (usize, Kind)| match kind {
@@ -138,7 +141,8 @@ impl Session {
         }
         let staging = self.catalog.run("SELECT shoal.stage($1)", &[&table.oid.to_string()]).await?.unwrap_or_default();
         let done = self.relay_statement(&format!("COPY {staging} {list} {}", copy.tail), call).await?;
-        self.move_rows(&staging, &table).await?;
+        let count = self.move_rows(&staging, &table).await?;
+        self.written(&table)?.rows += count;
         self.catalog.run(&format!("DROP TABLE {staging}"), &[]).await?;
         self.forward(done).await;
         Ok(())
@@ -201,7 +205,7 @@ impl Session {
                 not_null: options.lists("force_not_null", &column.name),
             },
         });
-        let mut loader = self.begin_write(table, options.clauses(listed), options.dialect.format).await?;
+        let mut loader = self.loader(table, options.clauses(listed), options.dialect.format).await?;
         // The statement also runs on the shell, which checks its options and its header line, and gets no row.
         self.catalog.queue(sql, &[])?;
         let invitation = self.catalog.until(&[backend::COPY_IN]).await?;
@@ -242,10 +246,11 @@ impl Session {
                 None => loader.take_turns(rows.len()),
             };
             rows.into_iter().zip(shards).for_each(|((row, line), shard)| loader.push(shard, row, Some(line)));
-            self.interruptible(loader.flush(false)).await?;
+            self.interruptible(loader.flush()).await?;
             data.drain(..start);
         }
-        self.prepare_write(loader).await?;
+        self.interruptible(loader.finish()).await?;
+        self.written(table)?.rows += loader.rows;
         self.transaction.has_run = true;
         messages::complete(&mut self.client, &format!("COPY {count}"));
         Ok(())
@@ -289,19 +294,31 @@ impl Session {
         if dialect.format == Format::Binary {
             return from_binary(values(), ty);
         }
-        let texts: Result<Vec<_>, _> = values().map(|value| value.map(str::from_utf8).transpose()).collect();
+        self.parse_keys(values(), ty).await
+    }
+
+    /// Reads values from their text form in UTF8.
+    pub(super) async fn parse_keys<'v>(
+        &mut self,
+        values: impl Iterator<Item = Option<&'v [u8]>> + Clone,
+        ty: &Type,
+    ) -> Result<ArrayRef> {
+        let texts: Result<Vec<_>, _> = values.clone().map(|value| value.map(str::from_utf8).transpose()).collect();
         if let Some(keys) = texts.ok().and_then(|texts| text::parse(texts, ty)) {
             return Ok(keys);
         }
-        let parameters = values()
+        let parameters = values
             .map(|value| Parameter { oid: 0, format: TEXT, value: value.map(|value| value.to_vec().into()) })
             .collect_vec();
-        from_binary(bytes_of(&convert(&mut self.catalog, &parameters, ty, BINARY).await?), ty)
+        let spoken = self.catalog.charset.clone();
+        self.catalog.speak(&Charset::Utf8).await?;
+        let keys = from_binary(bytes_of(&convert(&mut self.catalog, &parameters, ty, BINARY).await?), ty);
+        self.catalog.speak(&spoken).await.and(keys)
     }
 
     /// Rows with a key that cannot be read go to any shard, which fails on them in PostgreSQL's words.
     async fn explain_bad_key(&mut self, mut loader: Loader, rows: Vec<(&[u8], u64)>) -> Option<Error> {
         rows.into_iter().for_each(|(row, line)| loader.push(0, row, Some(line)));
-        self.interruptible(loader.prepare()).await.err()
+        self.interruptible(loader.finish()).await.err()
     }
 }

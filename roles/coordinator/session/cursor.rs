@@ -7,6 +7,7 @@ use itertools::Itertools;
 use shoal::database::postgres::connection::{BINARY, TEXT};
 use shoal::error::state;
 use shoal::native::spool::Spool;
+use shoal::plan::Column;
 use shoal::plan::dataflow::StageMetrics;
 use shoal::sql::statement::{Declare, Motion};
 use shoal::types::Type;
@@ -70,6 +71,18 @@ impl Cursor {
         }
     }
 
+    /// A query's rows that are all at hand.
+    pub fn finished(checked: &Checked, columns: &[Column], rows: Spool) -> Self {
+        let types = columns.iter().map(|column| column.ty.clone()).collect();
+        Self { style: checked.context.style(), ..Self::stored(checked.description.clone(), types, rows, None) }
+    }
+
+    /// Adds the rows of another stored result.
+    pub fn append(&mut self, more: Self) -> Result<()> {
+        self.rows_so_far += more.rows_so_far;
+        more.spool.iter().try_for_each(|batch| self.spool.push(batch?))
+    }
+
     pub fn live(checked: &Checked, types: Vec<Type>, execution: Execution, record: Record, spool: Spool) -> Self {
         let stored = Self::stored(checked.description.clone(), types, spool, None);
         Self { style: checked.context.style(), running: Some((execution, record)), keeps_rows: false, ..stored }
@@ -118,6 +131,12 @@ impl Session {
     pub(super) async fn count_rows(&mut self, cursor: &mut Cursor) -> Result<usize> {
         while self.advance(cursor).await? {}
         Ok(cursor.rows_so_far)
+    }
+
+    /// Runs a query to its end, and keeps its rows.
+    pub(super) async fn keep_all(&mut self, cursor: &mut Cursor) -> Result<()> {
+        cursor.keeps_rows = true;
+        self.count_rows(cursor).await.map(drop)
     }
 
     /// The catalog gets a cursor of the same name and columns. It has no rows, but it lives and ends as the real

@@ -7,26 +7,28 @@ use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::convert::bytes_of;
 use shoal::database::postgres::copy_format::{Dialect, Format};
 use shoal::database::postgres::metadata::DescribedRelation;
+use shoal::flow::protocol::WriteStep;
 use shoal::types::Kind;
 use shoal::types::binary::{RowDecoder, write_row};
 use shoal::{Error, Result};
 
-use super::super::janitor::Write;
 use super::super::loader::{Loader, key_of};
-use super::super::shards::Shape;
 use super::Session;
+use super::alter::{ColumnChanges, Conversions};
 use super::analyze::json_list;
 use super::dispatch::Call;
 use super::routing::routes_by_catalog;
-use super::transaction::Transaction;
+use super::write::Purpose;
 
 /// What `shoal.blueprint` gives.
 #[derive(Deserialize)]
 struct Blueprint {
     state: String,
     relation: DescribedRelation,
-    shape: Shape,
+    /// The indexes and constraints that the shards are to have.
+    features: String,
     columns: String,
+    changes: Option<ColumnChanges>,
 }
 
 pub fn shards_of(table: &Table) -> Result<&Shards> {
@@ -45,11 +47,12 @@ impl Session {
 
     pub(super) async fn define(&mut self, sql: &str, call: &Call, builds_indexes: bool) -> Result<()> {
         self.context().await?;
+        let conversions = self.conversions(sql).await?;
         self.set_driving(true, builds_indexes).await?;
         let done = self.relay_statement(sql, call).await?;
         self.set_driving(false, false).await?;
         for blueprint in self.catalog.json::<Vec<Blueprint>>("SELECT shoal.unfinished()", &[]).await? {
-            self.build(blueprint).await?;
+            self.build(blueprint, &conversions).await?;
         }
         self.forward_asides().await;
         self.forward(done).await;
@@ -64,85 +67,85 @@ impl Session {
         relation.table(&details.dictionary)
     }
 
-    async fn build(&mut self, Blueprint { state, relation, shape, columns }: Blueprint) -> Result<()> {
+    async fn build(&mut self, blueprint: Blueprint, conversions: &Conversions) -> Result<()> {
+        let Blueprint { state, relation, features, columns, changes } = blueprint;
         let (coordinator, table) = (self.coordinator.clone(), self.ready_table(&relation).await?);
         let shards = shards_of(&table)?;
-        if state == "altered" {
-            self.transaction.check_not_written(shards.storage, &table.name)?;
-            self.transaction.reshaped.push(shards.storage);
-        } else {
-            let create = |shard| {
-                (
-                    "SELECT shoal.create_shard($1, $2, $3)".into(),
-                    vec![shard_schema(shards.storage, shard), shards.relation.clone(), columns.clone()],
-                )
-            };
+        let named =
+            |shard, last: &str| vec![shard_schema(shards.storage, shard), shards.relation.clone(), last.to_owned()];
+        // New shards are empty and nobody looks for them, so they can come before the transaction's branches.
+        if state != "altered" {
+            let create = |shard| ("SELECT shoal.create_shard($1, $2, $3)".into(), named(shard, &columns));
             self.interruptible(coordinator.for_each_shard(shards, create)).await?;
-            self.transaction.private_storages.push(shards.storage);
         }
+        self.written(&table)?.is_redefined = true;
         if state == "new"
             && self.catalog.run(&format!("SELECT 1 FROM ONLY {} LIMIT 1", table.sql_name), &[]).await?.is_some()
         {
             self.move_rows(&table.sql_name, &table).await?;
         }
-        self.interruptible(coordinator.for_each_shard(shards, |shard| shape.command(shard))).await?;
+        let alteration = changes
+            .filter(|_| state == "altered")
+            .map(|it| it.alteration(&table, conversions))
+            .transpose()?
+            .unwrap_or_default();
+        if !alteration.commands.is_empty() {
+            self.on_every_shard(&table, |shard| {
+                WriteStep::run("SELECT shoal.trim_shard($1, $2, $3)", named(shard, &features))
+            })
+            .await?;
+        }
+        for command in &alteration.commands {
+            self.on_every_shard(&table, |shard| {
+                WriteStep::run("SELECT shoal.alter_shard($1, $2, $3)", named(shard, command))
+            })
+            .await?;
+        }
+        if !alteration.to_fill.is_empty() {
+            let set = alteration.to_fill.iter().map(|column| format!("{column} = DEFAULT")).join(", ");
+            Box::pin(self.write(&format!("UPDATE {} SET {set}", table.sql_name), &Call::default(), Purpose::Inner))
+                .await?;
+        }
+        self.on_every_shard(&table, |shard| {
+            WriteStep::run("SELECT shoal.shape_shard($1, $2, $3)", named(shard, &features))
+        })
+        .await?;
         self.catalog.run("SELECT shoal.finish($1)", &[&table.oid.to_string()]).await.map(drop)
     }
 
-    /// Starts a write that commits or not with this session's transaction.
-    pub(super) async fn begin_write(&mut self, table: &Table, clauses: String, format: Format) -> Result<Loader> {
-        let (coordinator, shards, environment) =
-            (self.coordinator.clone(), shards_of(table)?, self.context().await?.environment());
-        if table.unique {
-            self.transaction.check_not_written(shards.storage, &table.name)?;
-        }
-        let workers = coordinator.holders(shards)?.into_iter().map(|(worker, _)| worker).collect();
-        let write = Write {
-            id: self.catalog.json("SELECT shoal.begin_write()", &[]).await?,
-            storage: shards.storage,
-            workers,
-            durable: true,
-        };
-        coordinator.janitor.attend(write.id);
-        let loader =
-            self.interruptible(Loader::open(&coordinator, &write, shards, clauses, format, &environment)).await;
-        self.transaction.writes.push(write);
-        loader
+    async fn on_every_shard(&mut self, table: &Table, step: impl Fn(usize) -> WriteStep) -> Result<()> {
+        let steps = (0..shards_of(table)?.placements.len()).map(|shard| (shard, step(shard))).collect();
+        self.on_all_copies(table, steps).await.map(drop)
     }
 
-    pub(super) async fn prepare_write(&mut self, loader: Loader) -> Result<()> {
-        let durable = self.interruptible(loader.prepare()).await?;
-        let Transaction { writes, private_storages, .. } = &mut self.transaction;
-        if let Some(write) = writes.pop_if(|write| private_storages.contains(&write.storage)) {
-            // As it is not durable, a worker that fails to commit it fails the statement.
-            let write = Write { durable: false, ..write };
-            let outcome = self.coordinator.end_write(&write, true).await;
-            self.coordinator.janitor.release(write.id);
-            return outcome;
+    /// Starts a `COPY` into all shards, with these clauses.
+    pub(super) async fn loader(&mut self, table: &Table, clauses: String, format: Format) -> Result<Loader> {
+        let (shards, mut copies) = (shards_of(table)?, Vec::new());
+        for shard in 0..shards.placements.len() {
+            copies.push(self.copies_of(table, shard).await?);
         }
-        if let Some(write) = writes.last_mut() {
-            write.durable = durable;
-        }
-        Ok(())
+        Ok(Loader::new(shards, copies, clauses, format))
     }
 
-    /// Writes the rows of a catalog table with the same columns to the shards.
-    pub(super) async fn move_rows(&mut self, source: &str, table: &Table) -> Result<()> {
+    /// Writes the rows of a catalog table with the same columns to the shards. Tells how many there were.
+    pub(super) async fn move_rows(&mut self, source: &str, table: &Table) -> Result<u64> {
+        let stored = || table.columns.iter().filter(|column| !column.generated);
         // A binary form that holds OIDs would be wrong on a worker, and a COPY has one format for all columns.
-        let binary = table.columns.iter().all(|column| column.ty.kind() != Kind::Spelled);
+        let binary = stored().all(|column| column.ty.kind() != Kind::Spelled);
         let as_it_travels = |column: &TableColumn, binary: bool| match binary && column.ty.kind() != Kind::Spelled {
             true => (column.sql_name.clone(), column.ty.kind()),
             false => (format!("shoal.literal({})", column.sql_name), Kind::Text),
         };
         let key = key_of(table).map(|(at, _)| as_it_travels(&table.columns[at], true));
         let (values, kinds): (Vec<_>, Vec<_>) =
-            table.columns.iter().map(|column| as_it_travels(column, binary)).chain(key.clone()).unzip();
+            stored().map(|column| as_it_travels(column, binary)).chain(key.clone()).unzip();
         let (width, dialect) =
-            (table.columns.len(), Dialect { format: Format::Text, delimiter: b'\t', null: b"\\N".into() });
+            (stored().count(), Dialect { format: Format::Text, delimiter: b'\t', null: b"\\N".into() });
 
         let (clauses, format) =
             if binary { ("FROM STDIN (FORMAT binary)", Format::Binary) } else { ("FROM STDIN", Format::Text) };
-        let mut loader = self.begin_write(table, clauses.into(), format).await?;
+        let mut loader =
+            self.loader(table, format!("({}) {clauses}", stored().map(|it| &it.sql_name).join(", ")), format).await?;
         self.catalog.speak(&Charset::Utf8).await?;
         self.catalog.queue_rows(&format!("SELECT {} FROM ONLY {source}", values.join(", ")), &[])?;
         let spool = if routes_by_catalog(table) { Some(self.spool_rows(kinds.clone()).await?) } else { None };
@@ -170,10 +173,10 @@ impl Session {
                 loader.push(shard, &row, None);
             }
             drop(texts);
-            self.interruptible(loader.flush(false)).await?;
+            self.interruptible(loader.flush()).await?;
         }
         self.resume_encoding().await?;
-        self.prepare_write(loader).await
+        self.interruptible(loader.finish()).await.map(|()| loader.rows)
     }
 
     /// Runs a statement in a transaction of its own, and leaves the client's unnamed statement alone.
@@ -205,12 +208,15 @@ impl Session {
             .await?
         {
             let (coordinator, table) = (self.coordinator.clone(), self.ready_table(&relation).await?);
+            let table = coordinator.copies.table_in(&table.into(), &coordinator.copies.epoch());
             let shards = shards_of(&table)?;
-            self.interruptible(
-                coordinator
-                    .for_each_shard(shards, |shard| (format!("{command} {}", shards.sql_name(shard)), Vec::new())),
-            )
-            .await?;
+            let sql = |shard| format!("{command} {}", shards.sql_name(shard));
+            match self.transaction.work.written.contains_key(&shards.storage) {
+                true => self.on_every_shard(&table, |shard| WriteStep::run(sql(shard), Vec::new())).await?,
+                false => {
+                    self.interruptible(coordinator.for_each_shard(shards, |shard| (sql(shard), Vec::new()))).await?
+                }
+            }
             coordinator.statistics.forget(shards.storage);
         }
         self.forward(done).await;

@@ -16,6 +16,7 @@ use shoal::{Error, Result};
 use super::Session;
 use super::cursor::Cursor;
 use super::encoding::foreign_encoding;
+use super::write::{Purpose, Written};
 
 const DISTRIBUTING_FUNCTIONS: [&str; 2] = ["create_distributed_table", "create_reference_table"];
 
@@ -27,6 +28,8 @@ pub struct Call {
     pub formats: Vec<i16>,
     /// Whether rows come with their description, as in the simple protocol.
     pub describes: bool,
+    /// What the client sent, where another text is run for it.
+    pub written: Option<Arc<str>>,
 }
 
 fn names_any(tokens: &[Token], is_wanted: impl Fn(&str) -> bool) -> bool {
@@ -44,8 +47,10 @@ impl Session {
         if names_any(tokens, |name| name == "queries") {
             self.coordinator.history.flush(&self.coordinator.engine.pool).await?;
         }
+        self.before_statement(tokens).await?;
         let statement = Statement::classify(sql, tokens);
         Ok(match &statement {
+            Statement::Control(_) => true,
             _ if self.catalog.status == b'E' && !self.transaction.is_defining => false,
             Statement::Other => false,
             Statement::SetOwn { .. } => true,
@@ -100,20 +105,20 @@ impl Session {
     /// Runs a statement that concerns Shoal. Unless it gives a cursor, the client has had its whole answer.
     pub(super) async fn run_statement(&mut self, sql: &str, call: &Call) -> Result<Option<Cursor>> {
         let (tokens, statement) = (lex(sql, self.standard_strings), Statement::of(sql, self.standard_strings));
-        if self.charset.is_foreign() && !matches!(statement, Statement::SetOwn { .. }) {
+        if self.charset.is_foreign()
+            && !matches!(statement, Statement::SetOwn { .. } | Statement::Control(_) | Statement::Other)
+        {
             return Err(foreign_encoding());
         }
         let within = |part| move |error| shift_position(error, sql, part);
         match statement {
             Statement::Query(_) if distributes(sql, &tokens) => self.define(sql, call, false).await?,
-            // Only a portal can be asked for some of its rows.
-            Statement::Query(query) if call.describes => match self.open_unless_local(query, call).await {
-                Ok(None) => self.relay_whole(sql, call).await?,
-                opened => return opened.map_err(within(query)),
-            },
-            Statement::Query(query) => return self.open_query(query, call).await.map(Some).map_err(within(query)),
-            Statement::Write(write) => return self.write(write, call).await,
-            Statement::CreateAs { head, query, tail } => self.create_as(sql, &head, &query, tail, call).await?,
+            Statement::Query(text) | Statement::Write(text) => {
+                let (writes, tokens) = (matches!(statement, Statement::Write(_)), lex(text, self.standard_strings));
+                return self.run_by_template(text, &tokens, writes, call).await.map_err(within(text));
+            }
+            Statement::CreateAs { head, query, tail } => self.create_as(sql, [&head, &query, tail], call).await?,
+            Statement::Control(control) => self.control(sql, control, call).await?,
             Statement::Explain { analyze, text_format, statement } => {
                 return self.explain(sql, statement, analyze, text_format, call).await.map_err(within(statement));
             }
@@ -144,6 +149,25 @@ impl Session {
             }
             Statement::SetOwn { name } => self.set_own(sql, &name, call).await?,
             Statement::Other => self.relay_whole(sql, call).await?,
+        }
+        Ok(None)
+    }
+
+    pub(super) async fn query_or_write(&mut self, sql: &str, writes: bool, call: &Call) -> Result<Option<Cursor>> {
+        let is_local = match writes {
+            true => match self.write(sql, call, Purpose::Client).await? {
+                Written::Rows(rows) => return Ok(Some(*rows)),
+                written => matches!(written, Written::Local),
+            },
+            // Only a portal can be asked for some of its rows.
+            false if !call.describes => return self.open_query(sql, call).await.map(Some),
+            false => match self.open_unless_local(sql, call).await? {
+                Some(rows) => return Ok(Some(rows)),
+                None => true,
+            },
+        };
+        if is_local {
+            self.relay_whole(sql, call).await?;
         }
         Ok(None)
     }

@@ -7,6 +7,7 @@ use shoal::database::postgres::connection::Parameter;
 use shoal::database::postgres::wire::{Frame, backend, frontend};
 use shoal::error::state;
 use shoal::sql::lexer::{lex, split_statements};
+use shoal::sql::statement::Statement;
 use shoal::{Error, Result};
 
 use super::Session;
@@ -21,6 +22,8 @@ impl Session {
     pub(super) async fn parse(&mut self, frame: Frame) -> Result<()> {
         let mut parts = Parts(frame.body.clone());
         let (name, sql) = (parts.text(&self.charset)?, parts.text(&self.charset)?);
+        self.before_statement(&lex(&sql, self.standard_strings)).await?;
+        self.catalog.close_own().await?;
         if self.relay_step(frame, &[backend::PARSE_COMPLETE]).await? {
             self.statements.insert(name, sql.into());
         }
@@ -73,7 +76,7 @@ impl Session {
             format: format_at(&given, at),
             value,
         });
-        let call = Call { parameters: parameters.collect(), formats, describes: false };
+        let call = Call { parameters: parameters.collect(), formats, ..Call::default() };
         self.portals
             .insert(portal, Portal { description, call, state: PortalState::Bound(sql), outlives_transaction: false });
         self.client.push(backend::BIND_COMPLETE, &[]);
@@ -102,7 +105,8 @@ impl Session {
         let Some(mut portal) = self.portals.remove(&name) else {
             return self.relay_step(frame, &EXECUTED).await.map(drop);
         };
-        if self.catalog.status == b'E' {
+        let controls = |sql: &str| matches!(Statement::of(sql, self.standard_strings), Statement::Control(_));
+        if self.catalog.status == b'E' && !matches!(&portal.state, PortalState::Bound(sql) if controls(sql)) {
             let message = "current transaction is aborted, commands ignored until end of transaction block";
             return Err(Error::new(state::IN_FAILED_SQL_TRANSACTION, message));
         }

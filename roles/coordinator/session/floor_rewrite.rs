@@ -89,8 +89,15 @@ impl Rewrite {
             let start = at - usize::from(at > 0 && tokens[at - 1].text == "ONLY");
             let (before, own_name, after) = (&tokens[..start], &tokens[at + 2], &tokens[at + 3..]);
             if let Some(verb) = writing_verb(before) {
-                let message = format!("{verb} on distributed table {} is not supported yet", relation.table.name);
-                return Err(Error::unsupported(message).with_hint("Load rows with COPY."));
+                let way = match verb {
+                    "MERGE" => "MERGE",
+                    _ if relation.view.is_some() => "writing through a view",
+                    _ => "a write in WITH",
+                };
+                return Err(Error::unsupported(format!(
+                    "{way} is not supported on distributed table {}",
+                    relation.table.name
+                )));
             }
             let is_relation = before.last().is_some_and(|it| ["FROM", "JOIN", "USING", ",", "("].contains(&it.text));
             if !is_relation || after.first().is_some_and(|next| next.is("(")) {
@@ -127,6 +134,15 @@ impl Rewrite {
             self.tables.push(table.clone());
         }
         self.first + at
+    }
+
+    /// The query that gives each row of a table as text.
+    pub fn query_of(&self, table: &Table) -> String {
+        let mut fields = table
+            .columns
+            .iter()
+            .map(|it| if self.needs(it) { format!("t.{}", it.sql_name) } else { "NULL::text".into() });
+        format!("SELECT (ROW({}))::text AS row FROM {} t", fields.join(", "), table.sql_name)
     }
 
     /// A domain may not take the NULL that stands for a column that is left out.

@@ -4,13 +4,18 @@
 //! distributed table is relayed to it as it came. The rest is run in that same connection's transaction,
 //! so its locks, privileges, settings and outcome are PostgreSQL's own.
 
+mod alter;
 mod analyze;
+mod branches;
+mod context;
+mod control;
 mod copy_in;
 mod copy_out;
 mod cursor;
 mod define;
 mod dispatch;
 mod encoding;
+mod explain;
 mod extended;
 mod floor;
 mod floor_rewrite;
@@ -19,10 +24,14 @@ mod messages;
 mod query;
 mod relay;
 mod results;
+mod router;
 mod routing;
+mod shortcut;
 mod simple;
 mod startup;
 mod transaction;
+mod view;
+mod write;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -67,7 +76,9 @@ struct Session {
     /// The text of each prepared statement.
     statements: HashMap<String, Arc<str>>,
     portals: HashMap<String, cursor::Portal>,
+    context: Option<Arc<context::Context>>,
     analyses: analyze::AnalysisCache,
+    shortcuts: shortcut::Shortcuts,
     transaction: transaction::Transaction,
     /// After an error in the extended protocol, everything up to the next `Sync` is ignored.
     skipping: bool,
@@ -132,6 +143,7 @@ impl Session {
     async fn interruptible<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let stopped =
             |cause: &str| Err(Error::new(state::QUERY_CANCELED, format!("canceling statement due to {cause}")));
+        let may_deadlock = self.transaction.work.has_branches();
         let deadline = self.timeout.map(|timeout| self.started + timeout);
         tokio::select! {
             biased;
@@ -140,6 +152,7 @@ impl Session {
                 stopped("statement timeout")
             }
             outcome = work => outcome,
+            deadlock = self.coordinator.deadlock_of(self.catalog.canceller.backend()), if may_deadlock => Err(deadlock),
             true = hangs_up(&mut self.client) => stopped("a lost client"),
             true = hangs_up(&mut self.catalog.frames) => {
                 Err(Error::new(ADMIN_SHUTDOWN, "terminating connection because the catalog has ended the session"))

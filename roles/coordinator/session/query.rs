@@ -1,123 +1,170 @@
-//! A query's way from its analysis to its first rows, and `EXPLAIN`.
+//! A query's way from its analysis to its first rows.
 
 use std::sync::Arc;
 
-use arrow::array::{BinaryArray, RecordBatch};
-use futures::FutureExt;
 use pgwire::messages::data::FieldDescription;
-use shoal::catalog::{Relation, Sources};
+use shoal::catalog::statistics::TableStatistics;
+use shoal::catalog::{Sources, Table};
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::BINARY;
-use shoal::database::postgres::generate::{Placeholders, generate};
 use shoal::database::postgres::pool::Environment;
+use shoal::flow::protocol::WriteStep;
 use shoal::native::spool::Spool;
-use shoal::net::Peer;
 use shoal::optimize::{constants, optimize};
-use shoal::plan::explain::{Explainer, format_bytes};
 use shoal::plan::settings::Settings;
-use shoal::plan::{Expr, Fragment, Query};
+use shoal::plan::{Expr, Query};
 use shoal::sql::bind::bind;
-use shoal::sql::statement::Statement;
-use shoal::types::binary::RowDecoder;
-use shoal::types::{Kind, Type};
+use shoal::types::Kind;
+use shoal::types::binary::{RowDecoder, take_field};
 use shoal::{Error, Result};
 use tokio::task::block_in_place;
 
-use super::super::definitions::outdated_snapshot;
-use super::super::execution::{Execution, MOST_PLANS, Planned, Recipe, SessionRead};
+use super::super::execution::{MOST_PLANS, Planned, Recipe};
 use super::Session;
 use super::analyze::{Analysis, Checked, json_list};
 use super::cursor::Cursor;
+use super::define::shards_of;
 use super::dispatch::Call;
 use super::lossy_text;
 use super::messages::format_at;
+use super::router::Route;
+
+/// Planning a longer statement may keep a thread busy for long enough to hand its other tasks over.
+const LONGEST_QUICK_TEXT: usize = 1000;
 
 /// How a query will be answered.
-enum Approach {
+pub enum Approach {
     /// It reads no distributed table after all.
     Catalog,
+    /// With the query, in case that it needs a dataflow after all.
+    Routed(Box<(Route, Query)>, Arc<Analysis>),
     Distributed(Box<Planned>, Arc<Analysis>),
+    Locking(Arc<Analysis>),
     /// With the reason why it could not be planned.
     Floor(Arc<Analysis>, String),
 }
 
-fn sql_of(fragment: &Fragment) -> String {
-    generate(&fragment.plan, &Placeholders)
-}
-
 impl Session {
-    async fn approach(&mut self, sql: &str, checked: &Checked, formats: &[i16]) -> Result<Approach> {
-        let Some(analysis) = self.analyze(sql, checked, false).await? else { return Ok(Approach::Catalog) };
-        let (settings, dictionary) = (checked.context.settings()?, &analysis.details.dictionary);
-        let literal = |(oid, text): &(u32, Option<String>)| {
-            Ok(Expr::Literal(dictionary.ty(*oid)?, text.as_deref().map(Into::into)))
-        };
-        let planned = async {
-            let parameters = checked.parameters.iter().map(literal).collect::<Result<_>>()?;
-            let planned = self
-                .plan(&analysis.normalized, parameters, &analysis, &settings, checked.context.environment())
-                .await?;
-            // PostgreSQL has said what the result looks like, which guards against a mistake in deriving types.
-            let agrees = |(at, field): (usize, &FieldDescription)| match dictionary.ty(field.type_id) {
-                Ok(ty) if ty.kind() == Kind::Pseudo => format_at(formats, at) != BINARY || ty.name() == "void",
-                expected => expected.is_ok_and(|ty| ty.is(&planned.dataflow.output[at].ty)),
-            };
-            if planned.dataflow.output.len() != checked.description.len()
-                || !checked.description.iter().enumerate().all(agrees)
-            {
-                return Err(Error::unsupported("a result of this type is not planned"));
-            }
-            lossy_text::check(&planned.dataflow, checked.context.style()).map(|()| planned)
-        };
-        match planned.await {
-            Err(error) if error.is_unsupported() && !self.catalog.failed => {
-                Ok(Approach::Floor(analysis, error.message))
-            }
-            planned => planned.map(|planned| Approach::Distributed(Box::new(planned), analysis)),
+    pub(super) async fn approach(&mut self, sql: &str, checked: &Checked, formats: &[i16]) -> Result<Approach> {
+        match self.analyze(sql, checked, false).await? {
+            Some(analysis) if analysis.locks_shards() => Ok(Approach::Locking(analysis)),
+            Some(analysis) => self.approach_to(analysis, checked, formats).await,
+            None => Ok(Approach::Catalog),
         }
     }
 
-    /// Plans a normalized query over the analysis's sources.
-    pub(super) async fn plan(
+    pub(super) async fn approach_to(
         &mut self,
-        sql: &str,
-        parameters: Vec<Expr>,
-        analysis: &Analysis,
-        settings: &Settings,
-        environment: Environment,
-    ) -> Result<Planned> {
-        let (coordinator, dictionary) = (self.coordinator.clone(), &analysis.details.dictionary);
-        let mut tries = 1..MOST_PLANS;
-        let (workers, sources) = loop {
-            let workers = coordinator.workers.up();
-            match self.survey(analysis, &workers).await {
-                Err(error) if error.is_retryable() && !self.catalog.failed && tries.next().is_some() => {}
-                sources => break (workers, sources?),
+        analysis: Arc<Analysis>,
+        checked: &Checked,
+        formats: &[i16],
+    ) -> Result<Approach> {
+        let dictionary = &analysis.details.dictionary;
+        let planned = async {
+            let query = self.optimized(&analysis.normalized, checked.literals(dictionary)?, &analysis).await?;
+            // PostgreSQL has said what the result looks like, which guards against a mistake in deriving types.
+            let agrees = |(at, field): (usize, &FieldDescription)| match dictionary.ty(field.type_id) {
+                Ok(ty) if ty.kind() == Kind::Pseudo => format_at(formats, at) != BINARY || ty.name() == "void",
+                expected => expected.is_ok_and(|ty| ty.is(&query.output[at].ty)),
+            };
+            if query.output.len() != checked.description.len() || !checked.description.iter().enumerate().all(agrees) {
+                return Err(Error::unsupported("a result of this type is not planned"));
+            }
+            let has_worker =
+                |route: &Route| !route.workers(&self.coordinator, &self.coordinator.copies.epoch()).is_empty();
+            match Route::of(&query, checked).filter(has_worker) {
+                Some(route) if checked.context.settings()?.pushdown => {
+                    Ok(Approach::Routed(Box::new((route, query)), analysis.clone()))
+                }
+                _ => self.distributed(query, &analysis, checked),
             }
         };
-        let mut query = block_in_place(|| bind(sql, parameters, dictionary, &sources))?;
+        let planned = planned.await;
+        self.or_floor(planned, analysis)
+    }
+
+    fn or_floor(&self, planned: Result<Approach>, analysis: Arc<Analysis>) -> Result<Approach> {
+        match planned {
+            Err(error) if error.is_unsupported() && !self.catalog.failed => {
+                Ok(Approach::Floor(analysis, error.message))
+            }
+            planned => planned,
+        }
+    }
+
+    fn distributed(&self, query: Query, analysis: &Arc<Analysis>, checked: &Checked) -> Result<Approach> {
+        let planned = self.plan(query, analysis, checked.context.settings()?, checked.context.environment())?;
+        lossy_text::check(&planned.dataflow, checked.context.style())?;
+        Ok(Approach::Distributed(Box::new(planned), analysis.clone()))
+    }
+
+    /// Binds and optimizes a normalized query over the analysis's sources.
+    pub(super) async fn optimized(&mut self, sql: &str, parameters: Vec<Expr>, analysis: &Analysis) -> Result<Query> {
+        let (dictionary, mut tries) = (&analysis.details.dictionary, 1..MOST_PLANS);
+        let sources = loop {
+            match self.survey(analysis).await {
+                Err(error) if error.is_retryable() && !self.catalog.failed && tries.next().is_some() => {}
+                sources => break sources?,
+            }
+        };
+        let is_quick = sql.len() <= LONGEST_QUICK_TEXT
+            && sources.relations.values().all(|it| it.view.is_none())
+            && sources.functions.is_empty();
+        let bound = || bind(sql, parameters, dictionary, &sources);
+        let mut query = if is_quick { bound() } else { block_in_place(bound) }?;
         self.fold_constants(&mut query).await?;
-        block_in_place(|| optimize(&mut query))?;
+        if is_quick { optimize(&mut query) } else { block_in_place(|| optimize(&mut query)) }?;
         constants::check_portable(&query, dictionary)?;
-        self.prune(&mut query).await?;
-        let recipe =
-            Recipe { query, settings: settings.clone(), environment, objects: analysis.details.objects.clone() };
-        block_in_place(|| Planned::new(&coordinator, workers, recipe))
+        self.prune(&mut query).await.map(|()| query)
+    }
+
+    pub(super) fn plan(
+        &self,
+        query: Query,
+        analysis: &Analysis,
+        settings: Settings,
+        environment: Environment,
+    ) -> Result<Planned> {
+        let (coordinator, objects) = (&self.coordinator, analysis.details.objects.clone());
+        let settings = Settings { scans_take_no_input: self.reads_own_writes(analysis), ..settings };
+        let epoch =
+            self.transaction.work.cut.as_ref().map_or_else(|| coordinator.copies.epoch(), |cut| cut.epoch.clone());
+        // One that has come up since the survey may lack the user's types and functions.
+        let unsupplied = coordinator.workers.unsupplied();
+        let workers = coordinator.workers.up().into_iter().filter(|worker| !unsupplied.contains(worker)).collect();
+        block_in_place(|| Planned::new(coordinator, workers, epoch, Recipe { query, settings, environment, objects }))
     }
 
     /// Readies the workers for a statement, and gives its sources with their statistics.
-    async fn survey(&mut self, analysis: &Analysis, workers: &[Peer]) -> Result<Sources> {
-        self.ship_objects(&analysis.details, workers).await?;
-        let (coordinator, mut sources) = (self.coordinator.clone(), Sources::default());
-        sources.functions.clone_from(&analysis.sources.functions);
-        for (name, relation) in &analysis.sources.relations {
-            let table = self.interruptible(coordinator.with_statistics(&relation.table)).await?;
-            sources.relations.insert(name.clone(), Relation { table, ..relation.clone() });
+    async fn survey(&mut self, analysis: &Analysis) -> Result<Sources> {
+        self.ship_objects(&analysis.details, &self.coordinator.workers.up()).await?;
+        let (coordinator, mut sources) = (self.coordinator.clone(), analysis.sources.clone());
+        for relation in sources.relations.values_mut() {
+            let written = relation.table.shards.as_ref().and_then(|it| self.transaction.work.written.get(&it.storage));
+            relation.table = match written.is_some_and(|written| written.is_redefined) {
+                true => self.with_own_statistics(&relation.table).await?,
+                false => self.interruptible(coordinator.with_statistics(&relation.table)).await?,
+            };
         }
         Ok(sources)
     }
 
-    async fn fold_constants(&mut self, query: &mut Query) -> Result<()> {
+    /// The statistics of shards that only this transaction's branches can look at.
+    async fn with_own_statistics(&mut self, table: &Table) -> Result<Arc<Table>> {
+        let (shards, mut parts) = (shards_of(table)?, Vec::new());
+        for shard in 0..shards.placements.len() {
+            let ask = WriteStep::run("SELECT shoal.fresh_statistics($1)::text", vec![shards.sql_name(shard)]);
+            let first = self.copies_of(table, shard).await?.remove(0);
+            for row in self.interruptible(first.send(ask).all()).await?.rows {
+                let json = take_field(&mut &row[2..]).flatten().unwrap_or_default();
+                parts.push(serde_json::from_slice(json).map_err(Error::internal)?);
+            }
+        }
+        let statistics = Arc::new(TableStatistics::merge(&parts, table.key().map(|at| &*table.columns[at].name)));
+        Ok(Arc::new(Table { statistics, ..table.clone() }))
+    }
+
+    pub(super) async fn fold_constants(&mut self, query: &mut Query) -> Result<()> {
         let wanted = constants::foldable(query);
         let mut values: Vec<Option<[Option<String>; 1]>> = Vec::new();
         if !wanted.is_empty() {
@@ -134,7 +181,7 @@ impl Session {
     }
 
     /// Runs a query in the client's catalog session, for rows of these kinds.
-    async fn read_in_session(&mut self, sql: &str, kinds: Vec<Kind>) -> Result<Spool> {
+    pub(super) async fn read_in_session(&mut self, sql: &str, kinds: Vec<Kind>) -> Result<Spool> {
         self.catalog.speak(&Charset::Utf8).await?;
         self.catalog.queue_rows(sql, &[])?;
         self.spool_rows(kinds).await.map_err(|error| error.without_field(b'P'))
@@ -152,114 +199,74 @@ impl Session {
         }
     }
 
-    pub(super) async fn start(
-        &mut self,
-        planned: Planned,
-        analysis: &Analysis,
-        checked: &Checked,
-    ) -> Result<Execution> {
-        let mut read = Vec::new();
-        for SessionRead { sql, kinds, .. } in planned.session_reads() {
-            let rows = Arc::new(self.read_in_session(&sql, kinds).await?);
-            read.push((sql, rows));
-        }
-        let coordinator = self.coordinator.clone();
-        let shards = analysis.sources.relations.values().filter_map(|relation| relation.table.shards.as_ref());
-        let storages = shards.map(|shards| shards.storage).collect();
-        let passage = self.interruptible(coordinator.janitor.gates.pass(storages).map(Ok)).await?;
-        // The shards know nothing of the catalog's snapshot, and would show the newer rows.
-        if checked.context.keeps_snapshot() && passage.last_load > self.transaction.began {
-            return Err(outdated_snapshot());
-        }
-        self.interruptible(Execution::start(&coordinator, planned, read)).await
-    }
-
     pub(super) async fn open_query(&mut self, sql: &str, call: &Call) -> Result<Cursor> {
-        let checked = self.check(sql, &call.parameters, false).await?;
+        let checked = self.check_query(sql, &call.parameters).await?;
         let approach = self.approach(sql, &checked, &call.formats).await?;
-        self.open(sql, approach, &checked, call).await
+        self.open_checked(sql, approach, &checked, call).await
     }
 
     /// None if the query reads no distributed table after all, so that it can be relayed.
     pub(super) async fn open_unless_local(&mut self, sql: &str, call: &Call) -> Result<Option<Cursor>> {
-        let checked = self.check(sql, &call.parameters, false).await?;
+        let checked = self.check_query(sql, &call.parameters).await?;
         match self.approach(sql, &checked, &call.formats).await? {
             Approach::Catalog => Ok(None),
-            approach => self.open(sql, approach, &checked, call).await.map(Some),
+            approach => self.open_checked(sql, approach, &checked, call).await.map(Some),
         }
     }
 
-    async fn open(&mut self, sql: &str, approach: Approach, checked: &Checked, call: &Call) -> Result<Cursor> {
-        let (planned, analysis) = match approach {
-            Approach::Catalog => return self.open_in_catalog(sql, checked, call, Vec::new()).await,
-            Approach::Floor(analysis, reason) => {
-                return self.open_on_floor(sql, &analysis, &reason, checked, call, ["", ""]).await;
-            }
-            Approach::Distributed(planned, analysis) => (*planned, analysis),
-        };
-        let types = planned.dataflow.output.iter().map(|column| column.ty.clone()).collect();
-        let record = self.coordinator.history.begin(sql, &checked.context.role, self.started);
-        match self.start(planned, &analysis, checked).await {
-            Ok(execution) => Ok(Cursor::live(checked, types, execution, record, self.coordinator.engine.spool())),
-            Err(error) => {
-                record.end(Some(&error));
-                Err(error)
-            }
+    async fn open_checked(&mut self, sql: &str, approach: Approach, checked: &Checked, call: &Call) -> Result<Cursor> {
+        if let Approach::Routed(_, analysis) = &approach {
+            self.remember_check(sql, checked, analysis);
         }
+        self.open(sql, approach, checked, call).await
     }
 
-    /// `sql` is the whole statement, and `explained` the part after its options.
-    pub(super) async fn explain(
+    pub(super) async fn open(
         &mut self,
         sql: &str,
-        explained: &str,
-        analyze: bool,
-        text_format: bool,
+        mut approach: Approach,
+        checked: &Checked,
         call: &Call,
-    ) -> Result<Option<Cursor>> {
-        let prepared = match Statement::of(explained, self.standard_strings) {
-            Statement::Execute { name, arguments } => self.prepared(&name, &arguments, call).await?,
-            _ => Some((explained.into(), call.clone())),
-        };
-        let Some((query, inner)) =
-            prepared.filter(|(query, _)| matches!(Statement::of(query, self.standard_strings), Statement::Query(_)))
-        else {
-            return self.relay_whole(sql, call).await.map(|()| None);
-        };
-        let checked = self.check(&query, &inner.parameters, false).await?;
-        let approach = self.approach(&query, &checked, &[]).await?;
-        let planning = self.started.elapsed();
-        let (dataflow, mut lines) = match &approach {
-            Approach::Catalog => return self.relay_whole(sql, call).await.map(|()| None),
-            _ if !text_format => {
-                return Err(Error::unsupported("EXPLAIN of a distributed query has only the text format"));
+    ) -> Result<Cursor> {
+        let (coordinator, started) = (self.coordinator.clone(), self.started);
+        let begin_record =
+            || coordinator.history.begin(call.written.as_deref().unwrap_or(sql), &checked.context.role, started);
+        let mut begun = None;
+        let (planned, analysis) = loop {
+            match approach {
+                Approach::Catalog => return self.open_in_catalog(sql, checked, call, Vec::new()).await,
+                Approach::Floor(analysis, reason) => {
+                    return self.open_on_floor(sql, &analysis, &reason, checked, call).await;
+                }
+                Approach::Locking(analysis) => return self.open_locking(sql, &analysis, checked, call).await,
+                Approach::Distributed(planned, analysis) => break (*planned, analysis),
+                Approach::Routed(routed, analysis) => {
+                    let (mut record, (route, query)) = (begin_record(), *routed);
+                    if let Some(mut outcome) = self.run_routed(&route, checked).await.transpose() {
+                        if let Ok(rows) = &mut outcome {
+                            record.add(self.count_rows(rows).await? as u64, &[]);
+                        }
+                        record.end(outcome.as_ref().err());
+                        return outcome;
+                    }
+                    begun = Some(record);
+                    approach = self.or_floor(self.distributed(query, &analysis, checked), analysis)?;
+                }
             }
-            Approach::Floor(analysis, reason) => (None, Self::explain_floor(analysis, reason, &checked)?),
-            Approach::Distributed(planned, _) => (Some(planned.dataflow.clone()), Vec::new()),
         };
-        let mut metrics = None;
-        if analyze {
-            let mut cursor = self.open(&query, approach, &checked, &Call { formats: Vec::new(), ..inner }).await?;
-            self.count_rows(&mut cursor).await?;
-            metrics = Some(cursor.metrics);
+        let types = planned.dataflow.output.iter().map(|column| column.ty.clone()).collect();
+        let record = begun.unwrap_or_else(begin_record);
+        let mut cursor = match self.start(planned, &analysis, checked, None).await {
+            Ok(execution) => Cursor::live(checked, types, execution, record, coordinator.engine.spool()),
+            Err(error) => {
+                record.end(Some(&error));
+                return Err(error);
+            }
+        };
+        // The branches that it reads through are needed for the next statement.
+        if self.reads_own_writes(&analysis) {
+            self.keep_all(&mut cursor).await?;
         }
-        lines.extend(
-            dataflow
-                .iter()
-                .flat_map(|dataflow| Explainer { dataflow, metrics: metrics.as_deref(), sql_of: &sql_of }.lines()),
-        );
-        if let Some(metrics) = metrics {
-            let milliseconds = |time: std::time::Duration| format!("{:.1} ms", time.as_secs_f64() * 1e3);
-            lines.extend(
-                dataflow.map(|_| format!("Shuffled: {}", format_bytes(metrics.iter().map(|stage| stage.bytes).sum()))),
-            );
-            lines.push(format!("Planning Time: {}", milliseconds(planning)));
-            lines.push(format!("Execution Time: {}", milliseconds(self.started.elapsed() - planning)));
-        }
-        let mut spool = self.coordinator.engine.spool();
-        spool.push(RecordBatch::try_from_iter([("plan", Arc::new(BinaryArray::from_iter_values(lines)) as _)])?)?;
-        let description =
-            Arc::new(vec![FieldDescription::new("QUERY PLAN".into(), 0, 0, Type::text().oid(), -1, -1, 0)]);
-        Ok(Some(Cursor::stored(description, vec![Type::text()], spool, Some("EXPLAIN".into()))))
+        Ok(cursor)
     }
 }

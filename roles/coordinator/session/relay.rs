@@ -30,11 +30,7 @@ impl Session {
                 (Some(b"client_encoding"), Some(name)) => self.adopt_encoding(&String::from_utf8_lossy(name)).await,
                 _ => {}
             },
-            backend::COMMAND_COMPLETE => {
-                if let Err(error) = self.note_command(words.next().unwrap_or_default()).await {
-                    return self.report(&error);
-                }
-            }
+            backend::COMMAND_COMPLETE => self.note_command(words.next().unwrap_or_default()),
             _ => {}
         }
         self.client.push(frame.tag, &frame.body);
@@ -99,6 +95,7 @@ impl Session {
 
     /// Relays a message that the catalog answers up to its `ReadyForQuery`.
     pub(super) async fn relay_cycle(&mut self, frame: Frame) -> Result<()> {
+        self.forget_context();
         self.catalog.send(frame.tag, &frame.body);
         self.forward_until(&[backend::READY], &[]).await.map(drop)
     }
@@ -108,12 +105,16 @@ impl Session {
         self.catalog.send(frame.tag, &frame.body);
         let answer = self.forward_until(&[last, &[backend::ERROR]].concat(), &[]).await?;
         self.skipping = answer.tag == backend::ERROR;
+        if self.skipping || last == EXECUTED {
+            self.forget_context();
+        }
         self.forward(answer).await;
         Ok(!self.skipping)
     }
 
     /// Has the catalog run a statement for the client. Its closing message is returned, for when all else is done.
     pub(super) async fn relay_statement(&mut self, sql: &str, call: &Call) -> Result<Frame> {
+        self.forget_context();
         self.catalog.bind(sql, &call.parameters, &call.formats)?;
         if call.describes {
             self.catalog.describe();
@@ -128,6 +129,7 @@ impl Session {
 
     /// Reports an error, and has it abort the transaction as one of PostgreSQL's own would.
     pub(super) async fn fail(&mut self, error: Error) -> Result<()> {
+        self.forget_context();
         // In the middle of a relayed answer, only a lost connection is an error of ours.
         if self.catalog.awaited > 0 {
             return Err(error);

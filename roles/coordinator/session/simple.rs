@@ -3,18 +3,15 @@
 use shoal::Result;
 use shoal::database::postgres::wire::{Frame, backend};
 use shoal::sql::lexer::{Token, lex, split_statements, text_of};
+use shoal::sql::statement::{Control, Statement};
 
 use super::Session;
 use super::dispatch::{Call, shift_position};
 use super::encoding::foreign_encoding;
 use super::messages::Parts;
 
-fn controls_transaction(tokens: &[Token]) -> bool {
-    match tokens {
-        [first, second, ..] if first.is("prepare") => second.is("transaction"),
-        [first, ..] => first.is_any(&["begin", "start", "commit", "end", "rollback", "abort", "savepoint", "release"]),
-        [] => false,
-    }
+fn control_in(sql: &str, tokens: &[Token]) -> Option<Control> {
+    if let Statement::Control(control) = Statement::classify(sql, tokens) { Some(control) } else { None }
 }
 
 impl Session {
@@ -26,7 +23,8 @@ impl Session {
         let sql = self.charset.decode(&raw);
         let tokens = lex(&sql, self.standard_strings);
         let statements = split_statements(&tokens);
-        let (are_several, has_control) = (statements.len() > 1, statements.iter().any(|it| controls_transaction(it)));
+        let (are_several, has_control) =
+            (statements.len() > 1, statements.iter().any(|it| control_in(&sql, it).is_some()));
         let is_readable = self.charset.encode(&sql).is_ok_and(|encoded| *encoded == *raw);
         // The catalog runs nothing of a text that it cannot read, and words the error.
         let is_relayed = !self.concerns_any(&sql, &statements).await?
@@ -60,11 +58,21 @@ impl Session {
 
     async fn concerns_any(&mut self, sql: &str, statements: &[&[Token<'_>]]) -> Result<bool> {
         let are_several = statements.len() > 1;
+        let (transaction, last_control) =
+            (&self.transaction, statements.iter().rev().find_map(|it| control_in(sql, it)));
+        let is_clean = !transaction.in_block
+            && matches!(last_control, Some(Control::Commit { chain: false } | Control::Rollback { chain: false }));
+        // The catalog must neither commit unseen, nor take a block's snapshot or change its savepoints unseen.
+        let is_watched = (last_control.is_some() && !is_clean)
+            || (are_several && transaction.in_block && !transaction.work.has_begun);
         // What follows the end of a failed transaction can be told only once it has ended.
-        if are_several && self.catalog.status == b'E' {
+        if is_watched
+            || (are_several && self.catalog.status == b'E')
+            || (transaction.work.has_branches() && !transaction.in_block)
+        {
             return Ok(true);
         }
-        for tokens in statements {
+        for tokens in statements.iter().filter(|tokens| control_in(sql, tokens).is_none()) {
             // One statement may define the view or function through which the next reads a distributed table.
             if self.is_concerned(sql, tokens).await? || (are_several && self.names_distributed(tokens).await?) {
                 return Ok(true);

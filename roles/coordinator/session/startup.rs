@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use bytes::{BufMut, Bytes};
 use parking_lot::Mutex;
+use shoal::database::postgres::cancel::{CANCEL_REQUEST, Canceller};
 use shoal::database::postgres::charset::Charset;
-use shoal::database::postgres::connection::{CANCEL_REQUEST, Canceller, Connection};
+use shoal::database::postgres::connection::Connection;
 use shoal::database::postgres::wire::{Frames, backend};
 use shoal::error::state;
 use shoal::{Error, Result};
@@ -67,7 +68,9 @@ pub async fn serve(coordinator: Arc<Coordinator>, socket: std::net::TcpStream) {
         charset: Default::default(),
         statements: HashMap::new(),
         portals: HashMap::new(),
+        context: None,
         analyses: Default::default(),
+        shortcuts: Default::default(),
         transaction: Default::default(),
         skipping: false,
     };

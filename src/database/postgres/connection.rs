@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::{Bytes, BytesMut};
 use postgres_protocol::authentication::{md5_hash, sasl};
 use postgres_protocol::message::frontend as encode;
 use serde::de::DeserializeOwned;
@@ -15,13 +15,13 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio_postgres::Config;
 use tokio_postgres::config::Host;
 
+use super::cancel::Canceller;
 use super::charset::Charset;
 use super::wire::{Frame, Frames, backend, frontend};
 use crate::error::{Error, Result, state};
 use crate::types::binary::{RowDecoder, take_field};
 
 const OWN_NAME: &str = "shoal internal";
-pub const CANCEL_REQUEST: u32 = 80_877_102;
 pub const TEXT: i16 = 0;
 pub const BINARY: i16 = 1;
 
@@ -40,26 +40,6 @@ impl Parameter {
 }
 
 pub type Row = Vec<Option<Bytes>>;
-
-/// Stops what a connection is running.
-#[derive(Clone)]
-pub struct Canceller {
-    config: Arc<Config>,
-    pub key: Bytes,
-}
-
-impl Canceller {
-    /// Returns once the server has passed the request on, so that it cannot hit a later statement.
-    pub async fn cancel(&self) -> Result<()> {
-        let mut frames = open_socket(&self.config).await?;
-        frames.output.put_u32(8 + self.key.len() as u32);
-        frames.output.put_u32(CANCEL_REQUEST);
-        frames.output.put_slice(&self.key);
-        frames.flush().await?;
-        while frames.fill().await.is_ok() {}
-        Ok(())
-    }
-}
 
 pub struct Connection {
     pub frames: Frames,
@@ -82,7 +62,7 @@ pub struct Connection {
     has_own: bool,
 }
 
-async fn open_socket(config: &Config) -> Result<Frames> {
+pub(super) async fn open_socket(config: &Config) -> Result<Frames> {
     let port = config.get_ports().first().copied().unwrap_or(5432);
     let opened = async {
         Ok::<_, std::io::Error>(match config.get_hosts().first() {
@@ -283,7 +263,25 @@ impl Connection {
     }
 
     pub fn execute(&mut self) {
-        self.send(frontend::EXECUTE, &[OWN_NAME.as_bytes(), &[0; 5]].concat());
+        self.execute_portal(OWN_NAME, 0);
+    }
+
+    /// Queues a query to be bound to a portal of this name, for binary rows. That fixes its snapshot.
+    pub fn bind_portal(&mut self, name: &str, sql: &str) -> Result<()> {
+        self.close_portal(name);
+        self.prepare(sql, &[])?;
+        let binary_rows = [0, 0, 0, 0, 0, 1, 0, 1];
+        self.send(frontend::BIND, &[name.as_bytes(), &[0], OWN_NAME.as_bytes(), &[0], &binary_rows].concat());
+        Ok(())
+    }
+
+    /// Queues a portal to give so many rows; zero for all.
+    pub fn execute_portal(&mut self, name: &str, rows: u32) {
+        self.send(frontend::EXECUTE, &[name.as_bytes(), &[0], &rows.to_be_bytes()].concat());
+    }
+
+    pub fn close_portal(&mut self, name: &str) {
+        self.send(frontend::CLOSE, &[b"P", name.as_bytes(), &[0]].concat());
     }
 
     /// Queues a statement whose result comes as text.
@@ -408,6 +406,11 @@ impl Connection {
                 _ => {}
             }
         }
+    }
+
+    /// The number of rows in [`Self::last_tag`].
+    pub fn last_count(&self) -> u64 {
+        self.last_tag.rsplit(' ').next().and_then(|count| count.parse().ok()).unwrap_or(0)
     }
 
     /// Runs a `COPY FROM STDIN` on data that is at hand.

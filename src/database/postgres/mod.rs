@@ -4,6 +4,7 @@
 //! Shoal needs: relaying a client's own login and messages, adding statements to its open pipeline,
 //! and decoding `COPY` rows in place.
 
+pub mod cancel;
 pub mod charset;
 pub mod connection;
 pub mod convert;
@@ -26,7 +27,7 @@ const NODE: &str = include_str!("sql/node.sql");
 
 /// Creates or updates what Shoal keeps in a worker's database.
 pub async fn install_worker(connection: &mut Connection) -> Result<()> {
-    connection.script(&[NODE, include_str!("sql/worker.sql")].concat()).await
+    connection.script(&[NODE, include_str!("sql/worker.sql"), include_str!("sql/changes.sql")].concat()).await
 }
 
 /// Creates or updates what Shoal keeps in the catalog.
@@ -49,6 +50,7 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         include_str!("sql/dictionary.sql"),
         include_str!("sql/analysis.sql"),
         include_str!("sql/shells.sql"),
+        include_str!("sql/columns.sql"),
         include_str!("sql/distribute.sql"),
         &settings,
     ];

@@ -60,8 +60,17 @@ impl Pool {
         // A worker's shards already run side by side, so PostgreSQL's parallel workers get only the cores left over.
         let parallel = ("max_parallel_workers_per_gather", (cores / 2).saturating_sub(1).to_string());
         let settings = fixed.into_iter().map(|(name, value)| (name, value.to_owned())).chain([parallel]).collect();
+        Self::with_settings(Arc::new(config), settings, size)
+    }
+
+    /// Another pool of such connections, with a bound of its own.
+    pub fn sibling(&self, size: usize) -> Arc<Self> {
+        Self::with_settings(self.config.clone(), self.settings.clone(), size)
+    }
+
+    fn with_settings(config: Arc<Config>, settings: Vec<(&'static str, String)>, size: usize) -> Arc<Self> {
         Arc::new(Self {
-            config: Arc::new(config),
+            config,
             settings,
             idle: Mutex::default(),
             permits: Arc::new(Semaphore::new(size)),
@@ -73,6 +82,17 @@ impl Pool {
     pub async fn connect(&self) -> Result<Connection> {
         let connecting = timeout(CONNECT_TIMEOUT, Connection::connect(&self.config, &self.settings));
         connecting.await.map_err(|_| Error::connection("PostgreSQL does not answer"))?
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.permits.available_permits() > 0
+    }
+
+    /// The process id of each backend that waits for a lock, with that of one that it waits for.
+    pub async fn lock_waits(self: &Arc<Self>) -> Result<Vec<(i32, i32)>> {
+        let waits = "SELECT coalesce(jsonb_agg(ARRAY[pid, holder]), '[]')
+            FROM (SELECT DISTINCT pid FROM pg_locks WHERE NOT granted) waiting, unnest(pg_blocking_pids(pid)) holder";
+        self.json(waits, &[]).await
     }
 
     /// Resolves while someone waits for a connection. A holder that is blocked should then let go of its own.

@@ -12,7 +12,7 @@ CREATE OR REPLACE FUNCTION shoal.context(own_settings text[]) RETURNS jsonb LANG
       FROM unnest(ARRAY['TimeZone', 'DateStyle', 'IntervalStyle',
         'extra_float_digits', 'bytea_output', 'lc_monetary', 'lc_numeric', 'lc_time', 'default_text_search_config',
           'xmlbinary', 'xmloption',
-        'timezone_abbreviations', 'array_nulls', 'quote_all_identifiers']) name)
+        'timezone_abbreviations', 'array_nulls', 'lock_timeout', 'quote_all_identifiers']) name)
       || jsonb_build_object('search_path', array_to_string(ARRAY(
         SELECT quote_ident(name) FROM unnest('pg_catalog'::name || current_schemas(false)) name
           WHERE name !~ '^pg_temp'), ', ')));

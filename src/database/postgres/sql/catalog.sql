@@ -24,7 +24,9 @@ CREATE TABLE IF NOT EXISTS shoal.tables (
   state text NOT NULL CHECK (state IN ('new', 'truncated', 'altered', 'ready')),
   layout text NOT NULL,
   labels text[] NOT NULL,
-  features jsonb NOT NULL
+  features jsonb NOT NULL,
+  -- Its shoal.column_list as the shards have it.
+  columns jsonb
 );
 
 CREATE TABLE IF NOT EXISTS shoal.placements (
@@ -34,6 +36,18 @@ CREATE TABLE IF NOT EXISTS shoal.placements (
   node text NOT NULL REFERENCES shoal.workers,
   PRIMARY KEY (relation, shard, replica)
 );
+
+-- The copies that have missed a write. They are not read until they are rebuilt.
+CREATE TABLE IF NOT EXISTS shoal.stale_copies (storage bigint, shard integer, node text, PRIMARY KEY (storage, shard, node));
+
+-- Not a view, since pg_dump forbids its session to read any.
+CREATE OR REPLACE FUNCTION shoal.copies()
+RETURNS TABLE (relation regclass, storage bigint, shard integer, replica integer, node text, is_stale boolean)
+LANGUAGE sql STABLE AS $$
+  SELECT t.relation, t.storage, p.shard, p.replica, p.node, s.node IS NOT NULL
+  FROM shoal.tables t JOIN shoal.placements p USING (relation)
+  LEFT JOIN shoal.stale_copies s ON (s.storage, s.shard, s.node) = (t.storage, p.shard, p.node)
+$$;
 
 -- A write that the workers have prepared is committed exactly if its row here is.
 CREATE TABLE IF NOT EXISTS shoal.writes (id bigint PRIMARY KEY);
@@ -89,3 +103,17 @@ BEGIN
   END IF;
   RETURN id;
 END $$;
+
+-- Gives the id of a write for the workers to prepare, or null if one worker's own commit will do.
+CREATE OR REPLACE FUNCTION shoal.before_commit(has_several_branches boolean) RETURNS bigint LANGUAGE plpgsql AS $$ BEGIN
+  -- Deferred triggers may wait for locks, which the commit itself must not: it holds up all readers.
+  SET CONSTRAINTS ALL IMMEDIATE;
+  RETURN CASE WHEN has_several_branches OR pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL
+    THEN shoal.begin_write() END;
+END $$;
+
+-- What the janitor holds the workers' shards against.
+CREATE OR REPLACE FUNCTION shoal.holdings() RETURNS jsonb LANGUAGE sql STABLE AS $$
+  SELECT jsonb_build_object('last_id', (SELECT last_value FROM shoal.ids), 'workers', (SELECT count(*) FROM shoal.workers),
+    'copies', ARRAY(SELECT jsonb_build_array(storage, shard, node) FROM shoal.copies()))
+$$;

@@ -11,7 +11,8 @@ SET search_path = pg_catalog, pg_temp AS $$
     UNION ALL SELECT format('foreign key %I cannot be enforced across shards', conname)
     FROM pg_constraint WHERE contype = 'f' AND relation IN (conrelid, confrelid)
     UNION ALL SELECT format('trigger %I would not fire on the shards', tgname)
-    FROM pg_trigger WHERE tgrelid = relation AND tgfoid <> 'shoal.guard_writes'::regproc
+    FROM pg_trigger WHERE tgrelid = relation
+      AND tgfoid NOT IN ('shoal.guard_writes'::regproc, 'unique_key_recheck'::regproc)
     UNION ALL SELECT format('rule %I would not apply on the shards', rulename) FROM pg_rewrite WHERE ev_class = relation
     UNION ALL SELECT format('the workers cannot have type %s', t::regtype) FROM shoal.types_of(relation) t
       WHERE NOT shoal.is_shipped_type(t)
@@ -130,7 +131,7 @@ CREATE OR REPLACE FUNCTION shoal.shards_of(target regclass) RETURNS jsonb LANGUA
 SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   RETURN (SELECT jsonb_build_object('storage', storage, 'relation', shard_name, 'method', method,
     'key_column', key_column, 'scheme', encode(convert_to(scheme::text, 'UTF8'), 'hex'), 'placements',
-      ARRAY(SELECT jsonb_agg(node ORDER BY replica) FROM shoal.placements WHERE relation = target GROUP BY shard
-        ORDER BY shard))
+      ARRAY(SELECT jsonb_agg(node ORDER BY replica) FROM shoal.copies() WHERE relation = target AND NOT is_stale
+        GROUP BY shard ORDER BY shard))
     FROM shoal.tables WHERE relation = target);
 END $$;

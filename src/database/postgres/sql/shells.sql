@@ -38,11 +38,19 @@ BEGIN
   RETURN true;
 END $$;
 
+-- A row that the coordinator has the catalog work out is reported to it. No row gets into the shell.
 CREATE OR REPLACE FUNCTION shoal.guard_writes() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp AS $$ BEGIN
-  IF TG_OP <> 'TRUNCATE' OR NOT shoal.is_on('shoal.driving') THEN
+SET search_path = pg_catalog, pg_temp SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres
+SET extra_float_digits = 3 SET bytea_output = hex AS $$
+DECLARE callers text;
+BEGIN
+  GET DIAGNOSTICS callers = PG_CONTEXT;
+  IF TG_OP = 'INSERT' AND current_setting('shoal.capturing', true) = TG_RELID::text AND strpos(callers, E'\n') = 0 THEN
+    RAISE INFO USING ERRCODE = 'SH002', MESSAGE = NEW::text;
+    RETURN NULL;
+  ELSIF TG_OP <> 'TRUNCATE' OR NOT shoal.is_on('shoal.driving') THEN
     PERFORM shoal.refuse(format('%s on distributed table %s is not supported here', TG_OP, TG_RELID::regclass),
-      'Load rows with COPY.');
+      'Functions, triggers, DO blocks and views do not reach its shards. Send the statement itself.');
   END IF;
   UPDATE shoal.tables SET storage = nextval('shoal.ids'), shard_name = TG_TABLE_NAME, state = 'truncated'
     WHERE relation = TG_RELID;
@@ -113,17 +121,6 @@ SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   END IF;
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.shape(t shoal.tables) RETURNS jsonb LANGUAGE sql STABLE AS $$
-  SELECT pg_catalog.jsonb_build_object('shards', shoal.shards_of(t.relation), 'features', t.features::text)
-$$;
-
--- What the workers need to know to make a table's shards.
-CREATE OR REPLACE FUNCTION shoal.blueprint(t shoal.tables) RETURNS jsonb LANGUAGE sql STABLE
-SET search_path = pg_catalog, pg_temp AS $$
-  SELECT jsonb_build_object('state', t.state, 'shape', shoal.shape(t), 'relation', shoal.describe(t.relation),
-    'columns', shoal.columns_of(t.relation))
-$$;
-
 -- The relations that this transaction has locked in order to change them, or one of their indexes.
 CREATE OR REPLACE FUNCTION shoal.locked_for_change() RETURNS SETOF oid LANGUAGE sql AS $$
   SELECT coalesce(indrelid, relation) FROM pg_catalog.pg_locks LEFT JOIN pg_catalog.pg_index ON indexrelid = relation
@@ -153,8 +150,8 @@ BEGIN
     EXECUTE format('CREATE STATISTICS shoal.%I ON (shoal.refuse_read(%L)) FROM %s', 'guard_' || entry.storage, target,
       target);
   END IF;
-  UPDATE shoal.tables SET state = 'ready' WHERE relation = target;
-  PERFORM shoal.signal('shards');
+  UPDATE shoal.tables SET state = 'ready', columns = shoal.column_list(target) WHERE relation = target;
+  PERFORM shoal.signal('shards'), set_config('shoal.rewritten', 'off', true);
 END $$;
 
 CREATE OR REPLACE FUNCTION shoal.guards() RETURNS SETOF pg_catalog.pg_statistic_ext LANGUAGE sql STABLE AS $$
@@ -170,41 +167,6 @@ CREATE OR REPLACE FUNCTION shoal.maintainable(names jsonb) RETURNS jsonb LANGUAG
     AND (names = '[]' OR c.oid IN (SELECT jsonb_array_elements_text(names)::regclass))
     AND (pg_has_role(relowner, 'USAGE') OR pg_has_role('pg_database_owner', 'USAGE'))
 $$;
-
--- Unlike a serial column, an identity takes no privilege on its sequence.
-CREATE OR REPLACE FUNCTION shoal.next_identity(shell regclass, numbered smallint) RETURNS bigint
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$ BEGIN
-  IF NOT has_any_column_privilege(shoal.acting_role(), shell, 'INSERT') THEN
-    RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', shell);
-  END IF;
-  RETURN (SELECT nextval(objid) FROM pg_depend WHERE refclassid = 'pg_class'::regclass AND refobjid = shell
-          AND refobjsubid = numbered AND classid = refclassid AND deptype = 'i');
-END $$;
-
--- A temporary table for a COPY that needs the catalog's help: for defaults, domains, a condition or a file.
--- It has the shell's name if that is free, since errors quote it.
-CREATE OR REPLACE FUNCTION shoal.stage(shell regclass) RETURNS text LANGUAGE plpgsql
-SET DateStyle = ISO SET IntervalStyle = postgres SET extra_float_digits = 3 AS $$
-DECLARE
-  staging text := format('pg_temp.%I', (SELECT relname FROM pg_catalog.pg_class WHERE oid = shell));
-BEGIN
-  IF to_regclass(staging) IS NOT NULL THEN
-    staging := 'pg_temp.shoal_staging';
-  END IF;
-  -- LIKE would take the privilege to read the table.
-  EXECUTE format('CREATE TABLE %s (%s)', staging, array_to_string(ARRAY(
-    SELECT concat_ws(' ', quote_ident(attname), format_type(atttypid, atttypmod),
-      'COLLATE ' || nullif(attcollation, 0)::regcollation, CASE WHEN attnotnull THEN 'NOT NULL' END,
-      CASE WHEN attidentity <> '' THEN format('DEFAULT shoal.next_identity(%L, %L)', attrelid, attnum)
-           WHEN attgenerated <> '' THEN format('GENERATED ALWAYS AS (%s) STORED', pg_get_expr(adbin, adrelid))
-           WHEN atthasdef THEN format('DEFAULT (%s)', pg_get_expr(adbin, adrelid)) END)
-    FROM pg_catalog.pg_attribute LEFT JOIN pg_catalog.pg_attrdef ON adrelid = attrelid AND adnum = attnum
-    WHERE attrelid = shell AND attnum > 0 AND NOT attisdropped ORDER BY attnum
-  ) || ARRAY(
-    SELECT format('CONSTRAINT %I %s', conname, pg_get_constraintdef(oid))
-    FROM pg_catalog.pg_constraint WHERE conrelid = shell AND contype = 'c'), ', '));
-  RETURN staging;
-END $$;
 
 CREATE OR REPLACE FUNCTION shoal.check_shell(shell shoal.tables) RETURNS void LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$
@@ -246,6 +208,9 @@ BEGIN
     is_private := (SELECT bool_and(coalesce(schema_name, '') = 'pg_temp'
       AND object_type IN ('table', 'index', 'sequence', 'function')) FROM pg_event_trigger_ddl_commands());
   END IF;
+  IF TG_TAG = 'CREATE TABLE AS' THEN
+    PERFORM set_config('shoal.created', objid::text, true) FROM pg_event_trigger_ddl_commands();
+  END IF;
   -- The coordinator makes a temporary function of each query that it analyzes.
   IF is_private IS NULL OR (is_private AND TG_TAG = 'CREATE FUNCTION') THEN
     RETURN;
@@ -261,9 +226,11 @@ BEGIN
     WHERE state <> 'new' AND (TG_TAG ~ '^(ALTER|DROP) (TYPE|DOMAIN|SCHEMA|COLLATION|EXTENSION|STATISTICS)'
     OR relation IN (SELECT shoal.locked_for_change()))
   LOOP
-    IF shoal.layout(shell.relation) <> shell.layout OR NOT shoal.labels(shell.relation) @> shell.labels THEN
-      PERFORM shoal.refuse(format('changing the columns of distributed table %s, or their types, is not supported yet',
-        shell.relation));
+    IF TG_TAG = 'ALTER TABLE' AND shoal.is_on('shoal.driving') AND shoal.column_list(shell.relation) <> shell.columns THEN
+      shell := shoal.note_columns(shell);
+    ELSIF shoal.layout(shell.relation) <> shell.layout OR NOT shoal.labels(shell.relation) @> shell.labels THEN
+      PERFORM shoal.refuse(format('the columns of distributed table %s, and their types, cannot be changed this way',
+        shell.relation), 'Send an ALTER TABLE of that table by itself.');
     END IF;
     UPDATE shoal.tables SET labels = shoal.labels(relation) WHERE relation = shell.relation
       AND labels <> shoal.labels(relation);
@@ -278,9 +245,13 @@ END $$;
 -- A rewrite changes values, as ALTER ... TYPE ... USING does even if the type stays the same.
 CREATE OR REPLACE FUNCTION shoal.before_rewrite() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$ BEGIN
-  PERFORM shoal.refuse(format('changing the columns of distributed table %s, or their types, is not supported yet',
-    relation))
-  FROM shoal.tables WHERE relation = pg_event_trigger_table_rewrite_oid();
+  UPDATE shoal.tables SET state = 'altered' WHERE relation = pg_event_trigger_table_rewrite_oid();
+  IF FOUND AND NOT (TG_TAG = 'ALTER TABLE' AND shoal.is_on('shoal.driving')) THEN
+    PERFORM shoal.refuse(format('distributed table %s cannot be rewritten this way',
+      pg_event_trigger_table_rewrite_oid()::regclass), 'Send an ALTER TABLE of that table by itself.');
+  ELSIF FOUND THEN
+    PERFORM set_config('shoal.rewritten', 'on', true);
+  END IF;
 END $$;
 
 CREATE EVENT TRIGGER shoal_after_ddl ON ddl_command_end EXECUTE FUNCTION shoal.after_ddl();

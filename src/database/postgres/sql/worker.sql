@@ -20,20 +20,36 @@ CREATE OR REPLACE FUNCTION shoal.create_shard(shard name, relation name, columns
 LANGUAGE plpgsql AS $$ BEGIN
   EXECUTE format('CREATE SCHEMA %I', shard);
   EXECUTE format('CREATE TABLE %I.%I (%s)', shard, relation, columns);
+  EXECUTE format($create$CREATE TRIGGER shoal_report AFTER INSERT OR UPDATE OR DELETE ON %I.%I FOR EACH ROW
+    WHEN (current_setting('shoal.capturing', true) = 'on') EXECUTE FUNCTION shoal.report_change()$create$, shard,
+    relation);
 END $$;
 
--- Gives a shard exactly these features. Each is a pair of format strings, over the schema and the table.
-CREATE OR REPLACE FUNCTION shoal.shape_shard(schema name, relation name, features jsonb) RETURNS void LANGUAGE plpgsql
+-- Takes from a shard all features but these. Each is a pair of format strings, over the schema and the table.
+-- What it waits for may be an open cursor of the same client, which no server can see.
+CREATE OR REPLACE FUNCTION shoal.trim_shard(schema name, relation name, features jsonb) RETURNS void LANGUAGE plpgsql
 SET lock_timeout = '30s' AS $$
 DECLARE feature record;
 BEGIN
-  PERFORM pg_advisory_xact_lock(hashtextextended(schema, 0));
   FOR feature IN SELECT * FROM shoal.shard_features f WHERE f.shard = schema
     AND f.apply NOT IN (SELECT jsonb_array_elements(features) ->> 0) ORDER BY position DESC
   LOOP
     EXECUTE format(feature.undo, schema, relation);
     DELETE FROM shoal.shard_features WHERE shard = schema AND position = feature.position;
   END LOOP;
+END $$;
+
+CREATE OR REPLACE FUNCTION shoal.alter_shard(schema name, relation name, command text) RETURNS void LANGUAGE plpgsql
+SET lock_timeout = '30s' AS $$ BEGIN
+  EXECUTE format('ALTER TABLE %I.%I %s', schema, relation, command);
+END $$;
+
+-- Gives a shard exactly these features.
+CREATE OR REPLACE FUNCTION shoal.shape_shard(schema name, relation name, features jsonb) RETURNS void LANGUAGE plpgsql
+SET lock_timeout = '30s' AS $$
+DECLARE feature record;
+BEGIN
+  PERFORM shoal.trim_shard(schema, relation, features);
   FOR feature IN SELECT pair ->> 0 AS apply, pair ->> 1 AS undo FROM jsonb_array_elements(features) pair LOOP
     CONTINUE WHEN EXISTS (SELECT FROM shoal.shard_features f WHERE f.shard = schema AND f.apply = feature.apply);
     EXECUTE format(feature.apply, schema, relation);

@@ -1,0 +1,108 @@
+//! `EXPLAIN` of a statement on distributed tables.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::array::{BinaryArray, RecordBatch};
+use pgwire::messages::data::FieldDescription;
+use shoal::database::postgres::generate::{Placeholders, generate};
+use shoal::plan::Fragment;
+use shoal::plan::dataflow::{Dataflow, StageMetrics};
+use shoal::plan::explain::{Explainer, format_bytes};
+use shoal::sql::statement::Statement;
+use shoal::types::Type;
+use shoal::{Error, Result};
+
+use super::Session;
+use super::analyze::Checked;
+use super::cursor::Cursor;
+use super::dispatch::Call;
+use super::query::Approach;
+use super::write::{Purpose, Written};
+
+fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>) -> Vec<String> {
+    let sql_of = |fragment: &Fragment| generate(&fragment.plan, &Placeholders);
+    Explainer { dataflow, metrics, sql_of: &sql_of }.lines()
+}
+
+fn milliseconds(time: Duration) -> String {
+    format!("{:.1} ms", time.as_secs_f64() * 1e3)
+}
+
+impl Session {
+    pub(super) fn explain_approach(&self, approach: &Approach, checked: &Checked) -> Result<Vec<String>> {
+        Ok(match approach {
+            Approach::Catalog => vec!["Run in the catalog".into()],
+            Approach::Routed(routed, _) => {
+                routed.0.explain(&routed.0.workers(&self.coordinator, &self.coordinator.copies.epoch()))
+            }
+            Approach::Distributed(planned, _) => lines_of(&planned.dataflow, None),
+            Approach::Locking(_) => vec!["Lock rows on the first copy of each shard that may have any".into()],
+            Approach::Floor(analysis, reason) => Self::explain_floor(analysis, reason, checked)?,
+        })
+    }
+
+    /// None if the query reads no distributed table after all.
+    async fn explain_query(&mut self, query: &str, analyze: bool, call: Call) -> Result<Option<Vec<String>>> {
+        let checked = self.check(query, &call.parameters, false).await?;
+        let approach = self.approach(query, &checked, &[]).await?;
+        let (planning, mut lines) = (self.started.elapsed(), self.explain_approach(&approach, &checked)?);
+        let dataflow = match &approach {
+            Approach::Catalog => return Ok(None),
+            _ if !analyze => return Ok(Some(lines)),
+            Approach::Distributed(planned, _) => Some(planned.dataflow.clone()),
+            _ => None,
+        };
+        let mut cursor = self.open(query, approach, &checked, &Call { formats: Vec::new(), ..call }).await?;
+        let rows = self.count_rows(&mut cursor).await?;
+        match dataflow {
+            Some(dataflow) => {
+                lines = lines_of(&dataflow, Some(&cursor.metrics));
+                lines.push(format!("Shuffled: {}", format_bytes(cursor.metrics.iter().map(|stage| stage.bytes).sum())));
+            }
+            None => lines.push(format!("  Actual: rows={rows}")),
+        }
+        lines.push(format!("Planning Time: {}", milliseconds(planning)));
+        lines.push(format!("Execution Time: {}", milliseconds(self.started.elapsed() - planning)));
+        Ok(Some(lines))
+    }
+
+    /// None if the write concerns no distributed table after all.
+    async fn explain_write(&mut self, write: &str, analyze: bool, call: &Call) -> Result<Option<Vec<String>>> {
+        let Written::Explained(mut lines) = self.write(write, call, Purpose::Explain { analyze }).await? else {
+            return Ok(None);
+        };
+        lines.extend(analyze.then(|| format!("Execution Time: {}", milliseconds(self.started.elapsed()))));
+        Ok(Some(lines))
+    }
+
+    /// `sql` is the whole statement, and `explained` the part after its options.
+    pub(super) async fn explain(
+        &mut self,
+        sql: &str,
+        explained: &str,
+        analyze: bool,
+        text_format: bool,
+        call: &Call,
+    ) -> Result<Option<Cursor>> {
+        let prepared = match Statement::of(explained, self.standard_strings) {
+            Statement::Execute { name, arguments } => self.prepared(&name, &arguments, call).await?,
+            _ => Some((explained.into(), call.clone())),
+        };
+        let (statement, inner) = prepared.unwrap_or_default();
+        let lines = match Statement::of(&statement, self.standard_strings) {
+            Statement::Query(_) => self.explain_query(&statement, analyze && text_format, inner).await?,
+            Statement::Write(_) => self.explain_write(&statement, analyze && text_format, &inner).await?,
+            _ => None,
+        };
+        let Some(lines) = lines else { return self.relay_whole(sql, call).await.map(|()| None) };
+        if !text_format {
+            return Err(Error::unsupported("EXPLAIN of a distributed query has only the text format"));
+        }
+        let mut spool = self.coordinator.engine.spool();
+        spool.push(RecordBatch::try_from_iter([("plan", Arc::new(BinaryArray::from_iter_values(lines)) as _)])?)?;
+        let description =
+            Arc::new(vec![FieldDescription::new("QUERY PLAN".into(), 0, 0, Type::text().oid(), -1, -1, 0)]);
+        Ok(Some(Cursor::stored(description, vec![Type::text()], spool, Some("EXPLAIN".into()))))
+    }
+}

@@ -1,0 +1,328 @@
+//! `INSERT`. The catalog makes whole rows of what is given, unless a query's rows can go to the shards as they are.
+
+use std::collections::{BTreeMap, HashMap};
+
+use itertools::Itertools;
+use shoal::Result;
+use shoal::catalog::TableColumn;
+use shoal::database::postgres::copy_format::Format;
+use shoal::database::postgres::wire::backend;
+use shoal::flow::protocol::{Change, WriteStep};
+use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, parenthesized, split_at_commas, text_of};
+use shoal::types::Kind;
+use shoal::types::binary::write_row;
+use shoal::types::text::{array_literal, field_of_row};
+
+use super::super::Session;
+use super::super::cursor::Cursor;
+use super::super::define::shards_of;
+use super::changes::{Changes, rows_of};
+use super::{Outcome, Writing};
+
+const GIVEN: &str = "pg_temp.shoal_given";
+const AFTER_LIST: [&str; 12] =
+    ["FROM", "WHERE", "GROUP", "HAVING", "WINDOW", "ORDER", "LIMIT", "OFFSET", "FETCH", "UNION", "INTERSECT", "EXCEPT"];
+
+/// A source that reads distributed tables: the query for the engine, and the source that reads its rows instead.
+struct Split {
+    query: String,
+    source: String,
+    /// The source is no more than the query's rows.
+    is_plain: bool,
+}
+
+/// A constant without a type, which gets that of the column that it is inserted into.
+fn untyped<'a>(item: &[Token<'a>]) -> Option<&'a str> {
+    match if let [value @ .., keyword, _] = item
+        && keyword.text == "AS"
+    {
+        value
+    } else {
+        item
+    } {
+        [constant] if constant.kind == TokenKind::String => Some(constant.text),
+        [constant, _, ty] if ty.text == "unknown" => Some(constant.text),
+        _ => None,
+    }
+}
+
+impl Writing<'_> {
+    pub(super) fn tail_reads_shards(&self) -> bool {
+        let conflict = self.text.conflict.iter();
+        let mut parts = conflict.flat_map(|it| it.assignments.iter().map(|it| &*it.value).chain([it.condition]));
+        self.reads_shards(self.text.returning) || parts.any(|part| self.reads_shards(part))
+    }
+
+    /// None if the catalog can evaluate the source.
+    fn split(&self) -> Option<Split> {
+        let (with, source) = (self.text.with, self.text.source);
+        if self.values.is_some() || !(self.reads_shards(source) || self.reads_shards(with)) {
+            return None;
+        }
+        let tokens = lex(source, true);
+        if let [first, rows @ ..] = &tokens[..]
+            && first.text == "VALUES"
+            && let Some(rows) = split_at_commas(rows)
+                .into_iter()
+                .map(|row| parenthesized(row).filter(|(_, rest)| rest.is_empty()))
+                .collect::<Option<Vec<_>>>()
+        {
+            let mut carried = Vec::new();
+            let mut item = |item: &[Token]| match text_of(source, item) {
+                value if !self.reads_shards(value) && !item.iter().any(|it| it.text == "SELECT") => value.to_owned(),
+                value => {
+                    carried.push(value);
+                    format!("(SELECT c{} FROM {GIVEN})", carried.len() - 1)
+                }
+            };
+            let rows = rows
+                .into_iter()
+                .map(|(row, _)| format!("({})", split_at_commas(row).into_iter().map(&mut item).join(", ")))
+                .join(", ");
+            return Some(Split {
+                query: format!("{with} SELECT {}", carried.join(", ")),
+                source: format!("VALUES {rows}"),
+                is_plain: false,
+            });
+        }
+        let list = find_outside(&tokens, |it| it.text == "SELECT").map_or(&[][..], |at| &tokens[at + 1..]);
+        let items =
+            split_at_commas(&list[..find_outside(list, |it| AFTER_LIST.contains(&it.text)).unwrap_or(list.len())]);
+        let constants = (0..self.text.columns.len()).map(|at| untyped(items.get(at)?)).collect_vec();
+        let list = constants
+            .iter()
+            .enumerate()
+            .map(|(at, constant)| constant.map_or(format!("c{at}"), String::from))
+            .join(", ");
+        let query = format!("{with} {}", source.replace("NULL::unknown", "NULL::text"));
+        Some(Split {
+            query,
+            source: format!("SELECT {list} FROM {GIVEN}"),
+            is_plain: constants.iter().all(Option::is_none),
+        })
+    }
+
+    /// The statement up to its tail, on this table and from this source.
+    fn head(&self, with: &str, table: &str, source: &str) -> String {
+        let columns =
+            if self.text.columns.is_empty() { String::new() } else { format!("({})", self.text.columns.join(", ")) };
+        format!("{with} INSERT INTO {table} AS {} {columns} {} {source}", self.text.alias, self.text.overriding)
+    }
+
+    fn has_tail(&self) -> bool {
+        self.text.conflict.is_some() || !self.text.returning.is_empty()
+    }
+
+    /// The columns that a query's values belong to, if the shards can take those as they are.
+    fn takes_directly(&self, rows: &Cursor) -> Option<Vec<&TableColumn>> {
+        let listed: Vec<_> = self
+            .text
+            .columns
+            .iter()
+            .map(|name| self.table.columns.iter().find(|it| it.sql_name == *name))
+            .collect::<Option<_>>()?;
+        let is_listed = |column: &TableColumn| listed.iter().any(|it| it.name == column.name);
+        let fits = listed.iter().zip(&rows.types).all(|(column, ty)| column.ty.is(ty) && ty.kind() != Kind::Spelled);
+        let needs_nothing =
+            self.table.columns.iter().all(|it| !it.constrained && (is_listed(it) || it.generated || !it.has_default));
+        // A modifier may change the value, and with it the shard.
+        let has_key =
+            self.table.key().map(|at| &self.table.columns[at]).is_none_or(|key| is_listed(key) && key.modifier < 0);
+        (fits && needs_nothing && has_key && !self.has_tail() && !self.text.overriding.contains("USER"))
+            .then_some(listed)
+    }
+}
+
+impl Session {
+    pub(super) async fn explain_insert(&mut self, writing: &Writing<'_>) -> Result<Vec<String>> {
+        let head = format!("Insert on {}", writing.text.table);
+        Ok(match writing.split() {
+            Some(split) => {
+                [vec![format!("{head}, from this query:")], self.explain_part(writing, &split.query).await?].concat()
+            }
+            None => vec![format!("{head}, of rows that the catalog works out")],
+        })
+    }
+
+    pub(super) async fn insert(&mut self, writing: &Writing<'_>) -> Result<Outcome> {
+        let Some(split) = writing.split() else {
+            return self.insert_from(writing, writing.text.with, writing.text.source).await;
+        };
+        let mut rows = self.open_part(writing, &split.query).await?;
+        if let Some(columns) =
+            writing.takes_directly(&rows).filter(|_| split.is_plain && writing.table.shards.is_some())
+        {
+            return self.insert_directly(writing, &columns, &mut rows).await;
+        }
+        let columns = self.columns_for(&rows, 0, "c").await?.join(", ");
+        self.catalog.run(&format!("CREATE TABLE {GIVEN} ({columns})"), &[]).await?;
+        self.fill(GIVEN, &mut rows).await?;
+        let outcome = self.insert_from(writing, "", &split.source).await?;
+        self.catalog.run(&format!("DROP TABLE {GIVEN}"), &[]).await.map(|_| outcome)
+    }
+
+    async fn insert_directly(
+        &mut self,
+        writing: &Writing<'_>,
+        columns: &[&TableColumn],
+        rows: &mut Cursor,
+    ) -> Result<Outcome> {
+        let (table, kinds) = (&writing.table, columns.iter().map(|column| column.ty.kind()).collect_vec());
+        let key = table.key().and_then(|at| columns.iter().position(|it| it.name == table.columns[at].name));
+        let clauses = format!("({}) FROM STDIN (FORMAT binary)", columns.iter().map(|it| &it.sql_name).join(", "));
+        let (mut loader, mut row) = (self.loader(table, clauses, Format::Binary).await?, Vec::new());
+        let load = async {
+            while let Some(batch) = self.rows_from(rows, loader.rows as usize).await? {
+                let shards = match key {
+                    Some(key) => self.shards_for(table, batch.column(key)).await?,
+                    None => loader.take_turns(batch.num_rows()),
+                };
+                for (at, shard) in shards.into_iter().enumerate() {
+                    row.clear();
+                    write_row(batch.columns(), at, &kinds, &mut row);
+                    loader.push(shard, &row, None);
+                }
+                self.interruptible(loader.flush()).await?;
+            }
+            self.interruptible(loader.finish()).await
+        };
+        load.await.map_err(|error| error.without_field(b'W'))?;
+        Ok(Outcome { count: loader.rows, returned: None })
+    }
+
+    /// Inserts from a source that the catalog can evaluate.
+    async fn insert_from(&mut self, writing: &Writing<'_>, with: &str, source: &str) -> Result<Outcome> {
+        let (table, text) = (&writing.table, &writing.text);
+        if table.shards.is_none() {
+            let tail = writing.analysis.normalized.get(source_end(writing)..).unwrap_or_default();
+            let sql = format!("{}{tail}", writing.head(with, text.table, source));
+            let rows = self.open_in_catalog(&sql, writing.checked, writing.call, Vec::new()).await;
+            let rows = rows.map_err(|error| error.without_field(b'P'))?;
+            return Ok(Outcome {
+                count: self.catalog.last_count(),
+                returned: (!text.returning.is_empty()).then_some(rows),
+            });
+        }
+        // A table and a binary copy out of it are several times quicker than a report of each row.
+        if writing.values.is_none()
+            && !source.starts_with(['V', 'D'])
+            && !writing.has_tail()
+            && !text.overriding.contains("USER")
+        {
+            let staging = self
+                .catalog
+                .run("SELECT shoal.stage($1, 'shoal_staging')", &[&table.oid.to_string()])
+                .await?
+                .unwrap_or_default();
+            let staged = self
+                .open_in_catalog(&writing.head(with, &staging, source), writing.checked, writing.call, Vec::new())
+                .await;
+            staged.map_err(|error| error.without_field(b'P'))?;
+            let count = self.move_rows(&staging, table).await.map_err(|error| error.without_field(b'W'))?;
+            return self
+                .catalog
+                .run(&format!("DROP TABLE {staging}"), &[])
+                .await
+                .map(|_| Outcome { count, returned: None });
+        }
+        let (conflict, mut outcome) = (self.conflict_clause(writing).await?, Outcome::default());
+        let sql = writing.values.map_or_else(|| writing.head(with, text.table, source), String::from);
+        for chunk in self.capture(writing, &sql).await?.chunks() {
+            self.insert_rows(writing, &rows_of(&chunk?).collect_vec(), &conflict, &mut outcome).await?;
+        }
+        if outcome.returned.is_none() {
+            self.return_rows(writing, [], false, &mut outcome).await?;
+        }
+        Ok(outcome)
+    }
+
+    /// Runs an `INSERT` on the shell, whose trigger reports each row instead of letting it in.
+    async fn capture(&mut self, writing: &Writing<'_>, sql: &str) -> Result<Changes> {
+        let (switch, mut rows) = ("SELECT pg_catalog.set_config('shoal.capturing', $1, true)", self.changes());
+        self.catalog.run(switch, &[&writing.table.oid.to_string()]).await?;
+        self.queue_in_catalog(sql, writing.checked, writing.call, Vec::new(), &[]).await?;
+        loop {
+            let frame = self.catalog.read().await?;
+            match frame.tag {
+                backend::ERROR => return Err(frame.to_error(&self.catalog.charset).without_field(b'P')),
+                backend::COMMAND_COMPLETE => break,
+                backend::NOTICE if let Some(row) = Change::reported(&frame.to_error(&self.catalog.charset)) => {
+                    rows.push(row)?
+                }
+                backend::NOTICE | backend::NOTIFICATION | backend::PARAMETER_STATUS => self.catalog.asides.push(frame),
+                _ => {}
+            }
+        }
+        self.catalog.run(switch, &[""]).await?;
+        self.resume_encoding().await.map(|()| rows)
+    }
+
+    /// `ON CONFLICT` for a shard; empty if there is none.
+    async fn conflict_clause(&mut self, writing: &Writing<'_>) -> Result<String> {
+        let Some(conflict) = &writing.text.conflict else { return Ok(String::new()) };
+        if conflict.assignments.is_empty() {
+            return Ok(format!("ON CONFLICT {} DO NOTHING", conflict.arbiter));
+        }
+        let (table, alias) = (writing.text.table, writing.text.alias);
+        for key in conflict.assignments.iter().filter(|it| writing.assigns_key(it)) {
+            if ![alias, "excluded"].iter().any(|row| key.value == format!("{row}.{}", key.target)) {
+                return Err(writing.refusal("ON CONFLICT DO UPDATE that changes the distribution column"));
+            }
+        }
+        let tables = format!("{table} {alias}, {table} excluded");
+        match self.shard_clauses(writing, &conflict.assignments, conflict.condition, &tables).await {
+            Ok((clauses, _)) => Ok(format!("ON CONFLICT {} DO UPDATE {clauses}", conflict.arbiter)),
+            Err(error) if error.is_unsupported() => Err(writing
+                .refusal("this ON CONFLICT DO UPDATE")
+                .with_field(b'D', format!("The shards cannot run it: {error}."))),
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn insert_rows(
+        &mut self,
+        writing: &Writing<'_>,
+        rows: &[&str],
+        conflict: &str,
+        outcome: &mut Outcome,
+    ) -> Result<()> {
+        let (table, shards, columns) = (&writing.table, shards_of(&writing.table)?, writing.stored_columns());
+        let first = usize::from(rand::random::<u16>());
+        let homes = self.shards_of_rows(table, rows).await?;
+        let mut by_shard = BTreeMap::<_, Vec<_>>::new();
+        for (at, row) in rows.iter().enumerate() {
+            let shard = homes.as_ref().map_or((first + at) % shards.placements.len(), |homes| homes[at]);
+            by_shard.entry(shard).or_default().push(Some(*row));
+        }
+        let statements = by_shard.into_iter().map(|(shard, rows)| {
+            let name = shards.sql_name(shard);
+            let sql = format!(
+                "INSERT INTO {name} AS t ({columns}) SELECT {columns} FROM unnest($1::{name}[]) given {conflict}"
+            );
+            (shard, (sql, vec![array_literal(rows)]))
+        });
+        let is_returned = !writing.text.returning.is_empty();
+        if conflict.is_empty() && !(is_returned && table.columns.iter().any(|column| column.generated)) {
+            let steps = statements.map(|(shard, (sql, rows))| (shard, WriteStep::run(sql, rows))).collect();
+            self.on_all_copies(table, steps).await?;
+            outcome.count += rows.len() as u64;
+            return self.return_rows(writing, rows.iter().copied(), false, outcome).await;
+        }
+        let (checks, mut stored) = (writing.has_domains(), Vec::new());
+        for (shard, statement) in statements.collect_vec() {
+            let (count, changes) = self.change_shard(table, shard, statement, checks || is_returned).await?;
+            outcome.count += count;
+            stored.extend(changes.chunks().filter(|_| checks || is_returned).flatten_ok().collect::<Result<Vec<_>>>()?);
+        }
+        // Clients count on getting rows back in the order in which they gave them.
+        let key_of = |row: &str| table.key().and_then(|at| field_of_row(row, at));
+        let order: HashMap<_, _> = rows.iter().enumerate().rev().map(|(at, row)| (key_of(row), at)).collect();
+        let stored = rows_of(&stored).sorted_by_cached_key(|row| order.get(&key_of(row)).copied());
+        self.return_rows(writing, stored, checks, outcome).await
+    }
+}
+
+/// Where the source ends in the normalized statement.
+fn source_end(writing: &Writing) -> usize {
+    writing.text.source.as_ptr() as usize - writing.analysis.normalized.as_ptr() as usize + writing.text.source.len()
+}

@@ -1,0 +1,224 @@
+//! `INSERT`, `UPDATE` and `DELETE`.
+//!
+//! The catalog works out new rows, with their defaults, casts and domains. A shard's first copy applies them under
+//! PostgreSQL's own locks, and its other copies get exactly the changes that this made.
+
+mod changes;
+mod create_as;
+mod insert;
+mod locking;
+mod parts;
+mod pushed;
+mod searched;
+
+use std::sync::Arc;
+
+use itertools::Itertools;
+use shoal::catalog::Table;
+use shoal::sql::lexer::{Token, lex};
+use shoal::sql::parse::qualified_names;
+use shoal::sql::write::{InsertedValues, Verb, Write};
+use shoal::{Error, Result};
+
+use super::analyze::{Analysis, Checked};
+use super::cursor::Cursor;
+use super::dispatch::Call;
+use super::{Session, messages};
+
+/// A write that is checked and analyzed.
+struct Writing<'a> {
+    /// As the client sent it.
+    sql: &'a str,
+    text: Write<'a>,
+    /// An `INSERT` without its tail, if the catalog can run it as the client sent it.
+    values: Option<&'a str>,
+    table: Arc<Table>,
+    analysis: &'a Analysis,
+    checked: &'a Checked,
+    call: &'a Call,
+}
+
+#[derive(Default)]
+struct Outcome {
+    count: u64,
+    returned: Option<Cursor>,
+}
+
+impl Writing<'_> {
+    /// Whether some normalized text names a distributed table, or anything that may lead to one.
+    fn reads_shards(&self, text: &str) -> bool {
+        let names = &self.analysis.definitions.names;
+        let tokens = lex(text, true);
+        let is_relation = |name: &str| self.analysis.sources.relations.get(name).map(|it| it.reads_shards);
+        let is_function = |at: usize| tokens[at + 2].name().is_some_and(|name| names.contains(&*name));
+        qualified_names(text, &tokens).any(|(at, name)| {
+            is_relation(name).unwrap_or_else(|| tokens.get(at + 3).is_some_and(|it| it.is("(")) && is_function(at))
+        })
+    }
+
+    fn refusal(&self, what: &str) -> Error {
+        Error::unsupported(format!("{what} is not supported on distributed table {}", self.table.name))
+    }
+
+    fn tag(&self, count: u64) -> String {
+        match self.text.verb {
+            Verb::Insert => format!("INSERT 0 {count}"),
+            Verb::Update => format!("UPDATE {count}"),
+            Verb::Delete => format!("DELETE {count}"),
+        }
+    }
+
+    /// The columns that a new row gives values to, as a list.
+    fn stored_columns(&self) -> String {
+        self.table.columns.iter().filter(|column| !column.generated).map(|column| &column.sql_name).join(", ")
+    }
+}
+
+fn has_write(text: &str) -> bool {
+    let writes = |pair: &[Token]| pair[0].is_any(&["(", ")"]) && ["INSERT", "UPDATE", "DELETE"].contains(&pair[1].text);
+    lex(text, true).windows(2).any(writes)
+}
+
+/// What a write is run for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Client,
+    /// As part of another statement.
+    Inner,
+    Explain {
+        analyze: bool,
+    },
+}
+
+/// What has become of a write.
+pub enum Written {
+    /// It concerns no distributed table, and has not run.
+    Local,
+    Answered,
+    Rows(Box<Cursor>),
+    Explained(Vec<String>),
+}
+
+impl Session {
+    pub(super) async fn write(&mut self, sql: &str, call: &Call, purpose: Purpose) -> Result<Written> {
+        let checked = self.check(sql, &call.parameters, true).await?;
+        let (tokens, mut values) = (lex(sql, self.standard_strings), None);
+        // The values differ each time, and nothing about them has to be known.
+        if let Some((split, given)) = InsertedValues::split(sql, &tokens)
+            && !self.names_distributed(given).await?
+        {
+            values = Some((split.rows, format!("{} DEFAULT VALUES {}", split.head, split.tail)));
+        }
+        let Some(mut analysis) = self.analyze(values.as_ref().map_or(sql, |(_, rest)| rest), &checked, true).await?
+        else {
+            return Ok(Written::Local);
+        };
+        let target = |analysis: &Analysis| {
+            Write::parse(&analysis.normalized).and_then(|it| analysis.sources.relations.get(it.table).cloned())
+        };
+        if values.is_some() && target(&analysis).is_none_or(|it| it.table.shards.is_none()) {
+            (values, analysis) = (None, self.analyze(sql, &checked, true).await?.unwrap_or(analysis));
+        }
+        let Some((text, target)) = Write::parse(&analysis.normalized).zip(target(&analysis)) else {
+            return self.write_on_floor(sql, &analysis, &checked, call, purpose).await;
+        };
+        let (values, analysis, checked) = (values.map(|(rows, _)| rows), &*analysis, &checked);
+        let writing = Writing {
+            sql: call.written.as_deref().unwrap_or(sql),
+            text,
+            values,
+            table: target.table,
+            analysis,
+            checked,
+            call,
+        };
+        let Write { with, verb, source, condition, .. } = writing.text;
+        if writing.table.shards.is_none() {
+            let is_planned = verb == Verb::Insert && !target.reads_shards && !has_write(with);
+            if !is_planned
+                || !(writing.reads_shards(source) || writing.reads_shards(with))
+                || writing.tail_reads_shards()
+            {
+                return self.write_on_floor(sql, analysis, checked, call, purpose).await;
+            }
+        } else if has_write(with) {
+            return Err(writing.refusal("a write beside another one in WITH"));
+        } else if condition.starts_with("CURRENT OF") {
+            return Err(writing.refusal("WHERE CURRENT OF"));
+        }
+        self.ship_objects(&analysis.details, &self.coordinator.workers.up()).await?;
+        self.run_write(&writing, purpose).await
+    }
+
+    async fn run_write(&mut self, writing: &Writing<'_>, purpose: Purpose) -> Result<Written> {
+        let pushed = if writing.text.verb == Verb::Insert { None } else { self.pushed(writing).await? };
+        let mut lines = Vec::new();
+        if let Purpose::Explain { analyze } = purpose {
+            lines = match (&pushed, writing.text.verb) {
+                (Some(pushed), _) => pushed.explain(writing),
+                (None, Verb::Insert) => self.explain_insert(writing).await?,
+                (None, _) => self.explain_searched(writing).await?,
+            };
+            if !analyze {
+                return Ok(Written::Explained(lines));
+            }
+        }
+        let mut record = self.coordinator.history.begin(writing.sql, &writing.checked.context.role, self.started);
+        let outcome = match (&pushed, writing.text.verb) {
+            (Some(pushed), _) => self.run_pushed(writing, pushed).await,
+            (None, Verb::Insert) => self.insert(writing).await,
+            (None, _) => self.run_searched(writing).await,
+        };
+        record.add(outcome.as_ref().map_or(0, |it| it.count), &[]);
+        record.end(outcome.as_ref().err());
+        let Outcome { count, returned } = outcome?;
+        if writing.table.shards.is_some() && count > 0 {
+            self.written(&writing.table)?.rows += count;
+        }
+        self.transaction.has_run = true;
+        Ok(match (purpose, returned) {
+            (Purpose::Explain { .. }, _) => {
+                Written::Explained([lines, vec![format!("Rows written: {count}")]].concat())
+            }
+            (Purpose::Inner, _) => Written::Answered,
+            (Purpose::Client, Some(mut rows)) => {
+                rows.tag = Some(writing.tag(count));
+                Written::Rows(Box::new(rows))
+            }
+            (Purpose::Client, None) => {
+                self.forward_asides().await;
+                messages::complete(&mut self.client, &writing.tag(count));
+                Written::Answered
+            }
+        })
+    }
+
+    /// A write whose target has to be a table of the catalog.
+    async fn write_on_floor(
+        &mut self,
+        sql: &str,
+        analysis: &Analysis,
+        checked: &Checked,
+        call: &Call,
+        purpose: Purpose,
+    ) -> Result<Written> {
+        let reason = "this write to a table of the catalog is not planned";
+        let lines = match purpose {
+            Purpose::Explain { .. } => Some(Self::explain_floor(analysis, reason, checked)?),
+            _ => None,
+        };
+        if let (Some(lines), Purpose::Explain { analyze: false }) = (&lines, purpose) {
+            return Ok(Written::Explained(lines.clone()));
+        }
+        let cursor = self.open_on_floor(sql, analysis, reason, checked, call).await?;
+        Ok(match lines {
+            Some(lines) => Written::Explained(lines),
+            None if !checked.description.is_empty() => Written::Rows(Box::new(cursor)),
+            None => {
+                self.forward_asides().await;
+                messages::complete(&mut self.client, &self.catalog.last_tag);
+                Written::Answered
+            }
+        })
+    }
+}

@@ -1,0 +1,128 @@
+//! The parts of a write that the engine runs as queries, or that a shard evaluates as expressions.
+
+use itertools::Itertools;
+use shoal::database::postgres::connection::BINARY;
+use shoal::database::postgres::wire::backend;
+use shoal::optimize::constants;
+use shoal::plan::print::Printer;
+use shoal::plan::{Expr, JoinKind, Op, Plan, Query, Scan, Substitution};
+use shoal::sql::bind::bind;
+use shoal::types::binary::{COPY_HEADER, COPY_TRAILER, write_row};
+use shoal::{Error, Result};
+
+use super::super::analyze::{Analysis, Checked};
+use super::super::cursor::Cursor;
+use super::super::dispatch::Call;
+use super::super::router::scans_of;
+use super::super::{Session, messages};
+use super::Writing;
+
+/// Expressions over the columns of some tables, which any worker evaluates as the client's session would.
+pub struct Portable {
+    pub exprs: Vec<Expr>,
+    pub scans: Vec<Scan>,
+    pub query: Query,
+}
+
+impl Portable {
+    /// As SQL, in which the tables have these names.
+    pub fn print(&self, expr: &Expr, names: &[&str]) -> String {
+        let name = |column: &shoal::plan::Column| {
+            let mut found = self.scans.iter().zip(names).filter_map(|(scan, name)| {
+                let (_, at) = scan.columns.iter().find(|(own, _)| own == column)?;
+                let own = &scan.table.columns[*at].sql_name;
+                Some(if name.is_empty() { own.clone() } else { format!("{name}.{own}") })
+            });
+            found.next().unwrap_or_default()
+        };
+        Printer(&name).expr(expr)
+    }
+}
+
+/// What each column of a plan is in terms of its tables' columns, if it does no more than compute.
+fn computed(plan: &Plan) -> Option<Substitution> {
+    match &plan.op {
+        Op::Scan(_) => Some(Substitution::new()),
+        Op::Join(join) if join.kind == JoinKind::Inner && join.on.is_empty() => {
+            plan.inputs.iter().map(computed).reduce(|all, more| Some(all?.into_iter().chain(more?).collect()))?
+        }
+        Op::Project(items) => {
+            let below = computed(&plan.inputs[0])?;
+            Some(items.iter().map(|(column, expr)| (column.id, expr.clone().substituted(&below))).collect())
+        }
+        _ => None,
+    }
+}
+
+impl Session {
+    /// Binds `SELECT <exprs> FROM <tables>`. The error says why a worker cannot evaluate them, if it is 0A000.
+    pub(in super::super) async fn portable(
+        &mut self,
+        sql: &str,
+        analysis: &Analysis,
+        checked: &Checked,
+    ) -> Result<Portable> {
+        let dictionary = &analysis.details.dictionary;
+        let mut query = bind(sql, checked.literals(dictionary)?, dictionary, &analysis.sources)?;
+        let values = computed(&query.root).filter(|_| query.shared.is_empty());
+        let values = values.ok_or_else(|| Error::unsupported("it has a subquery"))?;
+        let items = query.output.iter().map(|column| (column.clone(), column.expr().substituted(&values))).collect();
+        let scans = scans_of(&query.root).into_iter().cloned().collect_vec();
+        // Only the columns that the expressions use have to be portable.
+        query.root = Plan::default().project(items);
+        self.fold_constants(&mut query).await?;
+        constants::check_portable(&query, dictionary)?;
+        let exprs = query.root.op.exprs().into_iter().cloned().collect();
+        Ok(Portable { exprs, scans, query })
+    }
+
+    /// A query that is made of parts of a write's normalized text, as a statement of its own.
+    async fn part(&mut self, writing: &Writing<'_>, sql: &str) -> Result<(Analysis, Checked)> {
+        self.catalog.prepare(sql, &writing.call.parameters)?;
+        self.catalog.describe_prepared();
+        let described = self.catalog.until(&[backend::ROW_DESCRIPTION]).await.map_err(|error| {
+            match error.field(b'P').is_some() {
+                true => writing.refusal("this form of the statement").with_field(b'D', error.message),
+                false => error,
+            }
+        })?;
+        let description = messages::description_of(&described, &self.charset)?.unwrap_or_default();
+        Ok((writing.analysis.with_text(sql), Checked { description, ..writing.checked.clone() }))
+    }
+
+    pub(super) async fn open_part(&mut self, writing: &Writing<'_>, sql: &str) -> Result<Cursor> {
+        let (analysis, checked) = self.part(writing, sql).await?;
+        let call = Call { formats: vec![BINARY], written: Some(writing.sql.into()), ..writing.call.clone() };
+        let approach = self.approach_to(analysis.into(), &checked, &call.formats).await?;
+        self.open(sql, approach, &checked, &call).await
+    }
+
+    pub(super) async fn explain_part(&mut self, writing: &Writing<'_>, sql: &str) -> Result<Vec<String>> {
+        let (analysis, checked) = self.part(writing, sql).await?;
+        let approach = self.approach_to(analysis.into(), &checked, &[BINARY]).await?;
+        Ok(self.explain_approach(&approach, &checked)?.into_iter().map(|line| format!("  {line}")).collect())
+    }
+
+    /// The definitions of columns for a result's values, from this one on, each named by `prefix` and a count from 0.
+    pub(super) async fn columns_for(&mut self, rows: &Cursor, first: usize, prefix: &str) -> Result<Vec<String>> {
+        let types = self.type_names(&rows.description[first..].iter().map(|field| field.type_id).collect_vec()).await?;
+        Ok(types.iter().enumerate().map(|(at, ty)| format!("{prefix}{at} {ty}")).collect())
+    }
+
+    /// Copies a result that was opened for binary rows into a table of the catalog. Tells how many there were.
+    pub(super) async fn fill(&mut self, table: &str, rows: &mut Cursor) -> Result<u64> {
+        let (mut count, mut data) = (0, Vec::new());
+        while let Some(batch) = self.rows_from(rows, count).await? {
+            let (columns, kinds) = self.formatted(&batch, rows, &[BINARY]).await?;
+            (0..batch.num_rows()).for_each(|row| write_row(&columns, row, &kinds, &mut data));
+            let sql = format!("COPY {table} FROM STDIN (FORMAT binary)");
+            self.catalog
+                .copy_in(&sql, &[COPY_HEADER, &data, COPY_TRAILER])
+                .await
+                .map_err(|it| it.without_field(b'W'))?;
+            data.clear();
+            count += batch.num_rows();
+        }
+        Ok(count as u64)
+    }
+}

@@ -1,0 +1,293 @@
+//! An `UPDATE` or `DELETE` whose rows a distributed query has to find, or whose new values only the catalog can tell.
+//!
+//! The query's rows go into a temporary table, and are then locked on their shards. If one has changed since, the
+//! query runs again with the locks held, which stands in for PostgreSQL's second look at such a row.
+
+use std::collections::{BTreeMap, HashSet};
+
+use arrow::array::AsArray;
+use arrow::datatypes::Int64Type;
+use itertools::Itertools;
+use shoal::database::postgres::connection::Parameter;
+use shoal::error::state;
+use shoal::flow::protocol::{Change, WriteStep};
+use shoal::sql::lexer::{Token, lex, split_at_commas, text_of};
+use shoal::sql::write::Verb;
+use shoal::types::Kind;
+use shoal::types::text::array_literal;
+use shoal::{Error, Result};
+
+use super::super::Session;
+use super::super::define::shards_of;
+use super::changes::{CHUNK_BYTES, texts_of};
+use super::{Outcome, Writing};
+
+const FOUND: &str = "pg_temp.shoal_found";
+const MOST_SEARCHES: usize = 100;
+const ROWS_PER_CHUNK: usize = 50_000;
+
+/// The statement in two halves: the query, and what the catalog does with its rows.
+struct Halves {
+    /// What the query gives after the table's columns.
+    carried: Vec<String>,
+    assignments: Vec<String>,
+    returning: String,
+}
+
+/// Rows of the temporary table that stand for equal rows of the target.
+struct Alike {
+    row: String,
+    /// Those that no stored row is locked for yet.
+    ids: Vec<String>,
+    has_match: bool,
+}
+
+impl Halves {
+    fn of(writing: &Writing) -> Self {
+        let text = &writing.text;
+        let tokens = lex(text.others, true);
+        let unqualified =
+            tokens.iter().enumerate().filter(|(at, _)| tokens.get(at + 1).is_none_or(|next| !next.is(".")));
+        let others: HashSet<_> = unqualified.map(|(_, it)| it.text).filter(|name| *name != text.alias).collect();
+        let mut halves = Self { carried: Vec::new(), assignments: Vec::new(), returning: String::new() };
+        for assignment in &text.assignments {
+            let (value, subscripts) = (&assignment.value, &assignment.target[assignment.column.len()..]);
+            let tokens = lex(value, true);
+            let is_whole_row = tokens.windows(2).any(|it| it[0].is(".") && it[1].is("*"));
+            let value = match is_whole_row || has_subquery(&tokens) || writing.reads_shards(value) {
+                true => halves.carry(value, text.alias),
+                false => halves.with_carried(value, &others, text.alias),
+            };
+            let subscripts = halves.with_carried(subscripts, &others, text.alias);
+            halves.assignments.push(format!("{}{subscripts} = {value}", assignment.column));
+        }
+        let tokens = lex(text.returning, true);
+        let items = split_at_commas(&tokens).into_iter().map(|item| {
+            let item = if let [value @ .., keyword, _] = item
+                && keyword.text == "AS"
+            {
+                value
+            } else {
+                item
+            };
+            let names = |test: &dyn Fn(&str) -> bool| item.windows(2).any(|it| it[1].is(".") && test(it[0].text));
+            let (value, is_new) = (text_of(text.returning, item), names(&|name| name == text.alias));
+            match !is_new && (has_subquery(item) || names(&|name| others.contains(name))) {
+                true => halves.carry(value, "shoal_found"),
+                false => halves.with_carried(value, &others, "shoal_found"),
+            }
+        });
+        halves.returning = items.collect_vec().join(", ");
+        halves
+    }
+
+    fn carry(&mut self, value: &str, holder: &str) -> String {
+        self.carried.push(value.to_owned());
+        format!("{holder}.shoal_value{}", self.carried.len() - 1)
+    }
+
+    /// An expression in which the other tables' columns are carried ones.
+    fn with_carried(&mut self, value: &str, others: &HashSet<&str>, holder: &str) -> String {
+        let (tokens, mut text, mut copied) = (lex(value, true), String::new(), 0);
+        for (at, name) in tokens.windows(3).enumerate() {
+            let is_object =
+                tokens.get(at + 3).is_some_and(|it| it.is("(")) || (at > 0 && tokens[at - 1].is_any(&["::", "."]));
+            if name[1].is(".") && name[0].name().is_some() && others.contains(name[0].text) && !is_object {
+                text += &value[copied..name[0].start];
+                text += &self.carry(text_of(value, name), holder);
+                copied = name[2].end();
+            }
+        }
+        text + &value[copied..]
+    }
+
+    fn query(&self, writing: &Writing) -> String {
+        let text = &writing.text;
+        let columns = writing.table.columns.iter().map(|column| format!("{}.{}", text.alias, column.sql_name));
+        let stored = columns.zip(&writing.table.columns).filter(|(_, column)| !column.generated).map(|(it, _)| it);
+        let clause =
+            |keyword: &str, body: &str| if body.is_empty() { String::new() } else { format!("{keyword} {body}") };
+        let (others, condition) = (clause(",", text.others), clause(" WHERE", text.condition));
+        let list = stored.chain(self.carried.iter().cloned()).join(", ");
+        format!("{} SELECT {list} FROM {} {}{others}{condition}", text.with, text.table, text.alias)
+    }
+}
+
+fn has_subquery(tokens: &[Token]) -> bool {
+    tokens.iter().any(|token| ["SELECT", "VALUES"].contains(&token.text))
+}
+
+/// The text form of a row of the temporary table, as one of the target.
+fn row_text(writing: &Writing) -> String {
+    let fields = writing.table.columns.iter().map(|column| format!("{}.{}", writing.text.alias, column.sql_name));
+    format!("shoal.literal(ROW({}))", fields.format(", "))
+}
+
+impl Session {
+    pub(super) async fn explain_searched(&mut self, writing: &Writing<'_>) -> Result<Vec<String>> {
+        let verb = if writing.text.verb == Verb::Update { "Update" } else { "Delete" };
+        let query = self.explain_part(writing, &Halves::of(writing).query(writing)).await?;
+        Ok([vec![format!("{verb} on {}, of the rows that this query finds:", writing.text.table)], query].concat())
+    }
+
+    pub(super) async fn run_searched(&mut self, writing: &Writing<'_>) -> Result<Outcome> {
+        let (halves, mut outcome) = (Halves::of(writing), Outcome::default());
+        let locked = self.search(writing, &halves).await?;
+        for chunk in locked.chunks(ROWS_PER_CHUNK).chain(locked.is_empty().then_some(&[][..])) {
+            self.change_found(writing, &halves, chunk, &mut outcome).await?;
+        }
+        self.catalog.run(&format!("DROP TABLE {FOUND}"), &[]).await?;
+        Ok(Outcome { count: locked.len() as u64, ..outcome })
+    }
+
+    /// Fills the temporary table. Gives the ids of its rows that are to be changed, each with its shard.
+    async fn search(&mut self, writing: &Writing<'_>, halves: &Halves) -> Result<Vec<(String, usize)>> {
+        let (query, stored) = (halves.query(writing), writing.table.columns.iter().filter(|it| !it.generated).count());
+        let carried = (0..halves.carried.len()).map(|at| format!(", shoal_value{at}")).join("");
+        for search in 0..MOST_SEARCHES {
+            let mut rows = self.open_part(writing, &query).await?;
+            if search == 0 {
+                let more =
+                    [self.columns_for(&rows, stored, "shoal_value").await?, vec!["shoal_old text".into()]].concat();
+                let (table, more) = (writing.table.oid.to_string(), more.join(", "));
+                self.catalog.run("SELECT shoal.stage($1, 'shoal_found', $2)", &[&table, &more]).await?;
+            } else {
+                self.catalog.run(&format!("TRUNCATE {FOUND}"), &[]).await?;
+            }
+            self.fill(&format!("{FOUND} ({}{carried})", writing.stored_columns()), &mut rows).await?;
+            match self.lock_found(writing).await? {
+                Some(locked) => return Ok(locked),
+                None if writing.checked.context.keeps_snapshot() => break,
+                None => {}
+            }
+        }
+        Err(Error::new(state::SERIALIZATION_FAILURE, "could not serialize access due to concurrent update"))
+    }
+
+    /// None if a row is no longer as it was found.
+    async fn lock_found(&mut self, writing: &Writing<'_>) -> Result<Option<Vec<(String, usize)>>> {
+        let (alias, row) = (writing.text.alias, row_text(writing));
+        let grouped = format!(
+            "SELECT {row} COLLATE pg_catalog.\"C\", pg_catalog.string_agg({alias}.ctid::text, ' ' ORDER BY {alias}.ctid)
+            FROM {FOUND} {alias} GROUP BY 1 ORDER BY pg_catalog.min({alias}.ctid)"
+        );
+        let found = self.read_in_session(&grouped, vec![Kind::Text; 2]).await?;
+        let (mut locked, mut chunk, mut bytes, mut is_whole) = (Vec::new(), Vec::new(), 0, true);
+        for (at, batch) in found.iter().enumerate() {
+            let batch = batch?;
+            for (row, ids) in texts_of(batch.column(0)).flatten().zip(texts_of(batch.column(1)).flatten()) {
+                let ids = ids.rsplit(' ').map(String::from).collect_vec();
+                bytes += row.len() * ids.len();
+                chunk.push(Alike { row, ids, has_match: false });
+            }
+            if bytes >= CHUNK_BYTES || at + 1 == found.batches() {
+                self.lock_chunk(writing, &mut chunk, &mut locked).await?;
+                // A join may find one row several times, and only the first counts.
+                is_whole &=
+                    chunk.drain(..).all(|it| it.ids.is_empty() || (it.has_match && !writing.text.others.is_empty()));
+                bytes = 0;
+            }
+        }
+        Ok(is_whole.then_some(locked))
+    }
+
+    async fn lock_chunk(
+        &mut self,
+        writing: &Writing<'_>,
+        chunk: &mut [Alike],
+        locked: &mut Vec<(String, usize)>,
+    ) -> Result<()> {
+        let (table, shards) = (&writing.table, shards_of(&writing.table)?);
+        let homes = self.shards_of_rows(table, &chunk.iter().map(|it| &*it.row).collect_vec()).await?;
+        let mut by_shard = homes.map(|homes| homes.into_iter().zip(0..).into_group_map());
+        for shard in 0..shards.placements.len() {
+            let candidates = by_shard
+                .as_mut()
+                .map_or_else(|| (0..chunk.len()).collect(), |it| it.remove(&shard).unwrap_or_default());
+            let asked =
+                candidates.into_iter().flat_map(|at: usize| std::iter::repeat_n(at, chunk[at].ids.len())).collect_vec();
+            if asked.is_empty() {
+                continue;
+            }
+            let rows = array_literal(asked.iter().map(|at| Some(&*chunk[*at].row)));
+            let lock =
+                WriteStep::run("SELECT shoal.lock_rows($1, $2)::bigint ORDER BY 1", vec![shards.sql_name(shard), rows]);
+            let first = self.copies_of(table, shard).await?.remove(0);
+            let matched = self.interruptible(first.send(lock).all()).await?.rows;
+            for batch in self.spool_of(&matched, vec![Kind::Int8])?.iter() {
+                for position in batch?.column(0).as_primitive::<Int64Type>().values() {
+                    let alike = &mut chunk[asked[*position as usize - 1]];
+                    alike.has_match = true;
+                    locked.extend(alike.ids.pop().map(|id| (id, shard)));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Has the catalog make the assignments on some of the found rows, and the shards follow.
+    async fn change_found(
+        &mut self,
+        writing: &Writing<'_>,
+        halves: &Halves,
+        chunk: &[(String, usize)],
+        outcome: &mut Outcome,
+    ) -> Result<()> {
+        let (table, alias, row, next) =
+            (&writing.table, writing.text.alias, row_text(writing), writing.checked.parameters.len() + 1);
+        let set = halves.assignments.iter().cloned().chain([format!("shoal_old = {row}")]).join(", ");
+        let assign = format!(
+            "UPDATE {FOUND} {alias} SET {set} FROM pg_catalog.unnest(${next}::tid[]) WITH ORDINALITY shoal_chosen(id, at)
+            WHERE {alias}.ctid = shoal_chosen.id RETURNING shoal_chosen.at, {alias}.ctid::text, {alias}.shoal_old, {row}"
+        );
+        let ids = Parameter::text(array_literal(chunk.iter().map(|(id, _)| Some(&**id))));
+        self.queue_in_catalog(
+            &assign,
+            writing.checked,
+            writing.call,
+            vec![ids],
+            &[shoal::database::postgres::connection::BINARY],
+        )
+        .await?;
+        let assigned = self.spool_rows(vec![Kind::Int8, Kind::Text, Kind::Text, Kind::Text]).await;
+        let (mut homes, mut ids, mut olds, mut news) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for batch in assigned.map_err(|error| error.without_field(b'P'))?.iter() {
+            let batch = batch?;
+            homes.extend(
+                batch.column(0).as_primitive::<Int64Type>().values().iter().map(|at| chunk[*at as usize - 1].1),
+            );
+            for (column, texts) in [&mut ids, &mut olds, &mut news].into_iter().enumerate() {
+                texts.extend(texts_of(batch.column(column + 1)).flatten());
+            }
+        }
+        let mut targets = None;
+        if writing.text.assignments.iter().any(|it| writing.assigns_key(it)) {
+            targets = self.shards_of_rows(table, &news.iter().map(String::as_str).collect_vec()).await?;
+        }
+        let mut changes = BTreeMap::<_, Vec<_>>::new();
+        for (at, (home, old)) in homes.into_iter().zip(olds).enumerate() {
+            let (target, mut new) = (
+                targets.as_ref().map_or(home, |it| it[at]),
+                (writing.text.verb == Verb::Update).then(|| news[at].clone()),
+            );
+            if target != home {
+                changes.entry(target).or_default().push(Change { old: None, new: new.take() });
+                self.written(table)?.has_moved_rows = true;
+            }
+            changes.entry(home).or_default().push(Change { old: Some(old), new });
+        }
+        self.apply(table, changes).await?;
+        if halves.returning.is_empty() {
+            return Ok(());
+        }
+        let from = format!(
+            "ROWS FROM (pg_catalog.unnest(${next}::tid[]), pg_catalog.unnest(${}::text[])) shoal_chosen(id, row)
+            JOIN {FOUND} shoal_found ON shoal_found.ctid = shoal_chosen.id, pg_catalog.unnest(ARRAY[shoal_chosen.row::{}]) {alias}",
+            next + 1,
+            writing.text.table
+        );
+        let parameters = [ids, news].map(|texts| array_literal(texts.iter().map(|it| Some(&**it))));
+        let given = self.give_back(writing, (&halves.returning, &from), parameters.into(), outcome).await;
+        given.map_err(|error| writing.in_returning(error))
+    }
+}
