@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use futures::future::join_all;
-use shoal::catalog::{Shards, Table};
+use shoal::catalog::{Method, Shards, Table};
 use shoal::database::postgres::copy_format::Format;
 use shoal::flow::protocol::WriteStep;
 use shoal::types::Kind;
@@ -99,7 +99,9 @@ impl Loader {
     /// Sends the chunks that are full.
     pub async fn flush(&mut self) -> Result<()> {
         self.send((BUFFERED_BYTES / self.chunks.len()).clamp(SMALLEST_CHUNK, LARGEST_CHUNK));
-        while self.unanswered.iter().map(|(_, size)| size).sum::<usize>() > UNANSWERED_BYTES
+        // The look-up of the next rows' parents uses the same branches, and would hide the error of a chunk.
+        let most = if matches!(self.shards.method, Method::Colocated(..)) { 0 } else { UNANSWERED_BYTES };
+        while self.unanswered.iter().map(|(_, size)| size).sum::<usize>() > most
             && let Some((replies, _)) = self.unanswered.pop_front()
         {
             replies.all().await?;

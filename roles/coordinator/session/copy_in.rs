@@ -23,6 +23,7 @@ use shoal::{Error, Result};
 
 use super::super::loader::{Loader, key_of};
 use super::dispatch::Call;
+use super::ties::Cause;
 use super::{Session, messages};
 
 /// Rows are split and routed once so much has come.
@@ -143,6 +144,7 @@ impl Session {
         let done = self.relay_statement(&format!("COPY {staging} {list} {}", copy.tail), call).await?;
         let count = self.move_rows(&staging, &table).await?;
         self.written(&table)?.rows += count;
+        self.check_ties(&table, Cause::Insert).await?;
         self.catalog.run(&format!("DROP TABLE {staging}"), &[]).await?;
         self.forward(done).await;
         Ok(())
@@ -256,6 +258,7 @@ impl Session {
         }
         self.interruptible(loader.finish()).await?;
         self.written(table)?.rows += loader.rows;
+        self.check_ties(table, Cause::Insert).await?;
         self.transaction.has_run = true;
         messages::complete(&mut self.client, &format!("COPY {count}"));
         Ok(())

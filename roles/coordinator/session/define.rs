@@ -51,6 +51,10 @@ impl Session {
         self.set_driving(true, builds_indexes).await?;
         let done = self.relay_statement(sql, call).await?;
         self.set_driving(false, false).await?;
+        // The commit would refuse this too, but only after all rows have been moved.
+        if !self.transaction.in_block && !self.transaction.is_implicit_block {
+            self.catalog.run("SELECT shoal.check_followers()", &[]).await?;
+        }
         for blueprint in self.catalog.json::<Vec<Blueprint>>("SELECT shoal.unfinished()", &[]).await? {
             self.build(blueprint, &conversions).await?;
         }
@@ -83,6 +87,7 @@ impl Session {
             && self.catalog.run(&format!("SELECT 1 FROM ONLY {} LIMIT 1", table.sql_name), &[]).await?.is_some()
         {
             self.move_rows(&table.sql_name, &table).await?;
+            self.check_all_parents(&table).await?;
         }
         let alteration = changes
             .filter(|_| state == "altered")

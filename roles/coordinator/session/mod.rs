@@ -29,6 +29,7 @@ mod routing;
 mod shortcut;
 mod simple;
 mod startup;
+mod ties;
 mod transaction;
 mod view;
 mod write;
@@ -78,6 +79,7 @@ struct Session {
     portals: HashMap<String, cursor::Portal>,
     context: Option<Arc<context::Context>>,
     analyses: analyze::AnalysisCache,
+    known_ties: ties::KnownTies,
     shortcuts: shortcut::Shortcuts,
     transaction: transaction::Transaction,
     /// After an error in the extended protocol, everything up to the next `Sync` is ignored.

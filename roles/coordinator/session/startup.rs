@@ -70,6 +70,7 @@ pub async fn serve(coordinator: Arc<Coordinator>, socket: std::net::TcpStream) {
         portals: HashMap::new(),
         context: None,
         analyses: Default::default(),
+        known_ties: Default::default(),
         shortcuts: Default::default(),
         transaction: Default::default(),
         skipping: false,

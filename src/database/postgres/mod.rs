@@ -27,7 +27,12 @@ const NODE: &str = include_str!("sql/node.sql");
 
 /// Creates or updates what Shoal keeps in a worker's database.
 pub async fn install_worker(connection: &mut Connection) -> Result<()> {
-    connection.script(&[NODE, include_str!("sql/worker.sql"), include_str!("sql/changes.sql")].concat()).await
+    connection
+        .script(
+            &[NODE, include_str!("sql/worker.sql"), include_str!("sql/changes.sql"), include_str!("sql/watch.sql")]
+                .concat(),
+        )
+        .await
 }
 
 /// Creates or updates what Shoal keeps in the catalog.
@@ -52,6 +57,7 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         include_str!("sql/analysis.sql"),
         include_str!("sql/shells.sql"),
         include_str!("sql/columns.sql"),
+        include_str!("sql/references.sql"),
         include_str!("sql/distribute.sql"),
         &settings,
     ];

@@ -23,6 +23,7 @@ use shoal::{Error, Result};
 use super::analyze::{Analysis, Checked};
 use super::cursor::Cursor;
 use super::dispatch::Call;
+use super::ties::Cause;
 use super::{Session, messages};
 
 /// A write that is checked and analyzed.
@@ -164,11 +165,14 @@ impl Session {
             }
         }
         let mut record = self.coordinator.history.begin(writing.sql, &writing.checked.context.role, self.started);
-        let outcome = match (&pushed, writing.text.verb) {
+        let mut outcome = match (&pushed, writing.text.verb) {
             (Some(pushed), _) => self.run_pushed(writing, pushed).await,
             (None, Verb::Insert) => self.insert(writing).await,
             (None, _) => self.run_searched(writing).await,
         };
+        if outcome.is_ok() {
+            outcome = self.check_ties(&writing.table, Cause::of(&writing.text)).await.and(outcome);
+        }
         record.add(outcome.as_ref().map_or(0, |it| it.count), &[]);
         record.end(outcome.as_ref().err());
         let Outcome { count, returned } = outcome?;

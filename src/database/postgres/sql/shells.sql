@@ -89,7 +89,7 @@ SET bytea_output = hex AS $$
   SELECT coalesce(jsonb_agg(jsonb_build_array(
       replace(make, '%', '%%') || ' %I.%I ' || replace(definition, '%', '%%'), replace(undo, '%', '%%') || shard
         || replace(name, '%', '%%'))
-    ORDER BY step, name), '[]')
+    ORDER BY step, name), '[]') || shoal.watches(relation)
   FROM (
     SELECT 1, 'ALTER TABLE', format('ALTER %I SET NOT NULL', attname), 'ALTER TABLE', ' %I.%I ALTER ',
       format('%I DROP NOT NULL', attname)
@@ -141,6 +141,8 @@ DECLARE entry shoal.tables := (SELECT t FROM shoal.tables t WHERE relation = tar
 BEGIN
   IF entry.state = 'new' THEN
     PERFORM shoal.check_owner(target);
+    -- TRUNCATE looks for foreign keys to a table only if it has triggers. The next one sets the flag again.
+    UPDATE pg_class SET relhastriggers = false WHERE oid = target AND relhastriggers;
     EXECUTE format('TRUNCATE ONLY %s', target);
     EXECUTE format('ALTER TABLE %s SET (autovacuum_enabled = off)', target);
     EXECUTE format('CREATE TRIGGER shoal_insert BEFORE INSERT ON %s FOR EACH ROW EXECUTE FUNCTION shoal.guard_writes()',
@@ -179,6 +181,7 @@ DECLARE current jsonb := shoal.features(shell.relation);
     WHEN current <> shell.features AND NOT shoal.is_on('shoal.driving') THEN 'the statement has to be sent by itself'
     ELSE shoal.obstacle(shell.relation, shell.method, shell.key_column) END;
 BEGIN
+  PERFORM shoal.await_followers();
   IF obstacle IS NOT NULL THEN
     PERFORM shoal.refuse(format('distributed table %s cannot be changed this way: %s', shell.relation, obstacle));
   ELSIF current <> shell.features THEN
