@@ -40,6 +40,10 @@ pub struct Shards {
     /// The table's name when the shards were made.
     pub relation: String,
     pub method: Method,
+    /// The positions of the columns that are unique across shards, each with the scheme of the tables that follow it.
+    pub unique_keys: Vec<(usize, Arc<str>)>,
+    /// How many constraints across shards, for such a column or a foreign key, it has been given. This never falls.
+    pub watches: usize,
     /// For each shard, the workers that hold it, the preferred one first.
     pub placements: Vec<Vec<String>>,
 }
@@ -107,13 +111,14 @@ impl Table {
     pub fn schemes(&self) -> Vec<(usize, Scheme)> {
         let Some(shards) = &self.shards else { return Vec::new() };
         let order = |at: &usize| KeyOrder::of(&self.columns[*at].ty);
-        match &shards.method {
-            Method::Hash(at) => vec![(*at, Scheme::Hash)],
-            Method::Range(at, ranges) => vec![(*at, Scheme::Ranges(ranges.clone(), order(at)))],
-            Method::List(at, lists) => vec![(*at, Scheme::Lists(lists.clone(), order(at)))],
-            Method::Colocated(at, name) => vec![(*at, Scheme::Named(name.clone()))],
-            Method::RoundRobin | Method::Reference => Vec::new(),
-        }
+        let own = match &shards.method {
+            Method::Hash(at) => Some((*at, Scheme::Hash)),
+            Method::Range(at, ranges) => Some((*at, Scheme::Ranges(ranges.clone(), order(at)))),
+            Method::List(at, lists) => Some((*at, Scheme::Lists(lists.clone(), order(at)))),
+            Method::Colocated(at, name) => Some((*at, Scheme::Named(name.clone()))),
+            Method::RoundRobin | Method::Reference => None,
+        };
+        own.into_iter().chain(shards.unique_keys.iter().map(|(at, name)| (*at, Scheme::Named(name.clone())))).collect()
     }
 }
 

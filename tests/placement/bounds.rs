@@ -65,9 +65,9 @@ fn only_tables_of_one_scheme_meet_in_place() {
     for (table, ty, arguments) in [
         ("h", "int", "shard_count => 3"),
         ("h2", "bigint", "colocate_with => 'h'"),
-        ("r", "int", "'range', split_points => '{10, 20}'"),
+        ("r", "int", "'range', split_points => '{10, 22}'"),
         ("r2", "smallint", "'range', colocate_with => 'r'"),
-        ("r3", "bigint", "'range', split_points => ARRAY[10, 20]"),
+        ("r3", "bigint", "'range', split_points => ARRAY[10, 22]"),
         ("other", "int", "'range', split_points => '{10, 21}'"),
         ("l", "int", "'list', value_lists => '[[10], [20]]'"),
         ("l2", "int", "'list', colocate_with => 'l'"),

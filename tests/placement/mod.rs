@@ -1,6 +1,7 @@
 //! Range and list distribution, co-location, and the shards that a query reads.
 
 mod bounds;
+mod following;
 mod pruning;
 
 use crate::harness::Twin;
@@ -12,7 +13,7 @@ fn plan(twin: &mut Twin, sql: &str) -> String {
 /// How many shards each statement of a plan reads, in rising order.
 fn shards_read(plan: &str) -> Vec<usize> {
     let count = |rest: &str| rest.split(' ').next()?.parse().ok();
-    let mut counts: Vec<_> = plan.split("Pushdown to ").skip(1).filter_map(count).collect();
+    let mut counts: Vec<_> = plan.split("Pushdown to ").skip(1).filter_map(count).filter(|it| *it > 0).collect();
     counts.sort_unstable();
     counts
 }

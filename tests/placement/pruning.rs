@@ -85,10 +85,14 @@ fn what_is_known_of_a_key_crosses_joins_but_not_padding_or_limits() {
         ("SELECT * FROM (SELECT * FROM r WHERE k < 20) a FULL JOIN (SELECT * FROM r2 WHERE k > 15) b USING (k)", &[4]),
         ("SELECT * FROM (SELECT * FROM r WHERE k = 5) a FULL JOIN (SELECT * FROM r2 WHERE k = 2.5) b USING (k)", &[1]),
         (
-            "SELECT k, count(*) FROM (SELECT k FROM r WHERE k < 5 UNION ALL SELECT k FROM r2 WHERE k > 35) u GROUP BY k",
+            "SELECT k, count(*) FROM (SELECT k FROM r WHERE k < 5 UNION ALL SELECT k FROM r2 WHERE k = 15) u
+             GROUP BY k",
             &[2],
         ),
-        ("SELECT count(*), max(k) FROM (SELECT k FROM r WHERE k = 0.5 UNION ALL SELECT k FROM r2 WHERE k = 5) u", &[1]),
+        (
+            "SELECT count(*), max(k) FROM (SELECT k FROM r WHERE k = 0.5 UNION ALL SELECT k FROM r2 WHERE k < 15) u",
+            &[2],
+        ),
         ("SELECT * FROM (SELECT * FROM r ORDER BY v LIMIT 15) first WHERE k = 12", &[4]),
         ("SELECT * FROM (SELECT k, rank() OVER (ORDER BY v) FROM r) ranked WHERE k = 12", &[4]),
         ("SELECT k, count(*) FROM r GROUP BY ROLLUP (k) HAVING k IS NULL", &[4]),

@@ -26,10 +26,8 @@ pub fn routes_by_catalog(table: &Table) -> bool {
 impl Session {
     /// The shard for each new row of a table, by the values of its [`Table::key`].
     pub(super) async fn shards_for(&mut self, table: &Table, keys: &ArrayRef) -> Result<Vec<usize>> {
-        let Some((cells, at)) = Cells::of(table).zip(table.key()) else {
-            return Err(Error::unsupported(format!("the shard for a new row of table {} is not known", table.name)));
-        };
-        let ty = &table.columns[at].ty;
+        let ty = &table.columns[table.key().ok_or_else(|| Error::internal("no key"))?].ty;
+        let Some(cells) = Cells::of(table) else { return self.shards_of_parents(table, keys, ty).await };
         let ranks = match cells.ranks(keys, ty) {
             Some(ranks) => ranks,
             None => self.ranks_of_column(&cells, keys, ty.kind()).await?,

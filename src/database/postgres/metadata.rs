@@ -131,12 +131,15 @@ pub struct DescribedShards {
     key_column: Option<String>,
     /// The method's ranges, lists or name: JSON in hex, since a client's encoding may lack a bound's characters.
     scheme: Option<String>,
+    unique_keys: Vec<(String, Arc<str>)>,
+    watches: usize,
     pub placements: Vec<Vec<String>>,
 }
 
 impl DescribedShards {
     fn model(&self, columns: &[DescribedColumn]) -> Result<Shards> {
-        let key = columns.iter().position(|column| Some(&column.name) == self.key_column.as_ref());
+        let position = |name: &String| columns.iter().position(|column| column.name == *name);
+        let key = self.key_column.as_ref().and_then(position);
         let scheme = hex::decode(self.scheme.as_deref().unwrap_or_default()).map_err(Error::internal)?;
         let method = match (self.method.as_str(), key) {
             ("reference", _) => Ok(Method::Reference),
@@ -151,6 +154,12 @@ impl DescribedShards {
             storage: self.storage,
             relation: self.relation.clone(),
             method: method.map_err(Error::internal)?,
+            unique_keys: self
+                .unique_keys
+                .iter()
+                .filter_map(|(key, name)| Some((position(key)?, name.clone())))
+                .collect(),
+            watches: self.watches,
             placements: self.placements.clone(),
         })
     }

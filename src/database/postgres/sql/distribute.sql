@@ -1,5 +1,23 @@
 -- Distributing a table: the functions that users call, and where the shards go.
 
+-- Whether the rows that conflict in a unique index have equal keys, and so are on one shard.
+CREATE OR REPLACE FUNCTION shoal.holds_key(i pg_catalog.pg_index, method text, key_column name) RETURNS boolean
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+  SELECT i.indisunique AND EXISTS (
+    SELECT FROM generate_series(0, i.indnkeyatts - 1) k JOIN pg_attribute a ON a.attrelid = i.indrelid
+      AND a.attnum = i.indkey[k]
+      JOIN pg_opclass o ON o.oid = i.indclass[k] LEFT JOIN pg_collation l ON l.oid = i.indcollation[k]
+    WHERE a.attname = key_column AND (
+      l.collisdeterministic IS NOT FALSE
+        AND o.opcname ~ '^(bool|int[248]|float[48]|numeric|date|time|timestamp|timestamptz|interval|text|varchar|'
+          'bytea|uuid|enum|oid|macaddr)(_pattern)?_ops$|^bpchar_ops$'
+        AND (o.opcname <> 'bpchar_ops' OR a.atttypid = 'bpchar'::regtype) AND o.oid < 16384
+      -- Bounds are compared in the column's own order, whatever its type.
+      OR method IN ('range', 'list') AND o.opcdefault AND i.indcollation[k] = a.attcollation
+        AND (o.opcintype = shoal.key_type(i.indrelid, key_column)
+          OR (SELECT typtype = 'p' FROM pg_type WHERE oid = o.opcintype))))
+$$;
+
 -- Why a table cannot be distributed in this way, if it cannot.
 CREATE OR REPLACE FUNCTION shoal.obstacle(relation regclass, method text, key_column name) RETURNS text
 LANGUAGE sql STABLE
@@ -8,11 +26,13 @@ SET search_path = pg_catalog, pg_temp AS $$
     SELECT 'row-level security does not reach the shards' FROM pg_class WHERE oid = relation AND relrowsecurity
     UNION ALL SELECT 'it is partitioned or takes part in inheritance' FROM pg_inherits
       WHERE relation IN (inhrelid, inhparent)
-    UNION ALL SELECT format('foreign key %I cannot be enforced across shards', conname)
-    FROM pg_constraint WHERE contype = 'f' AND relation IN (conrelid, confrelid)
+    UNION ALL SELECT shoal.reference_obstacle(c, relation, method, key_column)
+    FROM pg_constraint c WHERE contype = 'f' AND relation IN (conrelid, confrelid)
+    UNION ALL SELECT 'it needs the foreign key to the parent that it follows' WHERE shoal.is_orphaned(relation)
     UNION ALL SELECT format('trigger %I would not fire on the shards', tgname)
     FROM pg_trigger WHERE tgrelid = relation
       AND tgfoid NOT IN ('shoal.guard_writes'::regproc, 'unique_key_recheck'::regproc)
+      AND NOT (tgisinternal AND tgconstrrelid <> 0)
     UNION ALL SELECT format('rule %I would not apply on the shards', rulename) FROM pg_rewrite WHERE ev_class = relation
     UNION ALL SELECT format('the workers cannot have type %s', t::regtype) FROM shoal.types_of(relation) t
       WHERE NOT shoal.is_shipped_type(t)
@@ -23,20 +43,9 @@ SET search_path = pg_catalog, pg_temp AS $$
       CASE WHEN key_column IS NULL THEN 'follow a distribution column'
         ELSE format('compare the distribution column %I as its placement does', key_column) END)
     FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid
-    WHERE i.indrelid = relation AND (i.indisunique OR i.indisexclusion) AND method <> 'reference' AND NOT EXISTS (
-      SELECT FROM generate_series(0, i.indnkeyatts - 1) k JOIN pg_attribute a ON a.attrelid = relation
-        AND a.attnum = i.indkey[k]
-        JOIN pg_opclass o ON o.oid = i.indclass[k] LEFT JOIN pg_collation l ON l.oid = i.indcollation[k]
-      WHERE i.indisunique AND a.attname = key_column AND (
-        l.collisdeterministic IS NOT FALSE
-          AND o.opcname ~ '^(bool|int[248]|float[48]|numeric|date|time|timestamp|timestamptz|interval|text|varchar|'
-            'bytea|uuid|enum|oid|macaddr)(_pattern)?_ops$|^bpchar_ops$'
-          AND (o.opcname <> 'bpchar_ops' OR a.atttypid = 'bpchar'::regtype) AND o.oid < 16384
-        -- Bounds are compared in the column's own order, whatever its type.
-        OR method IN ('range', 'list') AND o.opcdefault AND i.indcollation[k] = a.attcollation
-          AND (o.opcintype = shoal.key_type(relation, key_column)
-            OR (SELECT typtype = 'p' FROM pg_type WHERE oid = o.opcintype))))
-  ) reasons(reason) LIMIT 1
+    WHERE i.indrelid = relation AND (i.indisunique OR i.indisexclusion) AND method <> 'reference'
+      AND NOT shoal.holds_key(i, method, key_column) AND NOT shoal.spans_shards(i)
+  ) reasons(reason) WHERE reason IS NOT NULL LIMIT 1
 $$;
 
 -- The number of shards for a new table, unless something else settles it.
@@ -162,14 +171,37 @@ BEGIN
   RETURN model;
 END $$;
 
+-- Records a table that has passed all checks, for the coordinator to make its shards.
+CREATE OR REPLACE FUNCTION shoal.enter(target regclass, method text, key_column name, scheme jsonb, shards integer,
+  beside regclass, apart boolean) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE spanning oid[] := ARRAY(SELECT indexrelid FROM pg_index i
+  WHERE indrelid = target AND shoal.spans_shards(i) AND NOT shoal.holds_key(i, method, key_column));
+BEGIN
+  INSERT INTO shoal.tables (relation, storage, shard_name, method, key_column, scheme, apart, state, layout, labels,
+    features)
+  VALUES (target, nextval('shoal.ids'), (SELECT relname FROM pg_class WHERE oid = target), method, key_column, scheme,
+    apart, 'new', shoal.layout(target), shoal.labels(target), '[]');
+  PERFORM shoal.place(target, method, shards, beside);
+  INSERT INTO shoal.watched_keys
+    SELECT target, indkey[0], 'added', indexrelid FROM pg_index WHERE indexrelid = ANY (spanning);
+  PERFORM shoal.tie_to_parents((SELECT t FROM shoal.tables t WHERE relation = target));
+  UPDATE shoal.tables SET features = shoal.features(target) WHERE relation = target;
+  PERFORM shoal.await_followers(), shoal.signal('shards');
+END $$;
+
 CREATE OR REPLACE FUNCTION shoal.distribute(target regclass, method text, key_column text, shards integer,
   beside regclass, scheme jsonb DEFAULT NULL, apart boolean DEFAULT false)
 RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-DECLARE theirs integer := (SELECT max(shard) + 1 FROM shoal.placements WHERE relation = beside);
+DECLARE theirs integer;
 BEGIN
   PERFORM shoal.check_distributable(target, method, key_column);
+  IF beside IS NULL AND method = 'hash' AND shards IS NULL AND NOT apart THEN
+    beside := (SELECT confrelid FROM pg_constraint, shoal.scheme_of(confrelid, confkey[1]) parent
+      WHERE contype = 'f' AND conrelid = target AND parent.method = 'hash' ORDER BY oid LIMIT 1);
+  END IF;
   IF beside IS NOT NULL THEN
     scheme := (shoal.model_for(target, method, key_column, beside)).scheme;
+    theirs := (SELECT max(shard) + 1 FROM shoal.placements WHERE relation = beside);
     IF shards <> theirs THEN
       RAISE invalid_parameter_value
         USING MESSAGE = format('shard_count is %s, but table %s has %s', shards, beside, theirs);
@@ -184,24 +216,27 @@ BEGIN
     ELSE method IN ('hash', 'round_robin', 'reference') AND scheme IS NULL END) IS NOT TRUE THEN
     RAISE invalid_parameter_value USING MESSAGE = format('this is not a scheme for %s distribution', method);
   END IF;
-  INSERT INTO shoal.tables (relation, storage, shard_name, method, key_column, scheme, apart, state, layout, labels,
-    features)
-  VALUES (target, nextval('shoal.ids'), (SELECT relname FROM pg_class WHERE oid = target), method, key_column, scheme,
-    apart, 'new', shoal.layout(target), shoal.labels(target), shoal.features(target));
-  PERFORM shoal.place(target, method, shards, beside);
-  PERFORM shoal.signal('shards');
+  PERFORM shoal.enter(target, method, key_column, scheme, shards, beside, apart);
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_catalog.create_distributed_table(table_name regclass, distribution_column text,
   distribution_type text DEFAULT 'hash', colocate_with text DEFAULT 'default', shard_count integer DEFAULT NULL,
-  split_points anycompatiblearray DEFAULT NULL::text[], value_lists jsonb DEFAULT NULL)
+  split_points anycompatiblearray DEFAULT NULL::text[], value_lists jsonb DEFAULT NULL, follows regclass DEFAULT NULL)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   beside regclass := nullif(nullif(colocate_with, 'default'), 'none');
   is_given boolean := split_points IS NOT NULL OR value_lists IS NOT NULL;
   scheme jsonb; needed integer;
 BEGIN
-  IF distribution_type IN ('hash', 'range', 'list', 'round_robin') IS NOT TRUE THEN
+  IF follows IS NOT NULL THEN
+    IF is_given OR shard_count IS NOT NULL OR distribution_type <> 'hash' OR colocate_with <> 'default' THEN
+      RAISE invalid_parameter_value
+        USING MESSAGE = format('a table that follows %s takes its whole placement', follows);
+    END IF;
+    PERFORM shoal.refer(table_name, distribution_column, follows);
+    PERFORM shoal.follow(table_name, distribution_column, follows);
+    RETURN;
+  ELSIF distribution_type IN ('hash', 'range', 'list', 'round_robin') IS NOT TRUE THEN
     RAISE invalid_parameter_value USING MESSAGE = format('unknown distribution type "%s"', distribution_type),
       HINT = 'Use hash, range, list or round_robin.';
   ELSIF (split_points IS NOT NULL AND distribution_type <> 'range')
@@ -243,7 +278,10 @@ END $$;
 CREATE OR REPLACE FUNCTION shoal.shards_of(target regclass) RETURNS jsonb LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   RETURN (SELECT jsonb_build_object('storage', storage, 'relation', shard_name, 'method', method,
-    'key_column', key_column, 'scheme', encode(convert_to(scheme::text, 'UTF8'), 'hex'), 'placements',
+    'key_column', key_column, 'scheme', encode(convert_to(scheme::text, 'UTF8'), 'hex'),
+    'watches', (SELECT count(*) FROM shoal.watched_keys WHERE relation = target),
+    'unique_keys', ARRAY(SELECT ARRAY[s.key_column::text, s.scheme] FROM shoal.spanning_indexes(target) s),
+    'placements',
       ARRAY(SELECT jsonb_agg(node ORDER BY replica) FROM shoal.copies() WHERE relation = target AND NOT is_stale
         GROUP BY shard ORDER BY shard))
     FROM shoal.tables WHERE relation = target);
