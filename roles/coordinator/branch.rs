@@ -4,12 +4,17 @@
 
 use std::sync::Arc;
 
+use shoal::catalog::Shards;
 use shoal::flow::Engine;
-use shoal::flow::protocol::{BranchId, BranchStart, Reply, Request, WriteStep};
+use shoal::flow::protocol::{BranchId, BranchStart, Change, Reply, Request, WriteStep};
 use shoal::net::Peer;
 use shoal::net::channel::Channel;
+use shoal::types::text::array_literal;
 use shoal::{Error, Result};
 use tokio::sync::mpsc;
+
+/// Changes are applied in chunks. A copy without a key is scanned once for each, so they are large.
+pub const CHUNK_BYTES: usize = 16 << 20;
 
 type Queued = (WriteStep, mpsc::Sender<Result<Reply>>);
 
@@ -41,6 +46,13 @@ impl Replies {
         }
         Ok(all)
     }
+}
+
+/// The step that makes these changes on a copy of a shard.
+pub fn applying(shards: &Shards, shard: usize, changes: &[Change]) -> WriteStep {
+    let olds = array_literal(changes.iter().map(|change| change.old.as_deref()));
+    let news = array_literal(changes.iter().map(|change| change.new.as_deref()));
+    WriteStep::run("SELECT shoal.apply_changes($1, $2, $3)", vec![shards.sql_name(shard), olds, news])
 }
 
 async fn drive(Channel { mut sender, mut receiver }: Channel, mut steps: mpsc::UnboundedReceiver<Queued>) {

@@ -3,7 +3,7 @@
 //! The catalog stores that, but a description read from it may be older or newer than a query's snapshots. So every
 //! change also starts a new *epoch* here, and a query uses the copies of the epoch that its snapshots were taken in.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -11,11 +11,12 @@ use parking_lot::Mutex;
 use shoal::Result;
 use shoal::catalog::{Shards, Table};
 use shoal::net::Peer;
-use tokio::sync::RwLock;
 
 use super::Coordinator;
 
 type Placements = Vec<Vec<String>>;
+/// A set of shards, a number among them, and a worker.
+type Copy = (i64, usize, String);
 
 /// The copies of an epoch stay in place while it is held.
 #[derive(Clone, Default, PartialEq)]
@@ -27,7 +28,7 @@ struct State {
     past: Vec<Weak<u64>>,
     /// For each set of shards that has changed, its copies from each of some epochs on.
     history: HashMap<i64, Vec<(u64, Placements)>>,
-    gates: HashMap<(i64, usize), Arc<RwLock<()>>>,
+    reserved: HashSet<Copy>,
 }
 
 impl State {
@@ -38,9 +39,17 @@ impl State {
 
 #[derive(Default)]
 pub struct Copies {
-    state: Mutex<State>,
+    state: Arc<Mutex<State>>,
     /// Held from the look at a shard's copies to the end of their change.
     pub changing: tokio::sync::Mutex<()>,
+}
+
+pub struct Reservation(Arc<Mutex<State>>, Copy);
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.0.lock().reserved.remove(&self.1);
+    }
 }
 
 impl Copies {
@@ -80,23 +89,19 @@ impl Copies {
         }
     }
 
-    /// Whether this or any epoch that is still held counts on a copy that has been changed.
-    pub fn is_needed(&self, storage: i64, shard: usize, node: &str) -> bool {
-        let state = self.state.lock();
+    /// The sole right to make or to drop a copy that the catalog does not count as good. None while somebody else
+    /// has that, or this or any epoch that is still held counts on the copy.
+    pub fn reserve(&self, storage: i64, shard: usize, node: &str) -> Option<Reservation> {
+        let (mut state, copy) = (self.state.lock(), (storage, shard, node.to_owned()));
         let mut held = state.past.iter().filter_map(Weak::upgrade).map(|epoch| *epoch).chain([*state.epoch.0]);
-        held.any(|epoch| state.placements(storage, epoch).is_some_and(|it| it[shard].iter().any(|it| it == node)))
-    }
-
-    /// A transaction holds this for reading from its first write of a shard to its end. No copy is added meanwhile.
-    pub fn gate(&self, storage: i64, shard: usize) -> Arc<RwLock<()>> {
-        self.state.lock().gates.entry((storage, shard)).or_default().clone()
+        let is_needed = held.any(|epoch| state.placements(storage, epoch).is_some_and(|it| it[shard].contains(&copy.2)));
+        (!is_needed && state.reserved.insert(copy.clone())).then(|| Reservation(self.state.clone(), copy))
     }
 
     /// Forgets what nobody can ask about any more.
     pub fn tidy(&self, is_in_use: impl Fn(i64) -> bool) {
-        let State { epoch, past, history, gates } = &mut *self.state.lock();
+        let State { epoch, past, history, .. } = &mut *self.state.lock();
         past.retain(|epoch| epoch.strong_count() > 0);
-        gates.retain(|_, gate| Arc::strong_count(gate) > 1);
         let oldest = past.iter().find_map(Weak::upgrade).map_or(*epoch.0, |oldest| *oldest);
         history.retain(|storage, versions| {
             versions.drain(..versions.iter().rposition(|(since, _)| *since <= oldest).unwrap_or(0));

@@ -18,10 +18,11 @@ use super::Coordinator;
 /// What `shoal.holdings` gives.
 #[derive(Deserialize)]
 struct Holdings {
-    /// Each good copy, as its set's id, its number and its worker.
+    /// Each copy, as its set's id, its number and its worker.
     copies: HashSet<(i64, usize, String)>,
     last_id: i64,
     workers: usize,
+    has_needless_marks: bool,
 }
 
 impl Coordinator {
@@ -44,7 +45,8 @@ impl Coordinator {
         let (claimed, committed) = (self.claimed().await?, self.committed_writes().await?);
         let holdings: Holdings = self.engine.pool.json("SELECT shoal.holdings()", &[]).await?;
 
-        let mut drops = Vec::new();
+        let no_moves = inventories.iter().any(|it| it.has_change_log).then(|| self.rebalancing.try_lock().ok()).flatten();
+        let (mut drops, mut reservations) = (Vec::new(), Vec::new());
         for (worker, inventory) in workers.iter().zip(&inventories) {
             for id in inventory.writes.iter().copied().filter(|id| !self.commits.is_attended(*id)).collect_vec() {
                 if !claimed.contains(&id) {
@@ -58,18 +60,25 @@ impl Coordinator {
                 !claimed.contains(id)
                     && *id <= holdings.last_id
                     && !holdings.copies.contains(&(*id, *shard, worker.name.clone()))
-                    && !self.copies.is_needed(*id, *shard, &worker.name)
             };
-            let orphans = inventory.shards.iter().filter(is_orphan);
-            let commands = orphans
-                .map(|(id, shard)| ("SELECT shoal.drop_shard($1)".to_owned(), vec![shard_schema(*id, *shard)]))
-                .collect_vec();
+            let mut commands = Vec::new();
+            for (id, shard) in inventory.shards.iter().filter(is_orphan) {
+                let Some(reservation) = self.copies.reserve(*id, *shard, &worker.name) else { continue };
+                reservations.push(reservation);
+                commands.push(("SELECT shoal.drop_shard($1)".to_owned(), vec![shard_schema(*id, *shard)]));
+            }
+            if inventory.has_change_log && no_moves.is_some() {
+                commands.push(("DELETE FROM shoal.change_log".to_owned(), Vec::new()));
+            }
             drops.extend((!commands.is_empty()).then(|| self.run_on(worker, commands, None)));
         }
         let done =
             settled.iter().filter(|id| inventories.iter().all(|inventory| !inventory.writes.contains(id))).join(",");
         if workers.len() == holdings.workers && !done.is_empty() {
             self.engine.pool.run("DELETE FROM shoal.writes WHERE id = ANY ($1)", &[&format!("{{{done}}}")]).await?;
+        }
+        if holdings.has_needless_marks {
+            self.engine.pool.run("SELECT shoal.forget_stale_copies()", &[]).await?;
         }
         let in_use: HashSet<_> = holdings.copies.iter().map(|(id, ..)| *id).chain(claimed).collect();
         self.copies.tidy(|id| in_use.contains(&id) || id > holdings.last_id);

@@ -8,10 +8,12 @@ mod cut;
 mod deadlocks;
 mod definitions;
 mod execution;
+mod gates;
 mod history;
 mod janitor;
 mod loader;
 mod membership;
+mod rebalance;
 mod session;
 mod shards;
 
@@ -42,6 +44,9 @@ pub struct Coordinator {
     definitions: definitions::DefinitionCache,
     statistics: shards::StatisticsCache,
     copies: copies::Copies,
+    gates: gates::Gates,
+    /// Held while shards are moved.
+    rebalancing: tokio::sync::Mutex<()>,
     barrier: barrier::Barrier,
     commits: commit::Commits,
     deadlocks: deadlocks::Deadlocks,
@@ -62,6 +67,8 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         history: history::History::open(&mut catalog).await?,
         statistics: Default::default(),
         copies: Default::default(),
+        gates: Default::default(),
+        rebalancing: Default::default(),
         barrier: Default::default(),
         commits: Default::default(),
         deadlocks: Default::default(),
@@ -78,6 +85,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         .map_err(|error| Error::config(format!("cannot listen on {}: {error}", node.clients)))?;
     tracing::info!("the coordinator listens for clients on {} and for workers on {}", node.clients, node.address);
     engine.compute.spawn(coordinator.clone().keep_house());
+    engine.compute.spawn(coordinator.clone().keep_repairing());
     let answering = coordinator.clone();
     tokio::select! {
         () = engine::serve(&engine, move |request, channel| answering.clone().answer(request, channel)) => {}

@@ -226,4 +226,6 @@ pub struct Inventory {
     pub writes: Vec<i64>,
     /// Each as its set's id and its number.
     pub shards: Vec<(i64, usize)>,
+    /// Whether changes are logged for a move.
+    pub has_change_log: bool,
 }

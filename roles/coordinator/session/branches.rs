@@ -6,16 +6,17 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{join_all, try_join_all};
-use shoal::catalog::Table;
+use itertools::Itertools;
+use shoal::catalog::{Table, shard_schema};
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::{BranchStart, Reply, WriteStep};
 use shoal::net::Peer;
 use shoal::{Error, Result};
-use tokio::sync::OwnedRwLockReadGuard;
 
 use super::super::branch::Branch;
 use super::super::cut::Cut;
 use super::super::definitions::outdated_snapshot;
+use super::super::gates::{Entry, ShardId};
 use super::Session;
 use super::define::shards_of;
 
@@ -43,7 +44,7 @@ pub struct Written {
 pub struct Work {
     open: BTreeMap<String, Open>,
     savepoints: Vec<String>,
-    gates: HashMap<(i64, usize), OwnedRwLockReadGuard<()>>,
+    gates: HashMap<ShardId, Entry>,
     pub written: HashMap<i64, Written>,
     /// The sets of shards that it has looked at.
     pub read: HashSet<i64>,
@@ -124,9 +125,11 @@ impl Session {
     /// The branches in which a shard is to be written: first the one that decides, then those that follow it.
     pub(super) async fn copies_of(&mut self, table: &Table, shard: usize) -> Result<Vec<Branch>> {
         let (coordinator, shards, context) = (self.coordinator.clone(), shards_of(table)?, self.known_context().await?);
-        if !self.transaction.work.gates.contains_key(&(shards.storage, shard)) {
-            let gate = self.interruptible(coordinator.copies.gate(shards.storage, shard).read_owned().map(Ok)).await?;
-            self.transaction.work.gates.insert((shards.storage, shard), gate);
+        let id = (shards.storage, shard);
+        if !self.transaction.work.gates.contains_key(&id) {
+            let entered = self.transaction.work.gates.keys().copied().collect_vec();
+            let entry = self.interruptible(coordinator.gates.enter(id, &entered).map(Ok)).await?;
+            self.transaction.work.gates.insert(id, entry);
         }
         let workers = self.interruptible(coordinator.writable_copies(shards, shard)).await?;
         let cut = self.kept_cut(&context).await?;
@@ -149,7 +152,14 @@ impl Session {
             });
             work.branch_on(&name, &environment).ok_or_else(|| Error::internal("a branch was not opened"))
         };
-        workers.into_iter().map(branch).collect()
+        let branches: Vec<_> = workers.into_iter().map(branch).collect::<Result<_>>()?;
+        // It is said before each write, since a rollback to a savepoint may have undone it.
+        if let Some(source) = branches.iter().find(|it| Some(&it.worker.name) == work.gates[&id].logged_on.as_ref()) {
+            let logged = work.gates.iter().filter(|(_, entry)| entry.logged_on == work.gates[&id].logged_on);
+            let schemas = logged.map(|((storage, shard), _)| shard_schema(*storage, *shard)).join(" ");
+            source.send(WriteStep::run("SELECT set_config('shoal.logging', $1, true)", vec![schemas]));
+        }
+        Ok(branches)
     }
 
     /// Takes each step on all copies of its shard. Gives the answers of the copies that decide.

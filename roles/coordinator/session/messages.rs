@@ -26,6 +26,11 @@ pub fn is_own(error: &Error) -> bool {
 }
 
 pub fn error(client: &mut Frames, severity: &str, error: &Error, charset: &Charset) {
+    report(client, backend::ERROR, severity, error, charset);
+}
+
+/// An error or a notice.
+pub fn report(client: &mut Frames, tag: u8, severity: &str, error: &Error, charset: &Charset) {
     let head = [(b'S', severity), (b'V', severity), (b'C', &error.code), (b'M', &error.message)];
     let shown = error.fields.iter().filter(|(tag, _)| *tag != b'W' || !is_own(error));
     let mut body = Vec::new();
@@ -34,7 +39,7 @@ pub fn error(client: &mut Frames, severity: &str, error: &Error, charset: &Chars
         put_string(&mut body, value, charset);
     }
     body.push(0);
-    client.push(backend::ERROR, &body);
+    client.push(tag, &body);
 }
 
 pub fn complete(client: &mut Frames, tag: &str) {

@@ -22,6 +22,7 @@ mod floor_rewrite;
 mod lossy_text;
 mod messages;
 mod query;
+mod rebalance;
 mod relay;
 mod results;
 mod router;

@@ -51,6 +51,7 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         include_str!("sql/analysis.sql"),
         include_str!("sql/shells.sql"),
         include_str!("sql/columns.sql"),
+        include_str!("sql/rebalance.sql"),
         include_str!("sql/distribute.sql"),
         &settings,
     ];

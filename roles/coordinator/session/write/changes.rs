@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, BinaryArray, RecordBatch};
 use futures::future::try_join_all;
 use itertools::Itertools;
 use shoal::Result;
-use shoal::catalog::{Shards, Table};
+use shoal::catalog::Table;
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::Parameter;
 use shoal::database::postgres::convert::bytes_of;
@@ -15,13 +15,11 @@ use shoal::flow::protocol::{Change, WriteStep};
 use shoal::native::spool::Spool;
 use shoal::types::text::{array_literal, field_of_row};
 
+use super::super::super::branch::{CHUNK_BYTES, applying};
 use super::super::Session;
 use super::super::cursor::Cursor;
 use super::super::define::shards_of;
 use super::{Outcome, Writing};
-
-/// A copy without a key is scanned once for each chunk, so they are large.
-pub const CHUNK_BYTES: usize = 16 << 20;
 
 /// Any number of changes, in chunks.
 pub struct Changes {
@@ -57,12 +55,6 @@ impl Changes {
         };
         self.spool.iter().map_ok(changes).chain((!self.last.is_empty()).then(|| Ok(self.last.clone())))
     }
-}
-
-pub fn applying(shards: &Shards, shard: usize, changes: &[Change]) -> WriteStep {
-    let olds = array_literal(changes.iter().map(|change| change.old.as_deref()));
-    let news = array_literal(changes.iter().map(|change| change.new.as_deref()));
-    WriteStep::run("SELECT shoal.apply_changes($1, $2, $3)", vec![shards.sql_name(shard), olds, news])
 }
 
 /// The rows as they are afterwards, or as they were if they are gone.

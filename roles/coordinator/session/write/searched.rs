@@ -17,9 +17,10 @@ use shoal::types::Kind;
 use shoal::types::text::array_literal;
 use shoal::{Error, Result};
 
+use super::super::super::branch::CHUNK_BYTES;
 use super::super::Session;
 use super::super::define::shards_of;
-use super::changes::{CHUNK_BYTES, texts_of};
+use super::changes::texts_of;
 use super::{Outcome, Writing};
 
 const FOUND: &str = "pg_temp.shoal_found";

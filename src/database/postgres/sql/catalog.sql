@@ -5,7 +5,9 @@ CREATE TABLE IF NOT EXISTS shoal.workers (
   address text NOT NULL,
   -- The id of its database, so that an empty one in its place is noticed.
   database uuid NOT NULL,
-  state text NOT NULL DEFAULT 'down'
+  state text NOT NULL DEFAULT 'down',
+  -- Its share of the shards is in proportion to this.
+  capacity double precision NOT NULL DEFAULT 1
 );
 
 -- Numbers the sets of shards, and the writes to them.
@@ -115,5 +117,13 @@ END $$;
 -- What the janitor holds the workers' shards against.
 CREATE OR REPLACE FUNCTION shoal.holdings() RETURNS jsonb LANGUAGE sql STABLE AS $$
   SELECT jsonb_build_object('last_id', (SELECT last_value FROM shoal.ids), 'workers', (SELECT count(*) FROM shoal.workers),
+    'has_needless_marks', EXISTS (SELECT FROM shoal.stale_copies WHERE storage NOT IN (SELECT storage FROM shoal.tables)),
     'copies', ARRAY(SELECT jsonb_build_array(storage, shard, node) FROM shoal.copies()))
 $$;
+
+-- Those of sets of shards that no table has. A set is claimed until the transaction that has made it is visible.
+CREATE OR REPLACE FUNCTION shoal.forget_stale_copies() RETURNS void LANGUAGE plpgsql AS $$
+DECLARE unclaimed bigint[] := ARRAY(SELECT storage FROM shoal.stale_copies EXCEPT SELECT shoal.claimed());
+BEGIN
+  DELETE FROM shoal.stale_copies WHERE storage = ANY (unclaimed) AND storage NOT IN (SELECT storage FROM shoal.tables);
+END $$;

@@ -2,12 +2,30 @@
 --
 -- Copies share no row ids, so a row is named by its value, in text form. Equal rows can stand in for each other.
 
+-- The changes of a shard that is being copied to another worker.
+CREATE TABLE IF NOT EXISTS shoal.change_log (shard name NOT NULL, old text, new text);
+
+-- A transaction's settings say whether its changes are reported to the coordinator, and whose are logged.
 CREATE OR REPLACE FUNCTION shoal.report_change() RETURNS trigger LANGUAGE plpgsql
 SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET extra_float_digits = 3
 SET bytea_output = hex AS $$ BEGIN
-  RAISE INFO USING ERRCODE = 'SH002', MESSAGE = coalesce(NEW::text, ''), DETAIL = coalesce(OLD::text, '');
+  IF current_setting('shoal.capturing', true) = 'on' THEN
+    RAISE INFO USING ERRCODE = 'SH002', MESSAGE = coalesce(NEW::text, ''), DETAIL = coalesce(OLD::text, '');
+  END IF;
+  IF TG_TABLE_SCHEMA = ANY (string_to_array(current_setting('shoal.logging', true), ' ')) THEN
+    INSERT INTO shoal.change_log VALUES (TG_TABLE_SCHEMA, OLD::text, NEW::text);
+  END IF;
   RETURN NULL;
 END $$;
+
+-- Empties a shard's log, and gives the rows that have gone since the last time, and then those that have come.
+CREATE OR REPLACE FUNCTION shoal.take_changes(logged name) RETURNS TABLE (spelled text, comes boolean) LANGUAGE sql AS $$
+  WITH taken AS (DELETE FROM shoal.change_log WHERE shard = logged RETURNING old, new)
+  SELECT spelled, surplus > 0 FROM (
+    SELECT spelled COLLATE "C", sum(sign) AS surplus FROM taken, LATERAL (VALUES (old, -1), (new, 1)) v(spelled, sign)
+    WHERE spelled IS NOT NULL GROUP BY 1) net, generate_series(1, abs(surplus))
+  ORDER BY 2
+$$;
 
 -- Opens a cursor under the snapshot of the query that calls this, which is what STABLE means.
 CREATE OR REPLACE FUNCTION shoal.open_statement(turn integer) RETURNS integer LANGUAGE plpgsql STABLE AS $$

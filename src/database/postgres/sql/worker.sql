@@ -21,8 +21,8 @@ LANGUAGE plpgsql AS $$ BEGIN
   EXECUTE format('CREATE SCHEMA %I', shard);
   EXECUTE format('CREATE TABLE %I.%I (%s)', shard, relation, columns);
   EXECUTE format($create$CREATE TRIGGER shoal_report AFTER INSERT OR UPDATE OR DELETE ON %I.%I FOR EACH ROW
-    WHEN (current_setting('shoal.capturing', true) = 'on') EXECUTE FUNCTION shoal.report_change()$create$, shard,
-    relation);
+    WHEN (current_setting('shoal.capturing', true) = 'on' OR current_setting('shoal.logging', true) <> '')
+    EXECUTE FUNCTION shoal.report_change()$create$, shard, relation);
 END $$;
 
 -- Takes from a shard all features but these. Each is a pair of format strings, over the schema and the table.
@@ -61,6 +61,7 @@ CREATE OR REPLACE FUNCTION shoal.drop_shard(schema name) RETURNS void LANGUAGE p
 SET lock_timeout = '5s' AS $$ BEGIN
   EXECUTE format('DROP SCHEMA IF EXISTS %I CASCADE', schema);
   DELETE FROM shoal.shard_features WHERE shard = schema;
+  DELETE FROM shoal.change_log WHERE shard = schema;
 END $$;
 
 -- Analyzes the shard first if it has grown much since the last time.
