@@ -16,6 +16,8 @@ pub const COORDINATOR: &str = "coordinator";
 pub const CERTIFICATES_FOLDER: &str = "certificates";
 pub const DEFAULT_FOLDER: &str = ".shoal";
 pub const DEFAULT_PORT: u16 = 5433;
+/// One for a worker's heartbeat, and one for its statements.
+pub const FEWEST_CONNECTIONS: usize = 2;
 const DEFAULT_FILE: &str = "cluster.toml";
 
 /// Everything that a role needs to run.
@@ -30,8 +32,10 @@ pub struct NodeSetup {
     pub clients: SocketAddr,
     /// This node's own folder, which exists and is locked.
     pub data: PathBuf,
-    /// A superuser's login to this node's database, over TCP.
+    /// A login to this node's database, over TCP.
     pub database: tokio_postgres::Config,
+    /// Whether a worker is to leave its database alone even if it could write there.
+    pub read_only: bool,
     pub identity: Identity,
     pub cores: usize,
     /// Most connections to this node's database.
@@ -85,6 +89,9 @@ impl NodeConfig {
         if failure_timeout_ms <= heartbeat_ms {
             return Err(Error::config("failure_timeout_ms must be greater than heartbeat_ms"));
         }
+        if name != COORDINATOR && settings.connections.is_some_and(|most| most.get() < FEWEST_CONNECTIONS) {
+            return Err(Error::config(format!("connections: a worker needs at least {FEWEST_CONNECTIONS}")));
+        }
         let database = match &settings.database {
             Some(url) => Database::Given(Box::new(parse_login(url)?)),
             None => {
@@ -113,6 +120,7 @@ impl NodeConfig {
             clients: self.clients,
             data: self.data,
             database,
+            read_only: self.settings.read_only.unwrap_or(false),
             identity,
             cores: self.settings.cores.map_or_else(machine_cores, usize::from),
             connections: self.settings.connections.map_or(48, usize::from),

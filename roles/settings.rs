@@ -30,9 +30,12 @@ pub struct Settings {
     /// The cluster's certificates [default: DATA/certificates]
     #[arg(long, env = "SHOAL_CERTIFICATES", value_name = "FOLDER")]
     pub certificates: Option<PathBuf>,
-    /// A superuser's URL of the node's database [default: a private PostgreSQL]
+    /// The URL of the node's database [default: a private PostgreSQL]
     #[arg(long, env = "SHOAL_DATABASE", value_name = "URL", hide_env_values = true)]
     pub database: Option<String>,
+    /// Whether a worker only reads its database, even as a superuser [default: false]
+    #[arg(long, env = "SHOAL_READ_ONLY", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    pub read_only: Option<bool>,
     /// Cores to compute on [default: all]
     #[arg(long, env = "SHOAL_CORES", value_name = "N")]
     pub cores: Option<NonZeroUsize>,

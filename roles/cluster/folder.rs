@@ -1,5 +1,6 @@
 //! A local cluster's folder, and the configuration file in it that fixes the nodes and their ports.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::Write;
 use std::net::SocketAddr;
@@ -10,7 +11,7 @@ use std::path::{Path, PathBuf};
 use shoal::{Error, Result};
 
 use super::Shape;
-use crate::config::{CERTIFICATES_FOLDER, COORDINATOR, DEFAULT_PORT, loopback, machine_cores};
+use crate::config::{CERTIFICATES_FOLDER, COORDINATOR, DEFAULT_PORT, loopback, machine_cores, parse_login};
 use crate::data_folder::DataFolder;
 use crate::settings::{Settings, SettingsFile};
 
@@ -28,12 +29,16 @@ pub struct LocalCluster {
     pub workers: u16,
     /// The top of the configuration file, where the user may have added settings.
     common: Settings,
+    /// The sections of the workers that run on a database which exists.
+    pub(super) given: BTreeMap<String, Settings>,
 }
 
 pub struct Node {
     pub name: String,
     pub address: SocketAddr,
     pub postgres_port: u16,
+    /// Whether its PostgreSQL is its own.
+    pub is_private: bool,
     pub folder: DataFolder,
     pub log: PathBuf,
 }
@@ -69,6 +74,7 @@ impl LocalCluster {
             port: port.ok_or_else(damaged)?,
             workers: workers.ok_or_else(damaged)?,
             common: file.common,
+            given: file.nodes.into_iter().filter(|(_, section)| section.database.is_some()).collect(),
         })
     }
 
@@ -77,8 +83,8 @@ impl LocalCluster {
         let before = if Self::exists(folder) {
             Self::open(folder)?
         } else {
-            let common = Settings::default();
-            Self { folder: folder.canonicalize()?, port: DEFAULT_PORT, workers: DEFAULT_WORKERS, common }
+            let (common, given) = Default::default();
+            Self { folder: folder.canonicalize()?, port: DEFAULT_PORT, workers: DEFAULT_WORKERS, common, given }
         };
         let workers = shape.workers.unwrap_or(before.workers);
         if workers < before.workers && Self::exists(folder) {
@@ -91,7 +97,8 @@ impl LocalCluster {
         let worker_cores = NonZeroUsize::new(machine_cores() / usize::from(self.workers)).unwrap_or(NonZeroUsize::MIN);
         let section = |node: Node| {
             let cores = (!node.is_coordinator() && self.common.cores.is_none()).then_some(worker_cores);
-            (node.name, Settings { address: Some(node.address.to_string()), cores, ..Settings::default() })
+            let given = self.given.get(&node.name).cloned().unwrap_or_default();
+            (node.name, Settings { address: Some(node.address.to_string()), cores, ..given })
         };
         let common = Settings {
             clients: Some(loopback(self.port).to_string()),
@@ -104,6 +111,7 @@ impl LocalCluster {
             ..self.common.clone()
         };
         let text = toml::to_string(&SettingsFile { common, nodes: self.nodes().map(section).collect() });
+        // It holds the passwords of given databases.
         let draft = self.config_file().with_added_extension("new");
         let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
         write!(file, "{CONFIG_HEADER}{}", text.map_err(Error::config)?)?;
@@ -146,9 +154,11 @@ impl LocalCluster {
     pub(super) fn numbered(&self, number: u16) -> Node {
         let name = if number == 0 { COORDINATOR.to_owned() } else { format!("worker-{number}") };
         let port = self.port + 1 + 2 * number;
+        let given = self.given.get(&name).and_then(|section| parse_login(section.database.as_ref()?).ok());
         Node {
             address: loopback(port),
-            postgres_port: port + 1,
+            postgres_port: given.as_ref().map_or(port + 1, |login| login.get_ports().first().copied().unwrap_or(5432)),
+            is_private: given.is_none(),
             folder: DataFolder(self.folder.join(&name)),
             log: self.folder.join(format!("{name}.log")),
             name,

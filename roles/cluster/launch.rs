@@ -11,9 +11,9 @@ use nix::unistd::Pid;
 use shoal::net::certificates;
 use shoal::{Error, Result};
 
-use super::Shape;
 use super::folder::{LocalCluster, MAX_WORKERS, Node, take_turn};
 use super::stop::{stop_everything, stop_nodes};
+use super::{ExistingDatabase, Shape};
 use crate::config::loopback;
 use crate::process::{detach, log_tail, wait_until};
 
@@ -46,13 +46,15 @@ impl LocalCluster {
     }
 
     /// Returns the new worker's name.
-    pub fn add_worker(folder: &Path) -> Result<String> {
+    pub fn add_worker(folder: &Path, existing: ExistingDatabase) -> Result<String> {
+        let section = existing.section()?;
         let _turn = take_turn(folder)?;
         let mut cluster = Self::open(folder)?;
         if cluster.workers == MAX_WORKERS {
             return Err(Error::config(format!("a local cluster has ports for {MAX_WORKERS} workers at most")));
         }
         cluster.workers += 1;
+        cluster.given.extend(section.map(|section| (format!("worker-{}", cluster.workers), section)));
         let node = cluster.numbered(cluster.workers);
         cluster.save()?;
         if let Err(error) = cluster.start_node(&node) {
@@ -77,7 +79,7 @@ impl LocalCluster {
                 self.check_joined(alone)
             } else {
                 // With no coordinator to join, this is as far as a worker gets.
-                let has_database = node.is_running() && node.folder.postgres().is_ready();
+                let has_database = node.is_running() && (!node.is_private || node.folder.postgres().is_ready());
                 has_database.then_some(()).ok_or_else(|| Error::connection("its PostgreSQL is not ready"))
             }
         };
@@ -154,6 +156,9 @@ impl LocalCluster {
         for variable in PLACEMENT_VARIABLES {
             command.env_remove(variable);
         }
+        if self.given.get(&node.name).is_some_and(|section| section.connections.is_some()) {
+            command.env_remove("SHOAL_CONNECTIONS");
+        }
         detach(&mut command, &node.log)?;
         Ok(command.spawn()?)
     }
@@ -164,7 +169,7 @@ impl LocalCluster {
                 .with_hint("Stop what uses it, or move the cluster with `cluster up --port`.")
         };
         let clients = node.is_coordinator().then_some(self.port);
-        let postgres = node.folder.postgres().postmaster().is_none().then_some(node.postgres_port);
+        let postgres = (node.is_private && node.folder.postgres().postmaster().is_none()).then_some(node.postgres_port);
         for port in clients.into_iter().chain(postgres) {
             TcpListener::bind(loopback(port)).map_err(|error| busy(port, error))?;
         }

@@ -3,6 +3,7 @@
 //! The folder is the only state. What runs is read from the locks that the processes hold, so
 //! every command works whatever was killed before it.
 
+mod existing;
 mod folder;
 mod launch;
 mod status;
@@ -12,6 +13,7 @@ use std::path::PathBuf;
 
 use shoal::Result;
 
+use self::existing::ExistingDatabase;
 pub use self::folder::LocalCluster;
 use self::folder::{MAX_WORKERS, PORT_RANGE};
 use crate::config::DEFAULT_FOLDER;
@@ -47,7 +49,7 @@ enum Command {
     /// Stop every node and every PostgreSQL; the data stays
     Down,
     /// Add one more worker and start it
-    AddWorker,
+    AddWorker(ExistingDatabase),
     /// SIGKILL a node
     Kill {
         /// coordinator, worker-1, ...
@@ -72,7 +74,7 @@ pub fn run(Arguments { command, dir }: Arguments) -> Result<()> {
         Command::Url => println!("{}", LocalCluster::open(&dir)?.url()?),
         Command::Status => print!("{}", LocalCluster::open(&dir)?.status()),
         Command::Down => stop::down(&dir)?,
-        Command::AddWorker => println!("{} is up.", LocalCluster::add_worker(&dir)?),
+        Command::AddWorker(existing) => println!("{} is up.", LocalCluster::add_worker(&dir, existing)?),
         Command::Kill { name, with_postgres } => LocalCluster::open(&dir)?.kill(&name, with_postgres)?,
         Command::Start { name } => LocalCluster::open(&dir)?.start(&name)?,
     }

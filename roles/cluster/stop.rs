@@ -6,7 +6,7 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use shoal::{Error, Result};
 
-use super::folder::{LocalCluster, take_turn};
+use super::folder::{LocalCluster, Node, take_turn};
 use crate::data_folder::DataFolder;
 
 const TERMINATE_PATIENCE: Duration = Duration::from_secs(30);
@@ -14,7 +14,10 @@ const KILL_PATIENCE: Duration = Duration::from_secs(10);
 
 impl LocalCluster {
     pub fn kill(&self, name: &str, with_postgres: bool) -> Result<()> {
-        let folder = self.named(name)?.folder;
+        let Node { folder, is_private, .. } = self.named(name)?;
+        if with_postgres && !is_private {
+            return Err(Error::config(format!("the PostgreSQL of {name} is not the cluster's to kill")));
+        }
         // The node goes first, or it would start its server again.
         kill_node(&folder)?;
         if with_postgres { folder.postgres().kill() } else { Ok(()) }

@@ -9,13 +9,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shoal::database::postgres::pool::Pool;
+use shoal::database::postgres::profile::{PROFILE, Profile};
 use shoal::error::state;
-use shoal::flow::protocol::{Candidate, Request};
+use shoal::flow::protocol::{Request, Terms};
 use shoal::net::channel::{Channel, Sender};
 use shoal::net::{Network, Peer};
 use shoal::{Error, Result};
 use tokio::time::sleep;
 
+use super::database;
 use crate::config::{COORDINATOR, NodeSetup};
 use crate::engine::unless_silent;
 
@@ -24,13 +26,17 @@ const RETRY_AFTER: Duration = Duration::from_millis(100);
 struct Heart {
     node: NodeSetup,
     peer: Peer,
+    /// Of one connection, which no query can keep busy.
     pool: Arc<Pool>,
+    working: Arc<Pool>,
     network: Network,
     database_answers: Cell<bool>,
+    has_installed: Cell<bool>,
 }
 
 /// Returns only if the coordinator will not have this worker.
-pub async fn run(node: NodeSetup, peer: Peer) -> Result<()> {
+/// `working` is the pool that the worker's statements use.
+pub async fn run(node: NodeSetup, peer: Peer, working: Arc<Pool>) -> Result<()> {
     let (refused, refusal) = tokio::sync::oneshot::channel();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let beat = async move || {
@@ -38,7 +44,15 @@ pub async fn run(node: NodeSetup, peer: Peer) -> Result<()> {
             Pool::new(node.database.clone(), 1, 1),
             Network::bind(SocketAddr::new(node.address.ip(), 0), &node.identity)?,
         );
-        let heart = Heart { node, peer, pool, network, database_answers: Cell::new(false) };
+        let heart = Heart {
+            node,
+            peer,
+            pool,
+            working,
+            network,
+            database_answers: Cell::new(false),
+            has_installed: Cell::new(false),
+        };
         tokio::select! {
             refusal = heart.stay_joined() => refusal,
             never = heart.watch_database() => match never {},
@@ -49,14 +63,10 @@ pub async fn run(node: NodeSetup, peer: Peer) -> Result<()> {
 }
 
 impl Heart {
-    /// An idle connection is closed when its server goes down.
+    /// An idle connection is closed when its server goes down, and the pool then has to open another.
     async fn watch_database(&self) -> Infallible {
         loop {
-            if let Ok(mut connection) = self.pool.connect().await {
-                self.database_answers.set(true);
-                while connection.read().await.is_ok() {}
-                self.database_answers.set(false);
-            }
+            self.database_answers.set(self.pool.lease(None).await.is_ok());
             sleep(RETRY_AFTER).await;
         }
     }
@@ -72,7 +82,7 @@ impl Heart {
             let error = match joined {
                 Ok(channel) => self.stay(present.insert(channel)).await,
                 Err(error) if error.code == state::NOT_IN_PREREQUISITE_STATE => {
-                    return Err(error.context("the coordinator refuses this worker"));
+                    return Err(error.context("this worker cannot join"));
                 }
                 Err(error) => error,
             };
@@ -84,15 +94,30 @@ impl Heart {
     }
 
     async fn join(&self) -> Result<Channel> {
-        let (database, cluster, locale) =
-            self.pool.json("SELECT jsonb_build_array(id, cluster, shoal.locale()) FROM shoal.database", &[]).await?;
-        let request = Request::Join(Candidate { peer: self.peer.clone(), database, cluster, locale });
+        let mut profile: Profile = self.pool.json(PROFILE, &[]).await?;
+        profile.can_write &= !self.node.read_only;
         let coordinator =
             Peer { name: COORDINATOR.to_owned(), address: self.node.coordinator, incarnation: rand::random() };
-        let mut channel = unless_silent(self.node.failure_timeout, self.network.open(&coordinator, &request)).await?;
+        let open =
+            async |request| unless_silent(self.node.failure_timeout, self.network.open(&coordinator, &request)).await;
+        let mut introduction =
+            open(Request::Introduce { name: self.peer.name.clone(), profile: profile.clone() }).await?;
+        let terms: Terms = introduction.receiver.answer().await?;
+        let is_read_only = terms.is_read_only;
+        self.working.set_read_only(is_read_only);
+        if !is_read_only && !self.has_installed.get() {
+            database::install(&self.pool).await?;
+            self.has_installed.set(true);
+        }
+        let mut channel =
+            open(Request::Join(database::candidate(&self.pool, &self.peer, profile, terms).await?)).await?;
         let cluster: String = channel.receiver.answer().await?;
-        self.pool.run("UPDATE shoal.database SET cluster = $1 WHERE cluster IS NULL", &[&cluster]).await?;
-        tracing::info!("joined the cluster");
+        if is_read_only {
+            tracing::info!("joined the cluster, and will only read its database");
+        } else {
+            self.pool.run("UPDATE shoal.database SET cluster = $1 WHERE cluster IS NULL", &[&cluster]).await?;
+            tracing::info!("joined the cluster");
+        }
         Ok(channel)
     }
 

@@ -1,12 +1,12 @@
 //! A worker: it runs the coordinator's tasks and statements on its own database.
 
+mod database;
 mod heartbeat;
 mod writes;
 
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use shoal::database::postgres::install_worker;
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::{Inventory, Request};
 use shoal::flow::{Engine, as_users_error};
@@ -22,16 +22,16 @@ struct Worker {
     writes: Writes,
 }
 
-pub async fn run(node: NodeSetup) -> Result<()> {
+pub async fn run(mut node: NodeSetup) -> Result<()> {
+    let most = database::inspect(&node).await.map_err(|error| error.context("cannot use the database"))?;
+    // The heartbeat keeps one of them.
+    node.connections = most - 1;
     let (engine, peer) = engine::start(&node)?;
-    install_worker(&mut engine.pool.connect().await?)
-        .await
-        .map_err(|error| error.context("cannot set up the database"))?;
     let worker = Arc::new(Worker { engine: engine.clone(), writes: Writes::new(engine.clone()) });
     tracing::info!("{} listens on {}", peer.name, peer.address);
     tokio::select! {
         () = engine::serve(&engine, move |request, channel| worker.clone().answer(request, channel)) => Ok(()),
-        refusal = heartbeat::run(node, peer) => refusal,
+        refusal = heartbeat::run(node, peer, engine.pool.clone()) => refusal,
     }
 }
 
@@ -69,7 +69,12 @@ impl Worker {
     }
 
     async fn inventory(&self) -> Result<Inventory> {
-        let shards = "SELECT coalesce(jsonb_agg(parts::bigint[]), '[]') FROM pg_namespace, regexp_match(nspname, '^shoal_(\\d+)_(\\d+)$') parts WHERE parts IS NOT NULL";
+        // What looks like Shoal's there is the application's, or a copy of another worker's.
+        if self.engine.pool.is_read_only() {
+            return Ok(Inventory::default());
+        }
+        let shards = "SELECT coalesce(jsonb_agg(parts::bigint[]), '[]') FROM pg_namespace, regexp_match(nspname, '^shoal_(\\d+)_(\\d+)$') parts
+            WHERE parts IS NOT NULL AND obj_description(oid, 'pg_namespace') = 'A shard of Shoal'";
         Ok(Inventory { writes: self.writes.unresolved().await?, shards: self.engine.pool.json(shards, &[]).await? })
     }
 }

@@ -23,9 +23,16 @@ pub struct Inputs {
 
 impl Inputs {
     pub async fn gather(engine: &Engine, inputs: Vec<(Batches, Vec<Column>)>) -> Result<Self> {
-        let (mut forms, mut parameters, mut tables) = (Vec::new(), Vec::new(), Vec::new());
+        let mut spools = Vec::new();
         for (rows, columns) in inputs {
-            let spool = engine.spool().fill(rows).await?;
+            spools.push((engine.spool().fill(rows).await?, columns));
+        }
+        Self::of(spools)
+    }
+
+    pub fn of(inputs: Vec<(Spool, Vec<Column>)>) -> Result<Self> {
+        let (mut forms, mut parameters, mut tables) = (Vec::new(), Vec::new(), Vec::new());
+        for (spool, columns) in inputs {
             if spool.rows() > 1
                 && (parameters.len() + spool.rows() * columns.len() > MOST_PARAMETERS || !spool.is_in_memory())
             {

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 
 use itertools::Itertools;
 
+use super::moments;
 use crate::plan::print::{Printer, collated};
 use crate::plan::*;
 use crate::types::Kind;
@@ -330,7 +331,10 @@ impl Generator<'_> {
             aggregate
                 .calls
                 .iter()
-                .map(|(column, call)| (column.id, format!("({})", printer.aggregate(call))))
+                .map(|(column, call)| {
+                    (column.id, moments::state(call, printer).unwrap_or_else(|| printer.aggregate(call)))
+                })
+                .map(|(id, call)| (id, format!("({call})")))
                 .collect_vec()
         });
         // Direct arguments follow from the keys, which PostgreSQL cannot see once those are columns of their own.

@@ -4,6 +4,7 @@
 //! Shoal needs: relaying a client's own login and messages, adding statements to its open pipeline,
 //! and decoding `COPY` rows in place.
 
+pub mod attached;
 pub mod charset;
 pub mod connection;
 pub mod convert;
@@ -11,7 +12,9 @@ pub mod copy_format;
 pub mod generate;
 pub mod key_filter;
 pub mod metadata;
+pub mod moments;
 pub mod pool;
+pub mod profile;
 pub mod ranks;
 pub mod wire;
 
@@ -51,6 +54,8 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         include_str!("sql/analysis.sql"),
         include_str!("sql/shells.sql"),
         include_str!("sql/distribute.sql"),
+        include_str!("sql/attach.sql"),
+        include_str!("sql/import.sql"),
         &settings,
     ];
     connection.script(&parts.concat()).await

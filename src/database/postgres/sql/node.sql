@@ -20,25 +20,14 @@ DO $$ BEGIN
   END IF;
 END $$;
 
--- What has to be alike on all nodes for text to compare alike.
-CREATE OR REPLACE FUNCTION shoal.locale() RETURNS text LANGUAGE sql STABLE AS $$
-  SELECT concat_ws(' ', datcollate, datctype, to_jsonb(d) ->> 'daticulocale', to_jsonb(d) ->> 'datlocale')
-  FROM pg_catalog.pg_database d WHERE datname = current_database()
-$$;
-
 CREATE OR REPLACE FUNCTION shoal.too_many_rows(bigint, anyelement) RETURNS anyelement
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$ BEGIN
   RAISE cardinality_violation USING MESSAGE = 'more than one row returned by a subquery used as an expression';
 END $$;
 
--- The states of PostgreSQL's own statistical aggregates, and their merges.
-CREATE OR REPLACE AGGREGATE shoal.moments(float8) (
-  sfunc = float8_accum, combinefunc = float8_combine, stype = float8[], initcond = '{0,0,0}', parallel = safe);
+-- These merge the states of PostgreSQL's own statistical aggregates.
 CREATE OR REPLACE AGGREGATE shoal.merge_moments(float8[]) (sfunc = float8_combine, stype = float8[],
   initcond = '{0,0,0}');
-CREATE OR REPLACE AGGREGATE shoal.co_moments(float8, float8) (
-  sfunc = float8_regr_accum, combinefunc = float8_regr_combine, stype = float8[], initcond = '{0,0,0,0,0,0}',
-    parallel = safe);
 CREATE OR REPLACE AGGREGATE shoal.merge_co_moments(float8[]) (
   sfunc = float8_regr_combine, stype = float8[], initcond = '{0,0,0,0,0,0}');
 

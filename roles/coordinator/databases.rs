@@ -1,0 +1,73 @@
+//! What the coordinator knows of the workers' databases: which it may only read, and how their locales fit.
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+use shoal::Result;
+use shoal::catalog::Table;
+use shoal::catalog::attachment::LocaleFit;
+use shoal::database::postgres::connection::Connection;
+use shoal::database::postgres::profile::{Locale, Profile};
+use shoal::flow::protocol::{Standing, Terms};
+use shoal::net::Peer;
+use shoal::place::attached::tables;
+use shoal::plan::Query;
+
+use super::Coordinator;
+
+pub struct Databases {
+    /// The catalog's.
+    locale: Locale,
+    /// As of each worker's last joining.
+    standings: Mutex<HashMap<String, Standing>>,
+}
+
+fn holds(worker: &str, table: &Table) -> bool {
+    table.shards.iter().flat_map(|shards| shards.placements.iter().flatten()).any(|holder| holder == worker)
+}
+
+impl Databases {
+    pub async fn open(catalog: &mut Connection) -> Result<Self> {
+        Ok(Self { locale: Profile::read(catalog).await?.locale, standings: Mutex::default() })
+    }
+
+    pub fn note(&self, worker: &str, standing: &Standing) {
+        self.standings.lock().insert(worker.to_owned(), standing.clone());
+    }
+
+    /// Such a worker has nothing of Shoal's, and serves only attached tables.
+    pub fn is_read_only(&self, worker: &str) -> bool {
+        self.standings.lock().get(worker).is_some_and(|standing| standing.is_read_only)
+    }
+
+    pub fn is_standby(&self, worker: &str) -> bool {
+        self.standings.lock().get(worker).is_some_and(|standing| standing.origin.is_standby)
+    }
+
+    /// Leaves out the read-only workers that have none of the query's tables, and tells how the rest fit.
+    pub fn select(&self, query: &Query, workers: &mut Vec<Peer>) -> LocaleFit {
+        let tables: Vec<_> = query.plans().flat_map(tables).collect();
+        workers.retain(|it| !self.is_read_only(&it.name) || tables.iter().any(|table| holds(&it.name, table)));
+        let standings = self.standings.lock();
+        let fits = workers.iter().filter_map(|worker| Some(standings.get(&worker.name)?.fit.clone()));
+        fits.fold(LocaleFit::default(), LocaleFit::shared_with)
+    }
+
+    /// The workers, less the standbys, if the others have all shards of the query's tables.
+    pub fn avoid_standbys(&self, query: &Query, workers: Vec<Peer>) -> Vec<Peer> {
+        let others: Vec<_> = workers.iter().filter(|worker| !self.is_standby(&worker.name)).cloned().collect();
+        let mut shards = query.plans().flat_map(tables).flat_map(|table| &table.shards).flat_map(|it| &it.placements);
+        if shards.all(|holders| others.iter().any(|worker| holders.contains(&worker.name))) { others } else { workers }
+    }
+}
+
+impl Coordinator {
+    /// Shoal's own tables need the catalog's locale. And a standby stays a mere copy when it is promoted.
+    pub(super) async fn terms_for(&self, worker: &str, profile: &Profile) -> Result<Terms> {
+        let was_copy = "SELECT to_jsonb(EXISTS (SELECT FROM shoal.workers own, shoal.workers other
+            WHERE own.name = $1 AND own.read_only AND other.name <> $1 AND other.origin ->> 'database' = $2))";
+        let was_copy: bool = self.engine.pool.json(was_copy, &[worker, &profile.origin.database]).await?;
+        let locale = self.databases.locale.clone();
+        Ok(Terms { is_read_only: was_copy || !profile.can_write || !profile.locale.is_like(&locale), locale })
+    }
+}

@@ -1,0 +1,50 @@
+//! A worker's first dealings with its database: whether it can be used, and what Shoal keeps there, if anything.
+
+use std::sync::Arc;
+
+use shoal::database::postgres::install_worker;
+use shoal::database::postgres::pool::Pool;
+use shoal::database::postgres::profile::Profile;
+use shoal::error::state;
+use shoal::flow::protocol::{Candidate, Standing, Terms};
+use shoal::net::Peer;
+use shoal::{Error, Result};
+use xxhash_rust::xxh3::xxh3_128;
+
+use crate::config::{FEWEST_CONNECTIONS, NodeSetup};
+
+/// Tells how many connections the worker may open.
+pub async fn inspect(node: &NodeSetup) -> Result<usize> {
+    let mut connection = Pool::new(node.database.clone(), 1, 1).connect().await?;
+    let profile = Profile::read(&mut connection).await?;
+    connection.close().await;
+    let most = profile.connection_limit.map_or(node.connections, |limit| limit.min(node.connections));
+    if profile.encoding != "UTF8" {
+        Err(Error::config(format!("its encoding is {}, and Shoal needs UTF8", profile.encoding)))
+    } else if most < FEWEST_CONNECTIONS {
+        Err(Error::config(format!("the role's CONNECTION LIMIT is below the {FEWEST_CONNECTIONS} that a worker needs")))
+    } else {
+        Ok(most)
+    }
+}
+
+/// Only a lost connection is worth another try.
+pub async fn install(pool: &Arc<Pool>) -> Result<()> {
+    install_worker(&mut *pool.lease(None).await?).await.map_err(|error| match error.is_retryable() {
+        true => error,
+        false => Error { code: state::NOT_IN_PREREQUISITE_STATE.into(), ..error.context("cannot set up the database") },
+    })
+}
+
+pub async fn candidate(pool: &Arc<Pool>, peer: &Peer, profile: Profile, terms: Terms) -> Result<Candidate> {
+    let mut connection = pool.lease(None).await?;
+    let fit = profile.locale.fit(&terms.locale, &mut connection).await?;
+    let (database, cluster) = match terms.is_read_only {
+        // Such a database has no id of its own, and any number of workers may read it.
+        true => (format!("{:032x}", xxh3_128(format!("{} {}", peer.name, profile.origin.database).as_bytes())), None),
+        false => connection.json("SELECT jsonb_build_array(id, cluster) FROM shoal.database", &[]).await?,
+    };
+    connection.sync().await?;
+    let standing = Standing { is_read_only: terms.is_read_only, origin: profile.origin, fit };
+    Ok(Candidate { peer: peer.clone(), database, cluster, standing })
+}

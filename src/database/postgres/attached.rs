@@ -1,0 +1,93 @@
+//! Reads what an application's database says of its tables, with nothing installed there.
+
+use itertools::Itertools;
+use serde::Deserialize;
+
+use super::connection::Connection;
+use crate::catalog::attachment::Definition;
+use crate::catalog::{Shards, Table};
+use crate::error::{Error, Result, state};
+use crate::types::text::quote_literal;
+use crate::types::{FIRST_USER_OID, Kind};
+
+/// Each of these queries takes a schema and a table's name.
+macro_rules! about_table {
+    ($($part:literal),+) => {
+        concat!(include_str!("sql/attached/family.sql"), $(include_str!(concat!("sql/attached/", $part, ".sql"))),+)
+    };
+}
+
+/// Gives a [`Description`], or no row.
+pub const DESCRIBE: &str = about_table!("parts", "describe");
+/// Gives the statistics of each partition.
+pub const STATISTICS: &str = about_table!("statistics");
+const VERIFY: &str = about_table!("parts", "verify");
+
+/// Gives the tables of a schema. A partition is read through its parent.
+pub const TABLES: &str =
+    "SELECT to_jsonb(ARRAY(SELECT relname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE nspname = $1 AND relkind IN ('r', 'p') AND NOT relispartition))";
+
+/// The settings under which statistics spell their values as plans do.
+pub const CANONICAL_TEXT: &str =
+    r#"{"DateStyle": "ISO", "TimeZone": "UTC", "IntervalStyle": "postgres", "extra_float_digits": "3"}"#;
+
+#[derive(Deserialize)]
+pub struct Description {
+    pub definition: Definition,
+    pub is_table: bool,
+    pub is_readable: bool,
+    /// Whether row-level security applies to the worker's role.
+    pub hides_rows: bool,
+    /// The columns of the primary key.
+    pub key: Vec<String>,
+    /// The columns that an index starts with.
+    pub indexed: Vec<String>,
+    /// What `shoal.import_definition` makes a shell from.
+    pub blueprint: serde_json::Value,
+}
+
+pub fn changed(table: &Table, difference: &str) -> Error {
+    Error::new(state::NOT_IN_PREREQUISITE_STATE, format!("attached table {} has changed: {difference}", table.name))
+        .with_hint(format!("Attach it again: SELECT shoal.attach_table({}).", quote_literal(&table.sql_name)))
+}
+
+/// How what a worker has differs from what was attached.
+pub fn difference(attached: &Definition, found: &Definition, worker: &str) -> Option<String> {
+    found.difference(&format!("on {worker}"), attached, "in the catalog")
+}
+
+/// Locks the attached ones among a statement's tables until its transaction ends, and fails if any has changed.
+pub async fn verify(connection: &mut Connection, tables: &[&Table], worker: &str) -> Result<()> {
+    let mut search_path = None;
+    for table in tables.iter().unique_by(|table| table.oid) {
+        let Some(shards @ Shards { attachment: Some(attachment), .. }) = &table.shards else { continue };
+        // The application's functions and operators must not stand in for PostgreSQL's, nor its policies drop rows.
+        let lock = format!(
+            "SELECT pg_catalog.current_setting('search_path'), pg_catalog.set_config('row_security', 'off', true),
+               pg_catalog.set_config('search_path', 'pg_catalog', true) WHERE NOT EXISTS (SELECT FROM {} WHERE false)",
+            shards.sql_name(0)
+        );
+        let before = connection.run(&lock, &[]).await.map_err(|error| match &*error.code {
+            state::UNDEFINED_TABLE => changed(table, &format!("{worker} no longer has it")),
+            _ => error,
+        })?;
+        search_path = search_path.or(before);
+        let (found, is_outdated): (Definition, bool) =
+            connection.json(VERIFY, &[&attachment.schema, &shards.relation]).await?;
+        if is_outdated {
+            let message = format!("attached table {} was changed on {worker} after the query began", table.name);
+            return Err(Error::new(state::SERIALIZATION_FAILURE, message));
+        } else if let Some(difference) = difference(&attachment.definition, &found, worker) {
+            return Err(changed(table, &difference));
+        }
+    }
+    // NULLIF and its like find an extension's operators only by the search path.
+    let mut types = tables.iter().flat_map(|table| &table.columns).map(|column| &column.ty);
+    if let Some(search_path) = search_path
+        && types.any(|ty| ty.oid() >= FIRST_USER_OID && ty.kind() != Kind::Enum)
+    {
+        connection.run("SELECT set_config('search_path', $1, true)", &[&search_path]).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,113 @@
+//! What may go into a statement on attached shards.
+//!
+//! An application's database has none of Shoal's helpers, and its functions and types only share their names with
+//! the catalog's. An operator that needs any of these stays out of the statement, and gets its rows.
+
+use super::locale;
+use crate::catalog::Table;
+use crate::catalog::attachment::LocaleFit;
+use crate::database::postgres::moments;
+use crate::plan::dataflow::Dataflow;
+use crate::plan::*;
+use crate::types::Type;
+
+/// The tables that a plan scans outside its statements.
+pub fn tables(plan: &Plan) -> Vec<&Table> {
+    let mut tables = Vec::new();
+    plan.visit(&mut |plan| {
+        if let Op::Scan(scan) = &plan.op {
+            tables.push(&*scan.table);
+        }
+    });
+    tables
+}
+
+pub(super) fn reads_attached(plan: &Plan) -> bool {
+    plan.contains(&|op| matches!(op, Op::Scan(scan) if scan.table.is_attached()))
+}
+
+pub fn has_attached(dataflow: &Dataflow) -> bool {
+    let reads = |op: &Op| matches!(op, Op::Sql(fragment) if reads_attached(&fragment.plan));
+    dataflow.stages.iter().any(|stage| stage.plan.contains(&reads))
+}
+
+/// PostgreSQL's own objects are spelled without a schema.
+pub(super) fn is_users(name: &str) -> bool {
+    name.split('"').step_by(2).any(|unquoted| unquoted.contains('.'))
+}
+
+fn routine_of(expr: &Expr) -> Option<&str> {
+    match expr.as_call()?.0 {
+        Function::Named(name) | Function::Operator(name) | Function::Quantified { operator: name, .. } => Some(name),
+        // A call with named arguments.
+        Function::Syntax(pieces) => Some(pieces.first()?.split_once('(')?.0),
+        Function::OnlyRow => Some("shoal.too_many_rows"),
+        _ => None,
+    }
+}
+
+/// The names of the functions, operators and aggregates that an operator calls.
+fn routines(op: &Op) -> Vec<&str> {
+    fn collect<'e>(expr: &'e Expr, names: &mut Vec<&'e str>) {
+        names.extend(routine_of(expr));
+        expr.args().iter().for_each(|arg| collect(arg, names));
+    }
+    let mut names = match op {
+        Op::Aggregate(Aggregate { calls, .. }) | Op::Window(Window { calls, .. }) => {
+            calls.iter().map(|(_, call)| &*call.name).filter(|name| !moments::STATES.contains(name)).collect()
+        }
+        _ => Vec::new(),
+    };
+    op.exprs().into_iter().for_each(|expr| collect(expr, &mut names));
+    names
+}
+
+pub fn calls_users_routine(plan: &Plan) -> bool {
+    plan.contains(&|op| routines(op).into_iter().any(|name| is_users(name) && !name.starts_with("shoal.")))
+}
+
+/// Whether any value in the plan has a type that passes the test.
+pub(super) fn has_type(plan: &Plan, test: &impl Fn(&Type) -> bool) -> bool {
+    let makes_columns = plan.inputs.is_empty() || matches!(plan.op, Op::Expand(_));
+    (makes_columns && plan.columns().iter().any(|column| test(&column.ty)))
+        || plan.op.exprs().into_iter().any(|expr| expr.contains(&mut |part| test(part.ty())))
+        || plan.inputs.iter().any(|input| has_type(input, test))
+}
+
+/// Whether every database that has the plan's tables would give the catalog's answer.
+pub(super) fn can_fuse(plan: &Plan, fit: &LocaleFit) -> bool {
+    if !reads_attached(plan) {
+        return true;
+    }
+    let tables = tables(plan);
+    let comes_with = |table: &Table, name: &str| match table.shards.as_ref().and_then(|it| it.attachment.as_ref()) {
+        Some(attachment) => attachment.objects.contains(name),
+        None => table.columns.iter().any(|it| it.ty.name() == name || it.ty.collation_name() == Some(name)),
+    };
+    let is_lacking = |name: &str| is_users(name) && !tables.iter().any(|table| comes_with(table, name));
+    !plan.contains(&|op| routines(op).into_iter().any(is_lacking))
+        && !has_type(plan, &|ty| is_lacking(ty.name()) || ty.collation_name().is_some_and(is_lacking))
+        && (!fit.is_foreign || locale::adapted(plan, fit).is_some())
+}
+
+/// For a plan that [`can_fuse`].
+pub(super) fn in_catalogs_locale(plan: Plan, fit: &LocaleFit) -> Plan {
+    (fit.is_foreign && reads_attached(&plan)).then(|| locale::adapted(&plan, fit)).flatten().unwrap_or(plan)
+}
+
+/// `Filter(a AND f(b))` becomes `Filter(f(b))` over `Filter(a)`, if only `a` can reach the shards.
+pub(super) fn split_filter(plan: &mut Plan, fit: &LocaleFit) {
+    if !matches!(plan.op, Op::Filter(_)) || can_fuse(plan, fit) {
+        return;
+    }
+    let (input, Op::Filter(conditions)) = (plan.take_input(0), std::mem::take(plan).op) else { return };
+    // A condition that can fail may count on those before it.
+    let mut is_guarded = false;
+    let (pushed, kept) = conditions.into_iter().partition(|condition| {
+        let pushes =
+            !(is_guarded && condition.may_fail()) && can_fuse(&input.clone().filter(vec![condition.clone()]), fit);
+        is_guarded |= !pushes;
+        pushes
+    });
+    *plan = input.filter(pushed).filter(kept);
+}
