@@ -2,6 +2,7 @@
 //!
 //! This is only the model. Reading it from PostgreSQL is the job of `database`.
 
+pub mod attachment;
 pub mod cells;
 pub mod dictionary;
 pub mod scheme;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::Error;
 use crate::types::Type;
 use crate::types::text::quote_identifier;
+use attachment::Attachment;
 use scheme::{KeyOrder, Lists, Ranges, Scheme};
 use statistics::TableStatistics;
 
@@ -42,6 +44,8 @@ pub struct Shards {
     pub method: Method,
     /// For each shard, the workers that hold it, the preferred one first.
     pub placements: Vec<Vec<String>>,
+    /// None if the shards are Shoal's own.
+    pub attachment: Option<Arc<Attachment>>,
 }
 
 /// The schema that holds one shard on a worker. This is a stored format.
@@ -57,7 +61,27 @@ impl Shards {
     }
 
     pub fn sql_name(&self, shard: usize) -> String {
-        format!("{}.{}", shard_schema(self.storage, shard), quote_identifier(&self.relation))
+        let schema = self
+            .attachment
+            .as_ref()
+            .map_or_else(|| shard_schema(self.storage, shard), |it| quote_identifier(&it.schema));
+        format!("{schema}.{}", quote_identifier(&self.relation))
+    }
+
+    /// Whether they are an application's tables, which Shoal never writes to, moves or drops.
+    pub fn is_attached(&self) -> bool {
+        self.attachment.is_some()
+    }
+
+    pub fn check_writable(&self) -> Result<(), Error> {
+        if !self.is_attached() {
+            return Ok(());
+        }
+        Err(Error::unsupported(format!(
+            "table {} is attached, and Shoal never changes an attached table",
+            self.relation
+        ))
+        .with_hint("Make the change in the application's databases."))
     }
 }
 
@@ -95,6 +119,10 @@ pub struct Table {
 }
 
 impl Table {
+    pub fn is_attached(&self) -> bool {
+        self.shards.as_ref().is_some_and(Shards::is_attached)
+    }
+
     /// The position of the column that decides a row's shard.
     pub fn key(&self) -> Option<usize> {
         match self.shards.as_ref()?.method {

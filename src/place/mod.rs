@@ -3,6 +3,10 @@
 //! The largest subtrees over a node's own tables become one statement each. What stands above them runs
 //! natively where that is proven to be the same, and otherwise is handed to the node's database as well.
 
+pub mod attached;
+mod locale;
+
+use crate::catalog::attachment::LocaleFit;
 use crate::error::{Error, Result};
 use crate::native::obstacle;
 use crate::plan::dataflow::Dataflow;
@@ -37,10 +41,11 @@ impl Fusion {
     }
 }
 
-pub fn place(dataflow: &mut Dataflow, settings: &Settings) -> Result<()> {
+/// `fit` is that of the databases which hold the attached tables.
+pub fn place(dataflow: &mut Dataflow, settings: &Settings, fit: &LocaleFit) -> Result<()> {
     for stage in &mut dataflow.stages {
-        let (plan, fusion) = Placer { settings }.place(std::mem::take(&mut stage.plan));
-        stage.plan = Placer { settings }.seal(plan, fusion);
+        let (plan, fusion) = Placer { settings, fit }.place(std::mem::take(&mut stage.plan));
+        stage.plan = Placer { settings, fit }.seal(plan, fusion);
         let holds_record = |plan: &Plan| plan.columns().iter().any(|column| column.ty.kind() == Kind::Pseudo);
         let mut leaves_postgres = false;
         stage.plan.visit(&mut |plan| leaves_postgres |= holds_record(plan));
@@ -53,11 +58,13 @@ pub fn place(dataflow: &mut Dataflow, settings: &Settings) -> Result<()> {
 
 struct Placer<'a> {
     settings: &'a Settings,
+    fit: &'a LocaleFit,
 }
 
 impl Placer<'_> {
     /// A subtree that can be fused is left as it is, for its parent to take in or to seal.
     fn place(&self, mut plan: Plan) -> (Plan, Fusion) {
+        attached::split_filter(&mut plan, self.fit);
         let fusions: Vec<_>;
         (plan.inputs, fusions) = std::mem::take(&mut plan.inputs).into_iter().map(|input| self.place(input)).unzip();
         let fusion = match &plan.op {
@@ -67,7 +74,7 @@ impl Placer<'_> {
             Op::Receive(Receive { one_row: true, .. }) => Fusion::Parameters,
             Op::Receive(_) | Op::Shared { .. } | Op::Publish { .. } | Op::WorkTable { .. } => Fusion::Impossible,
             Op::Aggregate(Aggregate { phase: Phase::Merge, .. }) => Fusion::Impossible,
-            _ if !self.settings.pushdown => Fusion::Impossible,
+            _ if !self.settings.pushdown || !attached::can_fuse(&plan, self.fit) => Fusion::Impossible,
             _ => fusions.iter().cloned().fold(Fusion::Free, Fusion::with),
         };
         if fusion != Fusion::Impossible {
@@ -79,7 +86,7 @@ impl Placer<'_> {
 
     fn seal(&self, plan: Plan, fusion: Fusion) -> Plan {
         match fusion {
-            Fusion::At(site) => pushed_down(plan, site),
+            Fusion::At(site) => pushed_down(attached::in_catalogs_locale(plan, self.fit), site),
             Fusion::Free | Fusion::Parameters => self.unfused(plan.map_inputs(|input| self.seal(input, Fusion::Free))),
             Fusion::Impossible => plan,
         }
@@ -133,7 +140,7 @@ impl Placer<'_> {
         match fragment.site {
             Site::Loaded { .. } => true,
             Site::Session => false,
-            Site::Shards(_) | Site::Copy => self.settings.pushdown,
+            Site::Shards(_) | Site::Copy => self.settings.pushdown && !attached::reads_attached(&fragment.plan),
         }
     }
 }

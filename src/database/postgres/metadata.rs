@@ -132,6 +132,8 @@ pub struct DescribedShards {
     /// The method's ranges, lists or name: JSON in hex, since a client's encoding may lack a bound's characters.
     scheme: Option<String>,
     pub placements: Vec<Vec<String>>,
+    /// Likewise JSON in hex.
+    attachment: Option<String>,
 }
 
 impl DescribedShards {
@@ -147,11 +149,13 @@ impl DescribedShards {
             ("colocated", Some(at)) => serde_json::from_slice(&scheme).map(|name| Method::Colocated(at, name)),
             (method, _) => return Err(Error::internal(format!("{} has no key for method {method}", self.relation))),
         };
+        let attachment = self.attachment.as_ref().map(hex::decode).transpose().map_err(Error::internal)?;
         Ok(Shards {
             storage: self.storage,
             relation: self.relation.clone(),
             method: method.map_err(Error::internal)?,
             placements: self.placements.clone(),
+            attachment: attachment.map(|json| serde_json::from_slice(&json)).transpose().map_err(Error::internal)?,
         })
     }
 }

@@ -54,14 +54,15 @@ CREATE OR REPLACE FUNCTION shoal.place(new regclass, method text, shards integer
 LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-  nodes text[] := ARRAY(SELECT name FROM shoal.workers WHERE state = 'up' ORDER BY length(name), name);
+  nodes text[] := ARRAY(SELECT name FROM shoal.workers WHERE state = 'up' AND NOT read_only
+    ORDER BY length(name), name);
   replicas integer := coalesce(nullif(current_setting('shoal.replicas', true), ''), '1');
   own shoal.tables := (SELECT t FROM shoal.tables t WHERE relation = new);
   first integer := 0;
 BEGIN
   shards := CASE method WHEN 'reference' THEN 1 ELSE shoal.shard_count(shards) END;
   IF cardinality(nodes) = 0 THEN
-    RAISE object_not_in_prerequisite_state USING MESSAGE = 'no worker is up';
+    RAISE object_not_in_prerequisite_state USING MESSAGE = 'no worker is up that Shoal may write to';
   ELSIF method = 'reference' THEN
     replicas := cardinality(nodes);
   ELSIF beside IS NULL AND replicas NOT BETWEEN 1 AND cardinality(nodes) THEN
@@ -149,6 +150,9 @@ BEGIN
     EXECUTE format('LOCK TABLE %s IN ACCESS SHARE MODE', beside);
   END IF;
   SELECT * INTO model FROM shoal.tables WHERE relation = beside;
+  IF model.attachment IS NOT NULL THEN
+    PERFORM shoal.refuse(format('table %s cannot be co-located with %s, which is attached', target, beside));
+  END IF;
   IF key_column IS NULL THEN
     RAISE invalid_parameter_value USING MESSAGE = 'a table without a distribution column cannot be co-located';
   ELSIF model.key_column IS NULL THEN
@@ -242,7 +246,8 @@ END $$;
 CREATE OR REPLACE FUNCTION shoal.shards_of(target regclass) RETURNS jsonb LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   RETURN (SELECT jsonb_build_object('storage', storage, 'relation', shard_name, 'method', method,
-    'key_column', key_column, 'scheme', encode(convert_to(scheme::text, 'UTF8'), 'hex'), 'placements',
+    'key_column', key_column, 'scheme', encode(convert_to(scheme::text, 'UTF8'), 'hex'),
+    'attachment', encode(convert_to(shoal.attachment_of(target, attachment)::text, 'UTF8'), 'hex'), 'placements',
       ARRAY(SELECT jsonb_agg(node ORDER BY replica) FROM shoal.placements WHERE relation = target GROUP BY shard
         ORDER BY shard))
     FROM shoal.tables WHERE relation = target);
