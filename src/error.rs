@@ -19,15 +19,23 @@ pub mod state {
     pub const CHARACTER_NOT_IN_REPERTOIRE: &str = "22021";
     pub const INVALID_PARAMETER_VALUE: &str = "22023";
     pub const BAD_COPY_FILE_FORMAT: &str = "22P04";
+    pub const CHECK_VIOLATION: &str = "23514";
     pub const NO_ACTIVE_SQL_TRANSACTION: &str = "25P01";
     pub const IN_FAILED_SQL_TRANSACTION: &str = "25P02";
     pub const INVALID_AUTHORIZATION: &str = "28000";
     pub const INVALID_CATALOG_NAME: &str = "3D000";
+    pub const INVALID_SCHEMA_NAME: &str = "3F000";
     pub const SERIALIZATION_FAILURE: &str = "40001";
     pub const INSUFFICIENT_PRIVILEGE: &str = "42501";
     pub const SYNTAX_ERROR: &str = "42601";
+    pub const UNDEFINED_COLUMN: &str = "42703";
     pub const UNDEFINED_OBJECT: &str = "42704";
+    pub const DUPLICATE_OBJECT: &str = "42710";
+    pub const WRONG_OBJECT_TYPE: &str = "42809";
+    pub const UNDEFINED_TABLE: &str = "42P01";
     pub const DUPLICATE_CURSOR: &str = "42P03";
+    pub const DUPLICATE_TABLE: &str = "42P07";
+    pub const INVALID_TABLE_DEFINITION: &str = "42P16";
     pub const OUT_OF_MEMORY: &str = "53200";
     pub const DISK_FULL: &str = "53100";
     pub const PROGRAM_LIMIT_EXCEEDED: &str = "54000";
@@ -36,6 +44,7 @@ pub mod state {
     pub const QUERY_CANCELED: &str = "57014";
     pub const CANNOT_CONNECT_NOW: &str = "57P03";
     pub const IO_ERROR: &str = "58030";
+    pub const UNDEFINED_FILE: &str = "58P01";
     pub const CONFIG_FILE_ERROR: &str = "F0000";
     pub const INTERNAL_ERROR: &str = "XX000";
     pub const DATA_CORRUPTED: &str = "XX001";
@@ -101,6 +110,11 @@ impl Error {
 
     pub fn is_unsupported(&self) -> bool {
         self.code == state::FEATURE_NOT_SUPPORTED
+    }
+
+    /// Whether a reader's snapshot was overtaken, as by a standby's recovery, so that a new one may succeed.
+    pub fn is_conflict(&self) -> bool {
+        self.code == state::SERIALIZATION_FAILURE || self.code == "40P01"
     }
 
     /// Whether the cause is a lost connection or a server going down, and not the statement itself.

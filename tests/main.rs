@@ -1,5 +1,6 @@
 //! Integration tests against real processes. They are one binary because each costs a full link.
 
+mod attach;
 mod configuration;
 mod corpus;
 mod fast_path;

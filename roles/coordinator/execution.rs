@@ -58,10 +58,11 @@ pub struct SessionRead {
 }
 
 impl Planned {
-    pub fn new(coordinator: &Coordinator, workers: Vec<Peer>, recipe: Recipe) -> Result<Self> {
+    pub fn new(coordinator: &Coordinator, mut workers: Vec<Peer>, recipe: Recipe) -> Result<Self> {
+        let fit = coordinator.databases.select(&recipe.query, &mut workers);
         let names = workers.iter().map(|worker| worker.name.clone()).collect_vec();
         let mut dataflow = distribute(recipe.query.clone(), &names, &coordinator.peer.name, &recipe.settings)?;
-        place(&mut dataflow, &recipe.settings)?;
+        place(&mut dataflow, &recipe.settings, &fit)?;
         Ok(Self { dataflow, workers, recipe })
     }
 
@@ -152,14 +153,19 @@ impl Coordinator {
                     metrics.last_mut().into_iter().for_each(|root| root.add(abandoned.clone()));
                     return Ok(metrics);
                 }
-                Err(error) if driver.has_answered() || !error.is_retryable() => return Err(error),
+                Err(error) if driver.has_answered() || !(error.is_retryable() || error.is_conflict()) => {
+                    return Err(error);
+                }
                 Err(error) => error,
             };
             drop(driver);
             tracing::info!("planning a query again: {failure}");
             abandoned.retries += 1;
             abandoned.time_redone += started.elapsed();
-            let workers = self.supplied_workers(&recipe.objects).await;
+            let mut workers = self.supplied_workers(&recipe.objects).await;
+            if failure.is_conflict() {
+                workers = self.databases.avoid_standbys(&recipe.query, workers);
+            }
             planned = block_in_place(|| Planned::new(&self, workers, recipe))?;
         }
         Err(failure)

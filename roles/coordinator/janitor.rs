@@ -147,7 +147,7 @@ impl Coordinator {
         let claimed =
             catalog.run(claim, &[&storage.map_or(String::new(), |id| id.to_string())]).await?.unwrap_or_default();
         let shapes = "SELECT to_jsonb(ARRAY(SELECT shoal.shape(t) FROM shoal.tables t
-            WHERE $1::jsonb @> to_jsonb(storage) AND state = 'ready'))";
+            WHERE $1::jsonb @> to_jsonb(storage) AND state = 'ready' AND attachment IS NULL))";
         let shapes: Vec<Shape> = catalog.json(shapes, &[&claimed]).await?;
         let commands_for = |worker: &Peer| {
             let held = |shape: &Shape| {

@@ -42,7 +42,6 @@ impl Member {
 
 pub struct Membership {
     cluster: String,
-    locale: String,
     failure_timeout: Duration,
     members: Mutex<BTreeMap<String, Member>>,
     stays: AtomicU64,
@@ -54,10 +53,9 @@ pub struct Membership {
 impl Membership {
     pub async fn open(catalog: &mut Connection, failure_timeout: Duration) -> Result<Self> {
         catalog.run("UPDATE shoal.workers SET state = 'down'", &[]).await?;
-        let (cluster, locale) =
-            catalog.json("SELECT jsonb_build_array(id, shoal.locale()) FROM shoal.database", &[]).await?;
+        let cluster = catalog.json("SELECT to_jsonb(id) FROM shoal.database", &[]).await?;
         let (members, stays, recording) = Default::default();
-        Ok(Self { cluster, locale, failure_timeout, members, stays, recording, listener: Handle::current() })
+        Ok(Self { cluster, failure_timeout, members, stays, recording, listener: Handle::current() })
     }
 
     /// In the order of their names.
@@ -134,23 +132,29 @@ impl Coordinator {
         }
     }
 
-    async fn register(&self, Candidate { peer, database, cluster, locale }: &Candidate) -> Result<()> {
+    async fn register(&self, Candidate { peer, database, cluster, standing }: &Candidate) -> Result<()> {
         let refuse = |reason: String| Err(Error::new(state::NOT_IN_PREREQUISITE_STATE, reason));
         if cluster.as_ref().is_some_and(|cluster| *cluster != self.workers.cluster) || *database == self.workers.cluster
         {
             return refuse("its database belongs to another cluster, or is the catalog".into());
-        } else if *locale != self.workers.locale {
-            return refuse(format!(
-                "its database has the locale \"{locale}\", and the catalog \"{}\"",
-                self.workers.locale
-            ));
         }
-        let register = "INSERT INTO shoal.workers AS w (name, address, database)
-            SELECT $1, $2, $3 WHERE NOT EXISTS (SELECT FROM shoal.workers WHERE database = $3::uuid AND name <> $1)
-            ON CONFLICT (name) DO UPDATE SET address = excluded.address, database = excluded.database
-            WHERE w.database = excluded.database OR NOT EXISTS (SELECT FROM shoal.placements WHERE node = w.name) RETURNING name";
-        match self.engine.pool.run(register, &[&peer.name, &peer.address.to_string(), database]).await? {
-            Some(_) => Ok(()),
+        let register = "INSERT INTO shoal.workers AS w (name, address, database, read_only, origin)
+            SELECT $1, $2, $3, $4, $5 WHERE NOT EXISTS (SELECT FROM shoal.workers WHERE database = $3::uuid AND name <> $1)
+            ON CONFLICT (name) DO UPDATE SET (address, database, read_only, origin) = ($2, $3, $4, $5)
+            WHERE w.database = $3 OR NOT EXISTS (SELECT FROM shoal.placements JOIN shoal.tables USING (relation)
+              WHERE node = w.name AND (attachment IS NULL OR w.origin -> 'database' <> excluded.origin -> 'database'))
+            RETURNING name";
+        let (read_only, origin) = (standing.is_read_only.to_string(), serde_json::json!(standing.origin).to_string());
+        match self
+            .engine
+            .pool
+            .run(register, &[&peer.name, &peer.address.to_string(), database, &read_only, &origin])
+            .await?
+        {
+            Some(_) => {
+                self.databases.note(&peer.name, standing);
+                self.place_copy(&peer.name).await
+            }
             None => refuse(format!(
                 "its database is another worker's, or not the one that holds the shards of {}",
                 peer.name

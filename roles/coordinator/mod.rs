@@ -1,5 +1,7 @@
 //! The coordinator: the front door for clients, and the keeper of the catalog and the list of workers.
 
+mod attach;
+mod databases;
 mod definitions;
 mod execution;
 mod gates;
@@ -34,6 +36,7 @@ pub struct Coordinator {
     /// The catalog's database, the only one that clients can use.
     database: String,
     workers: membership::Membership,
+    databases: databases::Databases,
     definitions: definitions::DefinitionCache,
     statistics: shards::StatisticsCache,
     janitor: janitor::Janitor,
@@ -50,6 +53,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
     let coordinator = Arc::new(Coordinator {
         database: catalog.run("SELECT current_database()", &[]).await?.unwrap_or_default(),
         workers: membership::Membership::open(&mut catalog, node.failure_timeout).await?,
+        databases: databases::Databases::open(&mut catalog).await?,
         definitions: definitions::DefinitionCache::new(load_dictionary(&mut catalog, None).await?),
         history: history::History::open(&mut catalog).await?,
         statistics: Default::default(),
@@ -78,6 +82,11 @@ pub async fn run(node: NodeSetup) -> Result<()> {
 impl Coordinator {
     async fn answer(self: Arc<Self>, request: Request, mut channel: Channel) -> Result<()> {
         match request {
+            Request::Introduce { name, profile } => {
+                channel.sender.send(&self.terms_for(&name, &profile).await).await?;
+                channel.sender.abandoned().await;
+                Ok(())
+            }
             Request::Join(candidate) => self.welcome(candidate, channel).await,
             _ => channel.sender.send(&Err::<(), _>(Error::protocol("this node is the coordinator"))).await.map(drop),
         }

@@ -70,6 +70,7 @@ impl Coordinator {
 
     /// Each worker that holds any of the shards, with the numbers of those. All of them have to be up.
     pub(super) fn holders(&self, shards: &Shards) -> Result<Vec<(Peer, Vec<usize>)>> {
+        shards.check_writable()?;
         let placed =
             shards.placements.iter().enumerate().flat_map(|(shard, nodes)| nodes.iter().map(move |node| (node, shard)));
         let find = |(node, held): (&String, Vec<usize>)| {
@@ -94,9 +95,9 @@ impl Coordinator {
     pub(super) async fn ship_objects(&self, objects: &Arc<str>, workers: &[Peer]) -> Result<()> {
         let ship = async |worker: &Peer| {
             self.workers.note_objects(&worker.name, None);
-            let failures = self
-                .run_on(worker, vec![("SELECT shoal.copy_objects($1)".into(), vec![objects.to_string()])], None)
-                .await?;
+            let copy = ("SELECT shoal.copy_objects($1)".into(), vec![objects.to_string()]);
+            let is_read_only = self.databases.is_read_only(&worker.name);
+            let failures = if is_read_only { Vec::new() } else { self.run_on(worker, vec![copy], None).await? };
             failures.iter().flatten().for_each(|failures| tracing::warn!("{} lacks {failures}", worker.name));
             self.workers.note_objects(&worker.name, Some(objects.clone()));
             Ok::<_, Error>(())
@@ -127,6 +128,9 @@ impl Coordinator {
     /// Every copy is asked, since each analyzes itself if it has to. One of each shard is counted, and none of a
     /// shard that is down, which the query may not need.
     async fn gather_statistics(&self, shards: &Shards) -> Result<Vec<TableStatistics>> {
+        if let Some(attachment) = &shards.attachment {
+            return self.attached_statistics(shards, attachment).await;
+        }
         let of_shard = async |(shard, nodes): (usize, &Vec<String>)| {
             let command = ("SELECT shoal.fresh_statistics($1)".to_owned(), vec![shards.sql_name(shard)]);
             let live = nodes.iter().filter_map(|node| self.workers.peer(node)).collect_vec();

@@ -18,6 +18,7 @@ use super::topology::Topology;
 use crate::error::{Error, Result};
 use crate::native::{Batches, size_of_rows};
 use crate::net::channel::Channel;
+use crate::place::attached::has_attached;
 use crate::plan::NodeIndex;
 use crate::plan::dataflow::StageMetrics;
 
@@ -43,6 +44,8 @@ pub struct Driver {
     /// None until the client has had a row.
     sent: Option<SentRows>,
     can_continue: bool,
+    /// On other workers, or after a conflict in an application's database.
+    may_start_over: bool,
 }
 
 /// A worker's reports, which end with an error. While they are read, its orders are sent.
@@ -106,6 +109,7 @@ impl Driver {
             held_bytes: 0,
             sent: None,
             can_continue,
+            may_start_over: job.is_recoverable || has_attached(&job.dataflow),
         })
     }
 
@@ -124,8 +128,7 @@ impl Driver {
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             self.dispatch()?;
-            let holds_back =
-                self.sent.is_none() && self.local.context().job.is_recoverable && self.held_bytes < HELD_BACK_BYTES;
+            let holds_back = self.sent.is_none() && self.may_start_over && self.held_bytes < HELD_BACK_BYTES;
             let result = self.result.as_mut().and_then(|(_, rows)| rows.as_mut());
             let (has_ended, is_empty) = (result.is_none(), self.held.is_empty());
             if has_ended && is_empty {

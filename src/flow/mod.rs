@@ -3,6 +3,7 @@
 //! A failure never looks like the end of a stream. The attempt that fails reports it and leaves its output
 //! unfinished, and the scheduler then either replaces it or ends the query on every node.
 
+mod delegate;
 mod driver;
 mod exchange;
 mod filter;
@@ -107,6 +108,9 @@ impl Engine {
                 let filter = Arc::new(JoinFilter::new(&channel.receiver.receive().await?));
                 self.mailboxes.lock().get(query, false).inspect(|mailbox| mailbox.post(part, filter));
                 channel.sender.send(&Ok::<_, Error>(())).await?;
+            }
+            Request::Delegate { plan, inputs, environment } => {
+                delegate::serve(self, (plan, inputs, environment), channel).await?
             }
             other => return Ok(Some((other, channel))),
         }

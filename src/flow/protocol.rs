@@ -5,17 +5,21 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::catalog::attachment::LocaleFit;
 use crate::database::postgres::pool::Environment;
+use crate::database::postgres::profile::{Locale, Origin, Profile};
 use crate::error::Error;
 use crate::net::Peer;
 use crate::plan::dataflow::{Dataflow, StageMetrics};
-use crate::plan::{FilterId, NodeIndex, StageId};
+use crate::plan::{Column, FilterId, NodeIndex, Plan, StageId};
 
 /// The coordinator's incarnation, and the query's number.
 pub type QueryKey = (u64, i64);
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
+    /// From a worker that is about to join. The coordinator answers with its [`Terms`].
+    Introduce { name: String, profile: Profile },
     /// From a worker to the coordinator, which answers with the cluster's id. Each heartbeat that follows is a
     /// `bool`, whether the worker's database answers, and is acknowledged.
     Join(Candidate),
@@ -26,6 +30,9 @@ pub enum Request {
     Fetch { query: QueryKey, attempt: AttemptId, log: usize, reader: Option<Reader> },
     /// One task's part of a join filter follows, and is acknowledged.
     Filter { query: QueryKey, part: FilterPart },
+    /// Has the coordinator run a statement on loaded rows. Each input's batches follow as for `Fetch`, and the
+    /// result's come back.
+    Delegate { plan: Plan, inputs: Vec<Vec<Column>>, environment: Environment },
     /// Runs each statement with its parameters, side by side, and answers with their first values.
     Sql { statements: Vec<(String, Vec<String>)>, environment: Option<Environment> },
     /// Begins a transaction, for [`WriteStep`]s.
@@ -42,7 +49,22 @@ pub struct Candidate {
     pub database: String,
     /// The catalog that its database has served so far.
     pub cluster: Option<String>,
-    pub locale: String,
+    pub standing: Standing,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Terms {
+    pub is_read_only: bool,
+    /// The catalog's.
+    pub locale: Locale,
+}
+
+/// What a worker's database is to the cluster.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Standing {
+    pub is_read_only: bool,
+    pub origin: Origin,
+    pub fit: LocaleFit,
 }
 
 #[derive(Serialize, Deserialize)]

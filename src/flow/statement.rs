@@ -9,13 +9,16 @@ use itertools::Itertools;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::delegate;
 use super::filter::JoinFilter;
 use super::inputs::Inputs;
 use super::task::Task;
+use crate::database::postgres::attached;
 use crate::database::postgres::generate::{InputForm, Leaves, generate};
 use crate::database::postgres::key_filter::{KeyValues, condition};
 use crate::error::{Error, Result};
 use crate::native::Batches;
+use crate::place::attached::tables;
 use crate::plan::*;
 use crate::types::binary::RowDecoder;
 
@@ -64,6 +67,9 @@ pub fn as_users_error(mut error: Error) -> Error {
 }
 
 pub fn run(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) -> Batches {
+    if delegate::is_needed(&task, &fragment) {
+        return delegate::run(task, fragment.plan, inputs);
+    }
     let rows = async move {
         let prepared = Arc::new(Prepared::new(task, fragment, inputs).await?);
         let Fragment { plan, site: Site::Shards(nodes) } = &prepared.fragment else {
@@ -124,6 +130,7 @@ impl Prepared {
         let (query, engine) = (&self.task.query, &self.task.query.engine);
         let sql = generate(&self.fragment.plan, &OneStatement { prepared: self, shard });
         let mut lease = engine.pool.lease(Some(&query.job.environment)).await?;
+        attached::verify(&mut lease, &tables(&self.fragment.plan), &engine.name).await?;
         self.inputs.load(&mut lease, &self.fragment.plan).await?;
         lease.queue_rows(&sql, &self.inputs.parameters)?;
         lease.end_pipeline();

@@ -75,6 +75,8 @@ impl Topology {
         for (id, stage) in dataflow.stages.iter().enumerate() {
             let (operators, inputs) = (operators(&stage.plan), dataflow.inputs(id));
             let publishes = operators.iter().any(|op| matches!(op, Op::Publish { .. }));
+            // A standby may lag, so the copies of an attached table do not take turns.
+            let reads_attached = operators.iter().any(|op| matches!(op, Op::Scan(scan) if scan.table.is_attached()));
             let reading = stage.nodes.iter().filter(|partition| !holders(&operators, **partition).is_empty()).count();
             let task = |partition: &NodeIndex| {
                 let holders = holders(&operators, *partition);
@@ -83,7 +85,7 @@ impl Topology {
                     true => vec![coordinator],
                     false => (*partition..coordinator).chain(0..*partition).filter(can_run).collect_vec(),
                 };
-                if reading < coordinator && !holders.is_empty() && !publishes {
+                if reading < coordinator && !holders.is_empty() && !publishes && !reads_attached {
                     let first = turn % candidates.len().max(1);
                     candidates.rotate_left(first);
                 }

@@ -46,11 +46,12 @@ impl Session {
     pub(super) async fn define(&mut self, sql: &str, call: &Call, builds_indexes: bool) -> Result<()> {
         self.context().await?;
         self.set_driving(true, builds_indexes).await?;
-        let done = self.relay_statement(sql, call).await?;
+        let mut done = self.relay_statement(sql, call).await?;
         self.set_driving(false, false).await?;
         for blueprint in self.catalog.json::<Vec<Blueprint>>("SELECT shoal.unfinished()", &[]).await? {
             self.build(blueprint).await?;
         }
+        self.follow_requests(&mut done).await?;
         self.forward_asides().await;
         self.forward(done).await;
         Ok(())
@@ -206,6 +207,11 @@ impl Session {
         {
             let (coordinator, table) = (self.coordinator.clone(), self.ready_table(&relation).await?);
             let shards = shards_of(&table)?;
+            // The application looks after its own tables, and Shoal only reads their statistics anew.
+            if shards.is_attached() && (tables.is_empty() || !command.to_lowercase().starts_with("vacuum")) {
+                coordinator.statistics.forget(shards.storage);
+                continue;
+            }
             self.interruptible(
                 coordinator
                     .for_each_shard(shards, |shard| (format!("{command} {}", shards.sql_name(shard)), Vec::new())),

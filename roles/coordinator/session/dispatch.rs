@@ -17,7 +17,14 @@ use super::Session;
 use super::cursor::Cursor;
 use super::encoding::foreign_encoding;
 
-const DISTRIBUTING_FUNCTIONS: [&str; 2] = ["create_distributed_table", "create_reference_table"];
+const DISTRIBUTING_FUNCTIONS: [&str; 6] = [
+    "create_distributed_table",
+    "create_reference_table",
+    "attach_table",
+    "attach_schema",
+    "load_partitions",
+    "check_attached",
+];
 
 /// How a statement is to be run.
 #[derive(Clone, Default)]

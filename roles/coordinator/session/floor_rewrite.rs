@@ -89,6 +89,7 @@ impl Rewrite {
             let start = at - usize::from(at > 0 && tokens[at - 1].text == "ONLY");
             let (before, own_name, after) = (&tokens[..start], &tokens[at + 2], &tokens[at + 3..]);
             if let Some(verb) = writing_verb(before) {
+                relation.table.shards.iter().try_for_each(|shards| shards.check_writable())?;
                 let message = format!("{verb} on distributed table {} is not supported yet", relation.table.name);
                 return Err(Error::unsupported(message).with_hint("Load rows with COPY."));
             }

@@ -5,6 +5,8 @@
 //! so its locks, privileges, settings and outcome are PostgreSQL's own.
 
 mod analyze;
+mod attach;
+mod attach_check;
 mod copy_in;
 mod copy_out;
 mod cursor;
@@ -14,6 +16,7 @@ mod encoding;
 mod extended;
 mod floor;
 mod floor_rewrite;
+mod load_partitions;
 mod lossy_text;
 mod messages;
 mod query;
@@ -115,6 +118,7 @@ impl Session {
     }
 
     async fn answer(&mut self, frame: Frame) -> Result<()> {
+        let frame = self.with_loads_as_calls(frame)?;
         match frame.tag {
             frontend::QUERY => self.simple_query(frame).await,
             frontend::FUNCTION_CALL => self.relay_cycle(frame).await,

@@ -106,7 +106,7 @@ impl Session {
     }
 
     /// Readies the workers for a statement, and gives its sources with their statistics.
-    async fn survey(&mut self, analysis: &Analysis, workers: &[Peer]) -> Result<Sources> {
+    pub(super) async fn survey(&mut self, analysis: &Analysis, workers: &[Peer]) -> Result<Sources> {
         self.ship_objects(&analysis.details, workers).await?;
         let (coordinator, mut sources) = (self.coordinator.clone(), Sources::default());
         sources.functions.clone_from(&analysis.sources.functions);

@@ -175,6 +175,12 @@ impl Connection {
         Ok(connection)
     }
 
+    /// Returns once the server has let go of it, and no longer counts it.
+    pub async fn close(mut self) {
+        self.frames.push(frontend::TERMINATE, &[]);
+        while self.read().await.is_ok() {}
+    }
+
     /// The next frame, whatever it is.
     pub async fn read(&mut self) -> Result<Frame> {
         if !self.frames.output.is_empty() {

@@ -2,6 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -32,6 +33,7 @@ pub struct Pool {
     idle: Mutex<Vec<Pooled>>,
     permits: Arc<Semaphore>,
     waiting: watch::Sender<usize>,
+    is_read_only: AtomicBool,
 }
 
 struct Waiting<'a>(&'a watch::Sender<usize>);
@@ -53,7 +55,6 @@ impl Pool {
             ("statement_timeout", "0"),
             ("idle_in_transaction_session_timeout", "0"),
             ("default_transaction_isolation", "read committed"),
-            ("default_transaction_read_only", "off"),
             // A node that is killed leaves no statement running.
             ("client_connection_check_interval", "1000"),
         ];
@@ -66,12 +67,26 @@ impl Pool {
             idle: Mutex::default(),
             permits: Arc::new(Semaphore::new(size)),
             waiting: watch::Sender::new(0),
+            is_read_only: AtomicBool::new(false),
         })
+    }
+
+    /// Has the server refuse any write on the connections that are opened from now on.
+    pub fn set_read_only(&self, is_read_only: bool) {
+        if self.is_read_only.swap(is_read_only, Ordering::Relaxed) != is_read_only {
+            self.idle.lock().clear();
+        }
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.is_read_only.load(Ordering::Relaxed)
     }
 
     /// A connection outside the pool and its bound.
     pub async fn connect(&self) -> Result<Connection> {
-        let connecting = timeout(CONNECT_TIMEOUT, Connection::connect(&self.config, &self.settings));
+        let settings =
+            [&self.settings[..], &[("default_transaction_read_only", self.is_read_only().to_string())]].concat();
+        let connecting = timeout(CONNECT_TIMEOUT, Connection::connect(&self.config, &settings));
         connecting.await.map_err(|_| Error::connection("PostgreSQL does not answer"))?
     }
 

@@ -5,6 +5,10 @@ CREATE TABLE IF NOT EXISTS shoal.workers (
   address text NOT NULL,
   -- The id of its database, so that an empty one in its place is noticed.
   database uuid NOT NULL,
+  -- Shoal keeps nothing in such a database, and only reads attached tables there.
+  read_only boolean NOT NULL,
+  -- The fields of profile::Origin, as of its last joining.
+  origin jsonb NOT NULL,
   state text NOT NULL DEFAULT 'down'
 );
 
@@ -23,6 +27,8 @@ CREATE TABLE IF NOT EXISTS shoal.tables (
   colocation bigint NOT NULL DEFAULT nextval('shoal.ids'),
   -- Whether only a table that asks for it joins this one's group.
   apart boolean NOT NULL DEFAULT false,
+  -- For an application's table: its schema on the workers, its definition there, and what was declared of it.
+  attachment jsonb,
   placement_hash integer NOT NULL DEFAULT 1,
   -- Anything but 'ready' lasts only until the coordinator has acted on the statement that set it.
   state text NOT NULL CHECK (state IN ('new', 'truncated', 'altered', 'ready')),
@@ -56,11 +62,13 @@ CREATE TABLE IF NOT EXISTS shoal.query_log (
   error text
 );
 
-CREATE OR REPLACE VIEW shoal.nodes AS SELECT name, state, address FROM shoal.workers ORDER BY length(name), name;
+CREATE OR REPLACE VIEW shoal.nodes AS
+  SELECT name, state, address, read_only, (origin -> 'is_standby')::boolean AS standby
+  FROM shoal.workers ORDER BY length(name), name;
 
 CREATE OR REPLACE VIEW shoal.shards AS
   SELECT relation::text AS table_name, shard, node, method, key_column, replica,
-    shoal.bounds(method, scheme, shard) AS bounds, colocation
+    shoal.bounds(method, scheme, shard) AS bounds, colocation, attachment IS NOT NULL AS attached
   FROM shoal.tables JOIN shoal.placements USING (relation) ORDER BY 1, 2, replica;
 
 CREATE OR REPLACE VIEW shoal.queries WITH (security_barrier) AS

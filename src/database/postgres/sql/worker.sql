@@ -19,6 +19,8 @@ CREATE TABLE IF NOT EXISTS shoal.copied_types (origin bigint PRIMARY KEY, copy r
 CREATE OR REPLACE FUNCTION shoal.create_shard(shard name, relation name, columns text) RETURNS void
 LANGUAGE plpgsql AS $$ BEGIN
   EXECUTE format('CREATE SCHEMA %I', shard);
+  -- The janitor drops no schema without this mark, whatever its name.
+  EXECUTE format('COMMENT ON SCHEMA %I IS %L', shard, 'A shard of Shoal');
   EXECUTE format('CREATE TABLE %I.%I (%s)', shard, relation, columns);
 END $$;
 
