@@ -6,6 +6,7 @@
 use super::locale;
 use crate::catalog::Table;
 use crate::catalog::attachment::LocaleFit;
+use crate::database::postgres::attached::TOO_MANY_ROWS;
 use crate::database::postgres::moments;
 use crate::plan::dataflow::Dataflow;
 use crate::plan::*;
@@ -41,7 +42,6 @@ fn routine_of(expr: &Expr) -> Option<&str> {
         Function::Named(name) | Function::Operator(name) | Function::Quantified { operator: name, .. } => Some(name),
         // A call with named arguments.
         Function::Syntax(pieces) => Some(pieces.first()?.split_once('(')?.0),
-        Function::OnlyRow => Some("shoal.too_many_rows"),
         _ => None,
     }
 }
@@ -90,9 +90,25 @@ pub(super) fn can_fuse(plan: &Plan, fit: &LocaleFit) -> bool {
         && (!fit.is_foreign || locale::adapted(plan, fit).is_some())
 }
 
-/// For a plan that [`can_fuse`].
-pub(super) fn in_catalogs_locale(plan: Plan, fit: &LocaleFit) -> Plan {
-    (fit.is_foreign && reads_attached(&plan)).then(|| locale::adapted(&plan, fit)).flatten().unwrap_or(plan)
+/// A plan that [`can_fuse`], as an application's database can run it.
+pub(super) fn adapted(plan: Plan, fit: &LocaleFit) -> Plan {
+    if !reads_attached(&plan) {
+        return plan;
+    }
+    let mut plan = fit.is_foreign.then(|| locale::adapted(&plan, fit)).flatten().unwrap_or(plan);
+    plan.visit_mut(&mut |plan| plan.op.exprs_mut().into_iter().for_each(spell_out_only_row));
+    plan
+}
+
+fn spell_out_only_row(expr: &mut Expr) {
+    let Expr::Call(call) = expr else { return };
+    call.args.iter_mut().for_each(spell_out_only_row);
+    if call.function == Function::OnlyRow {
+        let raise = format!(" > 1 THEN concat('{TOO_MANY_ROWS}', ");
+        let pieces = ["CASE WHEN CASE WHEN ", &raise, ")::boolean ELSE true END THEN ", " END"];
+        call.function = Function::Syntax(pieces.map(String::from).into());
+        call.args.insert(0, call.args[0].clone());
+    }
 }
 
 /// `Filter(a AND f(b))` becomes `Filter(f(b))` over `Filter(a)`, if only `a` can reach the shards.

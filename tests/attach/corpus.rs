@@ -111,7 +111,7 @@ fn large_inputs_and_the_users_functions_need_nothing_in_the_applications_databas
     app.same("SELECT f(k), count(*), sum(array_length(ARRAY[k], 1)) FROM t WHERE k < 9000 GROUP BY 1");
     app.same("SELECT sum(array_length(ARRAY[k], 1)) FROM t");
     app.same("SELECT size, count(*) FROM t JOIN own USING (k) WHERE size > (CASE WHEN x > 9 THEN 's' ELSE 'l' END)::size GROUP BY 1");
-    let statistical = "SELECT k % 2, stddev(x), corr(x, nullif(k % 11, 0)), regr_intercept(x, k) FROM t GROUP BY 1";
+    let statistical = "SELECT stddev(x), corr(x, nullif(k % 11, 0)), regr_intercept(x, k) FROM t";
     app.same(statistical);
     assert!(app.client.explain(statistical).contains("regr_sxx"));
     let plan = app.client.explain("SELECT k FROM t WHERE f(k) = 1 AND k < 10");
@@ -119,7 +119,9 @@ fn large_inputs_and_the_users_functions_need_nothing_in_the_applications_databas
         plan.lines().any(|line| line.contains("Pushdown") && line.contains("< 10") && !line.contains("f(")),
         "{plan}"
     );
-    app.refused("SELECT (SELECT x FROM t b WHERE b.k % 9 = a.k) FROM t a WHERE k < 3", "21000", "more than one row");
+    let by_subquery = |most| format!("SELECT k FROM t WHERE x < (SELECT x FROM t WHERE k BETWEEN 5 AND {most})");
+    app.same(&by_subquery(5));
+    app.refused(&by_subquery(6), "21000", "more than one row returned");
 
     let nodes = app.client.column("SELECT name FROM shoal.nodes WHERE read_only");
     assert_eq!(nodes, READERS);

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use shoal::catalog::Shards;
 use shoal::catalog::attachment::Attachment;
 use shoal::catalog::statistics::TableStatistics;
-use shoal::database::postgres::attached::{CANONICAL_TEXT, STATISTICS};
+use shoal::database::postgres::attached::{ENVIRONMENT, STATISTICS};
 use shoal::error::state;
 use shoal::net::Peer;
 use shoal::{Error, Result};
@@ -46,7 +46,7 @@ pub fn invalid(message: impl Into<String>) -> Error {
 impl Coordinator {
     /// The JSON that each query gives. One without a row gives `null`.
     async fn read_from<T: DeserializeOwned>(&self, worker: &Peer, queries: Vec<Command>) -> Result<Vec<T>> {
-        let answers = self.run_on(worker, queries, Some(&CANONICAL_TEXT.into())).await;
+        let answers = self.run_on(worker, queries, Some(&ENVIRONMENT.into())).await;
         let read = |json: Option<String>| serde_json::from_str(json.as_deref().unwrap_or("null"));
         let answers = answers.map_err(|error| error.context(&worker.name))?;
         answers.into_iter().map(read).try_collect().map_err(Error::internal)

@@ -23,14 +23,24 @@ pub const DESCRIBE: &str = about_table!("parts", "describe");
 pub const STATISTICS: &str = about_table!("statistics");
 const VERIFY: &str = about_table!("parts", "verify");
 
+/// The application's functions and operators must not stand in for PostgreSQL's, nor its policies drop rows. And
+/// PostgreSQL takes recursive queries of its catalogs for large ones, which it would compile.
+const ENTER: &str = "SELECT pg_catalog.json_build_array(pg_catalog.current_setting('search_path'),
+    EXISTS (SELECT FROM pg_catalog.pg_prepared_statements WHERE name = 'shoal_verify')),
+    pg_catalog.set_config('search_path', 'pg_catalog', true), pg_catalog.set_config('row_security', 'off', true),
+    pg_catalog.set_config('jit', 'off', true)";
+
+/// Stands in for `shoal.too_many_rows`: a statement raises that error by casting this to `boolean`.
+pub const TOO_MANY_ROWS: &str = "Shoal: more than one row from a subquery, namely ";
+
 /// Gives the tables of a schema. A partition is read through its parent.
 pub const TABLES: &str =
     "SELECT to_jsonb(ARRAY(SELECT relname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
     WHERE nspname = $1 AND relkind IN ('r', 'p') AND NOT relispartition))";
 
-/// The settings under which statistics spell their values as plans do.
-pub const CANONICAL_TEXT: &str =
-    r#"{"DateStyle": "ISO", "TimeZone": "UTC", "IntervalStyle": "postgres", "extra_float_digits": "3"}"#;
+/// The settings for these queries, under which statistics spell their values as plans do.
+pub const ENVIRONMENT: &str =
+    r#"{"DateStyle": "ISO", "TimeZone": "UTC", "IntervalStyle": "postgres", "extra_float_digits": "3", "jit": "off"}"#;
 
 #[derive(Deserialize)]
 pub struct Description {
@@ -52,6 +62,16 @@ pub fn changed(table: &Table, difference: &str) -> Error {
         .with_hint(format!("Attach it again: SELECT shoal.attach_table({}).", quote_literal(&table.sql_name)))
 }
 
+/// The error that a statement means by one that it has raised.
+pub fn meant_by(error: Error) -> Error {
+    match error.message.contains(TOO_MANY_ROWS) {
+        true => {
+            Error::new(state::CARDINALITY_VIOLATION, "more than one row returned by a subquery used as an expression")
+        }
+        false => error,
+    }
+}
+
 /// How what a worker has differs from what was attached.
 pub fn difference(attached: &Definition, found: &Definition, worker: &str) -> Option<String> {
     found.difference(&format!("on {worker}"), attached, "in the catalog")
@@ -62,19 +82,20 @@ pub async fn verify(connection: &mut Connection, tables: &[&Table], worker: &str
     let mut search_path = None;
     for table in tables.iter().unique_by(|table| table.oid) {
         let Some(shards @ Shards { attachment: Some(attachment), .. }) = &table.shards else { continue };
-        // The application's functions and operators must not stand in for PostgreSQL's, nor its policies drop rows.
-        let lock = format!(
-            "SELECT pg_catalog.current_setting('search_path'), pg_catalog.set_config('row_security', 'off', true),
-               pg_catalog.set_config('search_path', 'pg_catalog', true) WHERE NOT EXISTS (SELECT FROM {} WHERE false)",
-            shards.sql_name(0)
-        );
-        let before = connection.run(&lock, &[]).await.map_err(|error| match &*error.code {
-            state::UNDEFINED_TABLE => changed(table, &format!("{worker} no longer has it")),
-            _ => error,
-        })?;
-        search_path = search_path.or(before);
+        let lock = format!("{ENTER} WHERE NOT EXISTS (SELECT FROM {} WHERE false)", shards.sql_name(0));
+        let (before, is_prepared): (String, bool) =
+            connection.json(&lock, &[]).await.map_err(|error| match &*error.code {
+                state::UNDEFINED_TABLE => changed(table, &format!("{worker} no longer has it")),
+                _ => error,
+            })?;
+        search_path.get_or_insert(before);
+        // Planning it takes several times as long as running it.
+        if !is_prepared {
+            connection.run(&format!("PREPARE shoal_verify(name, name) AS {VERIFY}"), &[]).await?;
+        }
+        let [schema, name] = [&attachment.schema, &shards.relation].map(|name| quote_literal(name));
         let (found, is_outdated): (Definition, bool) =
-            connection.json(VERIFY, &[&attachment.schema, &shards.relation]).await?;
+            connection.json(&format!("EXECUTE shoal_verify({schema}, {name})"), &[]).await?;
         if is_outdated {
             let message = format!("attached table {} was changed on {worker} after the query began", table.name);
             return Err(Error::new(state::SERIALIZATION_FAILURE, message));
