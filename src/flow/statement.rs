@@ -63,7 +63,7 @@ impl Leaves for OneStatement<'_> {
 /// A shard's error without what points into a statement that the user never wrote.
 pub fn as_users_error(mut error: Error) -> Error {
     error.fields.retain(|(tag, _)| !b"PpqWs".contains(tag));
-    error
+    attached::meant_by(error)
 }
 
 pub fn run(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) -> Batches {

@@ -86,7 +86,7 @@ impl Placer<'_> {
 
     fn seal(&self, plan: Plan, fusion: Fusion) -> Plan {
         match fusion {
-            Fusion::At(site) => pushed_down(attached::in_catalogs_locale(plan, self.fit), site),
+            Fusion::At(site) => pushed_down(attached::adapted(plan, self.fit), site),
             Fusion::Free | Fusion::Parameters => self.unfused(plan.map_inputs(|input| self.seal(input, Fusion::Free))),
             Fusion::Impossible => plan,
         }
