@@ -16,6 +16,7 @@ mod placement;
 mod recovery;
 mod resources;
 mod tpch;
+mod writes;
 
 // The parts of `node` that the harness is built on; it needs only some of each.
 #[allow(dead_code)]

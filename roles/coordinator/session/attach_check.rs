@@ -20,7 +20,6 @@ use tokio::task::block_in_place;
 use super::super::attach::AttachedTable;
 use super::super::attach::copies::shards_among;
 use super::super::attach::survey::Survey;
-use super::super::execution::{Planned, Recipe};
 use super::Session;
 use super::define::shards_of;
 
@@ -152,8 +151,7 @@ impl Session {
     async fn first_fault(&mut self, Check { sql, scans }: Check) -> Result<Option<String>> {
         let checked = self.check(&sql, &[], false).await.map_err(|error| error.without_field(b'P'))?;
         let analysis = self.analyze(&sql, &checked, false).await?.ok_or_else(|| Error::internal("no shard is read"))?;
-        let coordinator = self.coordinator.clone();
-        let sources = self.survey(&analysis, &coordinator.workers.up()).await?;
+        let sources = self.survey(&analysis).await?;
         let mut query = bind(&analysis.normalized, Vec::new(), &analysis.details.dictionary, &sources)?;
         let mut scans = scans.into_iter();
         query.root.visit_mut(&mut |plan| {
@@ -163,10 +161,8 @@ impl Session {
             }
         });
         block_in_place(|| optimize(&mut query))?;
-        let (settings, environment) = (checked.context.settings()?, checked.context.environment());
-        let recipe = Recipe { query, settings, environment, objects: analysis.details.objects.clone() };
-        let planned = block_in_place(|| Planned::new(&coordinator, coordinator.workers.up(), recipe))?;
-        let mut execution = self.start(planned, &analysis, &checked).await?;
+        let planned = self.plan(query, &analysis, checked.context.settings()?, checked.context.environment())?;
+        let mut execution = self.start(planned, &analysis, &checked, None).await?;
         let first = self.interruptible(execution.next()).await?;
         Ok(first.and_then(|rows| Some(String::from_utf8_lossy(bytes_of(rows.column(0)).next()??).into_owned())))
     }
