@@ -17,18 +17,22 @@ use crate::workload::{Layout, load};
 pub struct System {
     pub connection: Connection,
     sandbox: Sandbox,
-    url: String,
+    pub url: String,
     /// Statements that each connection starts with.
     settings: Vec<String>,
 }
 
 impl System {
     pub fn postgres(options: &Options) -> Result<Self> {
-        let sandbox = sandbox(options, &format!("postgres-sf{}", options.scale))?;
+        let mut postgres = Self::empty_postgres(options, &format!("sf{}", options.scale))?;
+        postgres.load(options.scale, None).map(|()| postgres)
+    }
+
+    pub fn empty_postgres(options: &Options, name: &str) -> Result<Self> {
+        let sandbox = sandbox(options, &format!("postgres-{name}"))?;
         let servers = usize::from(options.workers) + 1;
         let url = sandbox.plain_postgres(default_shared_buffers_mb(servers) * servers as u64, true)?;
-        let mut postgres = Self::open(sandbox, url)?;
-        postgres.load(options.scale, None).map(|()| postgres)
+        Self::open(sandbox, url)
     }
 
     pub fn shoal(options: &Options, layout: Layout) -> Result<Self> {

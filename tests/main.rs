@@ -1,5 +1,6 @@
 //! Integration tests against real processes. They are one binary because each costs a full link.
 
+mod attach;
 mod configuration;
 mod corpus;
 mod fast_path;
@@ -11,6 +12,7 @@ mod harness;
 mod kernels;
 mod lifecycle;
 mod limits;
+mod placement;
 mod recovery;
 mod resources;
 mod tpch;

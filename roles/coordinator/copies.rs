@@ -94,7 +94,8 @@ impl Copies {
     pub fn reserve(&self, storage: i64, shard: usize, node: &str) -> Option<Reservation> {
         let (mut state, copy) = (self.state.lock(), (storage, shard, node.to_owned()));
         let mut held = state.past.iter().filter_map(Weak::upgrade).map(|epoch| *epoch).chain([*state.epoch.0]);
-        let is_needed = held.any(|epoch| state.placements(storage, epoch).is_some_and(|it| it[shard].contains(&copy.2)));
+        let is_needed =
+            held.any(|epoch| state.placements(storage, epoch).is_some_and(|it| it[shard].contains(&copy.2)));
         (!is_needed && state.reserved.insert(copy.clone())).then(|| Reservation(self.state.clone(), copy))
     }
 

@@ -74,7 +74,8 @@ pub struct SessionRead {
 }
 
 impl Planned {
-    pub fn new(coordinator: &Coordinator, workers: Vec<Peer>, epoch: Epoch, recipe: Recipe) -> Result<Self> {
+    pub fn new(coordinator: &Coordinator, mut workers: Vec<Peer>, epoch: Epoch, recipe: Recipe) -> Result<Self> {
+        let fit = coordinator.databases.select(&recipe.query, &mut workers);
         let (names, mut query) = (workers.iter().map(|worker| worker.name.clone()).collect_vec(), recipe.query.clone());
         for plan in query.plans_mut() {
             plan.visit_mut(&mut |plan| {
@@ -84,7 +85,7 @@ impl Planned {
             });
         }
         let mut dataflow = distribute(query, &names, &coordinator.peer.name, &recipe.settings)?;
-        place(&mut dataflow, &recipe.settings)?;
+        place(&mut dataflow, &recipe.settings, &fit)?;
         Ok(Self { dataflow, workers, epoch, recipe })
     }
 
@@ -180,7 +181,9 @@ impl Coordinator {
                     metrics.last_mut().into_iter().for_each(|root| root.add(abandoned.clone()));
                     return Ok(metrics);
                 }
-                Err(error) if driver.has_answered() || !error.is_retryable() => return Err(error),
+                Err(error) if driver.has_answered() || !(error.is_retryable() || error.is_conflict()) => {
+                    return Err(error);
+                }
                 Err(error) => error,
             };
             drop(driver);

@@ -45,7 +45,8 @@ impl Coordinator {
         let (claimed, committed) = (self.claimed().await?, self.committed_writes().await?);
         let holdings: Holdings = self.engine.pool.json("SELECT shoal.holdings()", &[]).await?;
 
-        let no_moves = inventories.iter().any(|it| it.has_change_log).then(|| self.rebalancing.try_lock().ok()).flatten();
+        let no_moves =
+            inventories.iter().any(|it| it.has_change_log).then(|| self.rebalancing.try_lock().ok()).flatten();
         let (mut drops, mut reservations) = (Vec::new(), Vec::new());
         for (worker, inventory) in workers.iter().zip(&inventories) {
             for id in inventory.writes.iter().copied().filter(|id| !self.commits.is_attended(*id)).collect_vec() {

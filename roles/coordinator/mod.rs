@@ -1,10 +1,12 @@
 //! The coordinator: the front door for clients, and the keeper of the catalog and the list of workers.
 
+mod attach;
 mod barrier;
 mod branch;
 mod commit;
 mod copies;
 mod cut;
+mod databases;
 mod deadlocks;
 mod definitions;
 mod execution;
@@ -41,6 +43,7 @@ pub struct Coordinator {
     /// The catalog's database, the only one that clients can use.
     database: String,
     workers: membership::Membership,
+    databases: databases::Databases,
     definitions: definitions::DefinitionCache,
     statistics: shards::StatisticsCache,
     copies: copies::Copies,
@@ -63,6 +66,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
     let coordinator = Arc::new(Coordinator {
         database: catalog.run("SELECT current_database()", &[]).await?.unwrap_or_default(),
         workers: membership::Membership::open(&mut catalog, node.failure_timeout).await?,
+        databases: databases::Databases::open(&mut catalog).await?,
         definitions: definitions::DefinitionCache::new(load_dictionary(&mut catalog, None).await?),
         history: history::History::open(&mut catalog).await?,
         statistics: Default::default(),
@@ -97,6 +101,11 @@ pub async fn run(node: NodeSetup) -> Result<()> {
 impl Coordinator {
     async fn answer(self: Arc<Self>, request: Request, mut channel: Channel) -> Result<()> {
         match request {
+            Request::Introduce { name, profile } => {
+                channel.sender.send(&self.terms_for(&name, &profile).await).await?;
+                channel.sender.abandoned().await;
+                Ok(())
+            }
             Request::Join(candidate) => self.welcome(candidate, channel).await,
             _ => channel.sender.send(&Err::<(), _>(Error::protocol("this node is the coordinator"))).await.map(drop),
         }

@@ -4,6 +4,7 @@
 //! unfinished, and the scheduler then either replaces it or ends the query on every node.
 
 pub mod branches;
+mod delegate;
 mod driver;
 mod exchange;
 mod filter;
@@ -114,6 +115,9 @@ impl Engine {
                 let filter = Arc::new(JoinFilter::new(&channel.receiver.receive().await?));
                 self.mailboxes.lock().get(query, false).inspect(|mailbox| mailbox.post(part, filter));
                 channel.sender.send(&Ok::<_, Error>(())).await?;
+            }
+            Request::Delegate { plan, inputs, environment } => {
+                delegate::serve(self, (plan, inputs, environment), channel).await?
             }
             Request::Snapshot => self.snapshots.hold(&mut channel.sender).await?,
             Request::Lookup(lookup) => {

@@ -1,13 +1,15 @@
 //! Writes to distributed tables, against one PostgreSQL.
 
+mod bank;
 mod columns;
 mod concurrency;
+mod moves;
 mod statements;
 mod transactions;
 
 use itertools::Itertools;
 
-use crate::harness::{Client, Cluster};
+use crate::harness::{Client, Cluster, eventually};
 
 /// Fails unless all good copies of each shard of the tables in a schema hold the same rows.
 #[track_caller]
@@ -32,4 +34,12 @@ pub fn assert_copies_alike(cluster: &Cluster, schema: &str) {
     for (shard, digests) in digests.into_iter().into_group_map() {
         assert!(digests.iter().all_equal(), "the copies of {shard} differ");
     }
+}
+
+/// Returns once so many workers are up and no copy is stale.
+#[track_caller]
+fn await_repair(cluster: &Cluster, workers: usize) {
+    let whole =
+        "SELECT count(*) FROM shoal.nodes WHERE state = 'up' AND NOT EXISTS (SELECT FROM shoal.shards WHERE stale)";
+    eventually("every copy is good", || cluster.connect().value(whole) == workers.to_string());
 }

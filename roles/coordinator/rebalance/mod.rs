@@ -46,7 +46,12 @@ impl Coordinator {
         _ = self.engine.pool.run(interrupted, &[]).await;
         loop {
             tokio::time::sleep(REPAIR_INTERVAL).await;
-            if self.engine.pool.run("SELECT 1 FROM shoal.stale_copies LIMIT 1", &[]).await.is_ok_and(|any| any.is_some())
+            if self
+                .engine
+                .pool
+                .run("SELECT 1 FROM shoal.stale_copies LIMIT 1", &[])
+                .await
+                .is_ok_and(|any| any.is_some())
                 && let Err(error) = self.rebalance(&Goal::Repair, &CancellationToken::new(), None).await
             {
                 tracing::warn!("stale copies are rebuilt later: {error}");
@@ -55,12 +60,19 @@ impl Coordinator {
     }
 
     /// Tells `progress` of each move that is made.
-    pub(super) async fn rebalance(&self, goal: &Goal, stop: &CancellationToken, progress: Option<mpsc::UnboundedSender<String>>) -> Result<()> {
+    pub(super) async fn rebalance(
+        &self,
+        goal: &Goal,
+        stop: &CancellationToken,
+        progress: Option<mpsc::UnboundedSender<String>>,
+    ) -> Result<()> {
         let Some(_alone) = stop.run_until_cancelled(self.rebalancing.lock()).await else { return Ok(()) };
         let (moves, pool, mut ids) = (self.plan_moves(goal).await?, &self.engine.pool, Vec::new());
         for Move { shard, tables, from, to, .. } in &moves {
             let [from, to] = [from, to].map(|node| node.as_deref().unwrap_or_default());
-            ids.extend(pool.run("SELECT shoal.announce_move($1, $2, $3, $4)", &[tables, &shard.to_string(), from, to]).await?);
+            ids.extend(
+                pool.run("SELECT shoal.announce_move($1, $2, $3, $4)", &[tables, &shard.to_string(), from, to]).await?,
+            );
         }
         for (at, (planned, id)) in moves.iter().zip(&ids).enumerate() {
             if let Err(error) = self.make_move(&Mover { coordinator: self, planned, id }, stop).await {
@@ -79,27 +91,35 @@ impl Coordinator {
         let mut tries = 1..MOST_TRIES;
         loop {
             match mover.run(stop).await {
-                Err(error) if error.code != state::QUERY_CANCELED && tries.next().is_some() => tokio::time::sleep(RETRY_AFTER).await,
+                Err(error) if error.code != state::QUERY_CANCELED && tries.next().is_some() => {
+                    tokio::time::sleep(RETRY_AFTER).await
+                }
                 outcome => return outcome,
             }
         }
     }
 
     async fn plan_moves(&self, goal: &Goal) -> Result<Vec<Move>> {
-        if let Goal::Drain(worker) = goal {
-            self.engine.pool.run("SELECT shoal.set_capacity($1, 0)", &[worker]).await?;
-        }
         let Layout { mut capacities, mut units } = self.engine.pool.json("SELECT shoal.cluster_layout()", &[]).await?;
         capacities.retain(|node, _| self.workers.peer(node).is_some());
         let sizes = "SELECT coalesce(jsonb_object_agg(nspname, pg_table_size(c.oid)), '{}')
             FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE relkind = 'r' AND nspname ~ '^shoal_\\d'";
-        let workers = capacities.keys().filter(|_| !matches!(goal, Goal::Repair)).filter_map(|node| self.workers.peer(node));
+        let workers =
+            capacities.keys().filter(|_| !matches!(goal, Goal::Repair)).filter_map(|node| self.workers.peer(node));
         let ask = async |worker| self.run_on(&worker, vec![(sizes.to_owned(), Vec::new())], None).await;
         let answers = try_join_all(workers.map(&ask)).await?.into_iter().flatten().flatten();
-        let sizes: BTreeMap<String, f64> = answers.filter_map(|it| serde_json::from_str::<BTreeMap<_, _>>(&it).ok()).flatten().collect();
+        let sizes: BTreeMap<String, f64> =
+            answers.filter_map(|it| serde_json::from_str::<BTreeMap<_, _>>(&it).ok()).flatten().collect();
         for unit in &mut units {
-            unit.bytes = unit.storages.iter().filter_map(|storage| sizes.get(&shard_schema(*storage, unit.shard))).sum();
+            unit.bytes =
+                unit.storages.iter().filter_map(|storage| sizes.get(&shard_schema(*storage, unit.shard))).sum();
         }
-        tokio::task::block_in_place(|| plan(units, &capacities, goal))
+        let drained = if let Goal::Drain(worker) = goal { Some(worker) } else { None };
+        drained.and_then(|worker| capacities.get_mut(worker)).into_iter().for_each(|capacity| *capacity = 0.0);
+        let moves = tokio::task::block_in_place(|| plan(units, &capacities, goal))?;
+        if let Some(worker) = drained {
+            self.engine.pool.run("SELECT shoal.set_capacity($1, 0)", &[worker]).await?;
+        }
+        Ok(moves)
     }
 }

@@ -32,13 +32,11 @@ const REOPENED: Duration = Duration::from_millis(800);
 /// A replay that takes no longer can be repeated with writers held off.
 const SHORT_REPLAY: Duration = Duration::from_millis(150);
 const MOST_REPLAYS: usize = 30;
-const EXACT_TEXT: &str =
-    r#"{"DateStyle": "ISO", "TimeZone": "UTC", "IntervalStyle": "postgres", "extra_float_digits": "3", "bytea_output": "hex"}"#;
+const EXACT_TEXT: &str = r#"{"DateStyle": "ISO", "TimeZone": "UTC", "IntervalStyle": "postgres", "extra_float_digits": "3", "bytea_output": "hex"}"#;
 
 /// What `shoal.begin_move` gives for each table.
 #[derive(Deserialize)]
 struct Described {
-    /// Changes whenever the table's shards are redefined.
     version: String,
     relation: DescribedRelation,
     columns: String,
@@ -75,6 +73,7 @@ impl Mover<'_> {
     pub async fn run(&self, stop: &CancellationToken) -> Result<()> {
         // Its transaction keeps DDL off the tables, and records the switch.
         let mut catalog = self.coordinator.engine.branches.pool.lease(None).await?;
+        let backend = catalog.canceller.backend();
         let prepare = async {
             let parts = self.describe(&mut catalog).await?;
             let built = match self.planned.to.as_ref().filter(|_| !parts.is_empty()) {
@@ -87,8 +86,11 @@ impl Mover<'_> {
             }
             Ok::<_, Error>((parts, built, closed, since))
         };
-        let stopped = || Error::new(state::QUERY_CANCELED, "the move was cancelled");
-        let (parts, built, closed, since) = stop.run_until_cancelled(prepare).await.ok_or_else(stopped)??;
+        let (parts, built, closed, since) = tokio::select! {
+            prepared = prepare => prepared?,
+            () = stop.cancelled() => return Err(Error::new(state::QUERY_CANCELED, "the move was cancelled")),
+            () = self.is_in_the_way(backend) => return Err(outdated("the move has given way to a change of its tables")),
+        };
         self.switch(&parts, built.as_ref(), &mut catalog).await?;
         drop(closed);
         let record = "UPDATE shoal.move_log SET pause_ms = $2, rows = $3 WHERE id = $1";
@@ -96,13 +98,23 @@ impl Mover<'_> {
         self.coordinator.engine.pool.run(record, &[self.id, &pause.to_string(), &rows.to_string()]).await.map(drop)
     }
 
+    /// Resolves if DDL waits for the move's locks. Readers queue behind it, and the move may be waiting for them.
+    async fn is_in_the_way(&self, backend: i32) {
+        let is_awaited = |waits: Vec<(i32, i32)>| waits.iter().any(|(_, holder)| *holder == backend);
+        sleep(REOPENED).await;
+        while !self.coordinator.engine.branches.pool.lock_waits().await.is_ok_and(is_awaited) {
+            sleep(REOPENED).await;
+        }
+    }
+
     /// The tables for which the move is still to be made.
     async fn describe(&self, catalog: &mut Connection) -> Result<Vec<Part>> {
         let (coordinator, Move { group, shard, from, to, .. }) = (self.coordinator, self.planned);
         let [from, to] = [from, to].map(|node| node.as_deref().unwrap_or_default());
         catalog.run("BEGIN", &[]).await?;
-        let all: Vec<Described> =
-            catalog.json("SELECT shoal.begin_move($1, $2, $3, $4)", &[&group.to_string(), &shard.to_string(), from, to]).await?;
+        let all: Vec<Described> = catalog
+            .json("SELECT shoal.begin_move($1, $2, $3, $4)", &[&group.to_string(), &shard.to_string(), from, to])
+            .await?;
         let details = self.details().await?;
         let part = |described: Described| {
             let shards = described.relation.table(&details.dictionary)?.shards;
@@ -147,7 +159,8 @@ impl Mover<'_> {
         }
         let unavailable = |holders: &str| parts[0].shards.unavailable(shard, holders);
         let target = coordinator.workers.peer(target).ok_or_else(|| unavailable(target))?;
-        let source = self.sources(parts).pop().ok_or_else(|| unavailable(&parts[0].shards.placements[shard].join(" and ")))?;
+        let source =
+            self.sources(parts).pop().ok_or_else(|| unavailable(&parts[0].shards.placements[shard].join(" and ")))?;
         let shipping = coordinator.definitions.shipping.lock().await;
         coordinator.ship_objects(&self.details().await?.objects, std::slice::from_ref(&target)).await?;
         drop(shipping);
@@ -157,12 +170,16 @@ impl Mover<'_> {
         for Part { shards, described } in parts {
             let (schema, table) = (shard_schema(shards.storage, shard), shards.sql_name(shard));
             let named = |last: &String| vec![schema.clone(), shards.relation.clone(), last.clone()];
-            let on_target = async |sql: &str, parameters| coordinator.run_on(&built.target, vec![(sql.to_owned(), parameters)], None).await;
+            let on_target = async |sql: &str, parameters| {
+                coordinator.run_on(&built.target, vec![(sql.to_owned(), parameters)], None).await
+            };
             self.report("copying", built.rows).await?;
             on_target("SELECT shoal.drop_shard($1)", vec![schema.clone()]).await?;
             on_target("SELECT shoal.create_shard($1, $2, $3)", named(&described.columns)).await?;
             // One statement has one snapshot, so it clears the log of exactly the changes that the rows include.
-            let all = format!("WITH gone AS (DELETE FROM shoal.change_log WHERE shard = $1) SELECT ROW(t.*)::text, true FROM {table} t");
+            let all = format!(
+                "WITH gone AS (DELETE FROM shoal.change_log WHERE shard = $1) SELECT ROW(t.*)::text, true FROM {table} t"
+            );
             let rows = self.transfer(&built, &[(shards, all)], true).await?;
             on_target("SELECT shoal.shape_shard($1, $2, $3)", named(&described.features)).await?;
             on_target(&format!("ANALYZE {table}"), Vec::new()).await?;
@@ -210,7 +227,9 @@ impl Mover<'_> {
             Branch::open(&self.coordinator.engine, worker.clone(), start)
         });
         let (shard, mut count) = (self.planned.shard, 0);
-        let ask = |(shards, sql): &(&Shards, String)| source.send(WriteStep::run(sql, vec![shard_schema(shards.storage, shard)]));
+        let ask = |(shards, sql): &(&Shards, String)| {
+            source.send(WriteStep::run(sql, vec![shard_schema(shards.storage, shard)]))
+        };
         for (mut replies, (shards, _)) in queries.iter().map(ask).collect_vec().into_iter().zip(queries) {
             let (mut chunk, mut bytes, mut is_last) = (Vec::new(), 0, false);
             while !is_last {
@@ -241,13 +260,17 @@ impl Mover<'_> {
         let (coordinator, Move { shard, from, to, .. }) = (self.coordinator, self.planned);
         let _alone = coordinator.copies.changing.lock().await;
         let sources = self.sources(parts);
-        if !built.map_or_else(|| sources.iter().any(|it| Some(&it.name) != from.as_ref()), |it| sources.contains(&it.source)) {
+        if !built
+            .map_or_else(|| sources.iter().any(|it| Some(&it.name) != from.as_ref()), |it| sources.contains(&it.source))
+        {
             return Err(outdated("the copy that was to stay has failed"));
         }
         let (number, [from, to]) = (shard.to_string(), [from, to].map(|node| node.as_deref().unwrap_or_default()));
         for Part { shards, described } in parts {
             let storage = shards.storage.to_string();
-            catalog.run("SELECT shoal.end_move($1, $2, $3, $4, $5)", &[&storage, &described.version, &number, from, to]).await?;
+            catalog
+                .run("SELECT shoal.end_move($1, $2, $3, $4, $5)", &[&storage, &described.version, &number, from, to])
+                .await?;
         }
         let committed = catalog.script("COMMIT").await;
         // Whether or not that has worked, no write may go on by other copies than those that the catalog has.

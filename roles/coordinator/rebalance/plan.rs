@@ -90,7 +90,8 @@ impl Planner<'_> {
     /// A worker's load within a group and over all, with so much more, each for its capacity.
     fn load(&self, node: &str, group: i64, more: f64) -> [f64; 2] {
         let held = || self.units.iter().filter(|unit| !unit.is_reference && unit.is_on(node));
-        let sums: [f64; 2] = [held().filter(|it| it.group == group).map(Unit::weight).sum(), held().map(Unit::weight).sum()];
+        let sums: [f64; 2] =
+            [held().filter(|it| it.group == group).map(Unit::weight).sum(), held().map(Unit::weight).sum()];
         sums.map(|sum| (sum + more) / self.capacities[node])
     }
 
@@ -123,7 +124,8 @@ impl Planner<'_> {
             };
             let spare = self.takers().filter(|other| !self.units[at].is_on(other));
             let load = |other: &&String| self.load(other, unit.group, unit.weight());
-            let spare = spare.min_by(|a, b| load(a).partial_cmp(&load(b)).unwrap_or(std::cmp::Ordering::Equal)).cloned();
+            let spare =
+                spare.min_by(|a, b| load(a).partial_cmp(&load(b)).unwrap_or(std::cmp::Ordering::Equal)).cloned();
             match spare {
                 _ if !has_to_go && (stale.is_empty() || capacity.is_none() || !has_source) => {}
                 _ if !has_to_go => self.add(at, Some(node.clone()), Some(node.clone())),
@@ -132,7 +134,10 @@ impl Planner<'_> {
                 Some(spare) => self.add(at, Some(node.clone()), Some(spare)),
                 // The copy waits for its worker to come back.
                 None if matches!(goal, Goal::Balance) => {}
-                None => return Err(fault("every other worker that is up has it already, or has no capacity").with_hint("Add a worker first.")),
+                None => {
+                    return Err(fault("every other worker that is up has it already, or has no capacity")
+                        .with_hint("Add a worker first."));
+                }
             }
         }
         Ok(())
@@ -160,12 +165,18 @@ impl Planner<'_> {
                     let reads = |node| preferred.get(&(unit.group, node)).copied().unwrap_or(0);
                     let spreads_reads = (slot == 0) == (reads(from) > reads(to));
                     if gains[0] > LEAST_GAIN || (gains[0] > -LEAST_GAIN && gains[1] > LEAST_GAIN) {
-                        choices.push(((gains.map(|gain| (gain / LEAST_GAIN).round() as i64), spreads_reads), at, from, to));
+                        choices.push((
+                            (gains.map(|gain| (gain / LEAST_GAIN).round() as i64), spreads_reads),
+                            at,
+                            from,
+                            to,
+                        ));
                     }
                 }
             }
         }
-        let best = choices.into_iter().rev().max_by_key(|((gains, spreads_reads), ..)| (gains[0], *spreads_reads, gains[1]));
+        let best =
+            choices.into_iter().rev().max_by_key(|((gains, spreads_reads), ..)| (gains[0], *spreads_reads, gains[1]));
         best.map(|(_, at, from, to)| (at, from.clone(), to.clone()))
     }
 }
@@ -188,7 +199,8 @@ mod tests {
             };
             let mut units = (0..shards).map(unit).collect_vec();
             // The first worker is down if that loses nothing, and else drained.
-            let mut capacities: BTreeMap<_, _> = (1..6).map(|at| (format!("w{at}"), f64::from(random.random_range(1..=2)))).collect();
+            let mut capacities: BTreeMap<_, _> =
+                (1..6).map(|at| (format!("w{at}"), f64::from(random.random_range(1..=2)))).collect();
             capacities.extend((replicas == 1).then(|| ("w0".into(), 0.0)));
             for Move { shard, from, to, .. } in plan(units.clone(), &capacities, &Goal::Balance).unwrap() {
                 assert!(!units[shard].is_on(to.as_ref().unwrap()));

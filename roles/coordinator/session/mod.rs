@@ -6,6 +6,8 @@
 
 mod alter;
 mod analyze;
+mod attach;
+mod attach_check;
 mod branches;
 mod context;
 mod control;
@@ -19,6 +21,7 @@ mod explain;
 mod extended;
 mod floor;
 mod floor_rewrite;
+mod load_partitions;
 mod lossy_text;
 mod messages;
 mod query;
@@ -127,6 +130,7 @@ impl Session {
     }
 
     async fn answer(&mut self, frame: Frame) -> Result<()> {
+        let frame = self.with_loads_as_calls(frame)?;
         match frame.tag {
             frontend::QUERY => self.simple_query(frame).await,
             frontend::FUNCTION_CALL => self.relay_cycle(frame).await,

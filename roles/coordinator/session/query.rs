@@ -136,7 +136,7 @@ impl Session {
     }
 
     /// Readies the workers for a statement, and gives its sources with their statistics.
-    async fn survey(&mut self, analysis: &Analysis) -> Result<Sources> {
+    pub(super) async fn survey(&mut self, analysis: &Analysis) -> Result<Sources> {
         self.ship_objects(&analysis.details, &self.coordinator.workers.up()).await?;
         let (coordinator, mut sources) = (self.coordinator.clone(), analysis.sources.clone());
         for relation in sources.relations.values_mut() {

@@ -4,6 +4,7 @@
 //! Shoal needs: relaying a client's own login and messages, adding statements to its open pipeline,
 //! and decoding `COPY` rows in place.
 
+pub mod attached;
 pub mod cancel;
 pub mod charset;
 pub mod connection;
@@ -12,7 +13,9 @@ pub mod copy_format;
 pub mod generate;
 pub mod key_filter;
 pub mod metadata;
+pub mod moments;
 pub mod pool;
+pub mod profile;
 pub mod ranks;
 pub mod wire;
 
@@ -46,6 +49,7 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         "DROP EVENT TRIGGER IF EXISTS shoal_after_ddl, shoal_after_drop, shoal_before_rewrite;",
         "SET LOCAL check_function_bodies = off;",
         NODE,
+        include_str!("sql/bounds.sql"),
         include_str!("sql/catalog.sql"),
         include_str!("sql/dictionary.sql"),
         include_str!("sql/analysis.sql"),
@@ -53,6 +57,8 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         include_str!("sql/columns.sql"),
         include_str!("sql/rebalance.sql"),
         include_str!("sql/distribute.sql"),
+        include_str!("sql/attach.sql"),
+        include_str!("sql/import.sql"),
         &settings,
     ];
     connection.script(&parts.concat()).await

@@ -97,6 +97,12 @@ LANGUAGE sql AS $$
   INSERT INTO shoal.move_log (tables, shard, source, target) VALUES ($1, $2, nullif($3, ''), nullif($4, '')) RETURNING id
 $$;
 
+-- Changes whenever a table's shards are redefined, or another table joins its group.
+CREATE OR REPLACE FUNCTION shoal.version_of(moved bigint) RETURNS text LANGUAGE sql STABLE AS $$
+  SELECT t.xmin::text || ' ' || (SELECT array_agg(storage ORDER BY storage)::text FROM shoal.tables WHERE colocation = t.colocation)
+  FROM shoal.tables t WHERE storage = moved
+$$;
+
 -- Locks a group's tables against DDL, and describes those that need this move. An empty name is no worker.
 CREATE OR REPLACE FUNCTION shoal.begin_move(moved bigint, number integer, source text, target text) RETURNS jsonb
 LANGUAGE plpgsql AS $$
@@ -106,7 +112,7 @@ BEGIN
     EXECUTE format('LOCK %s IN ROW EXCLUSIVE MODE', shell);
   END LOOP;
   RETURN to_jsonb(ARRAY(
-    SELECT shoal.blueprint(t) || jsonb_build_object('version', t.xmin::text) FROM shoal.tables t
+    SELECT shoal.blueprint(t) || jsonb_build_object('version', shoal.version_of(storage)) FROM shoal.tables t
     WHERE colocation = moved AND (
       SELECT CASE WHEN source = target THEN bool_or(node = source AND is_stale)
         ELSE (source = '' OR bool_or(node = source)) AND NOT bool_or(node = target) END
@@ -118,8 +124,10 @@ CREATE OR REPLACE FUNCTION shoal.end_move(moved bigint, version text, number int
 RETURNS void LANGUAGE plpgsql SET lock_timeout = '200ms' AS $$
 DECLARE shell regclass;
 BEGIN
-  -- The update also fails a TRUNCATE whose snapshot has the old placements.
-  UPDATE shoal.tables SET storage = storage WHERE storage = moved AND xmin::text = version RETURNING relation INTO shell;
+  PERFORM FROM shoal.tables WHERE storage = moved FOR NO KEY UPDATE;
+  -- The update fails a TRUNCATE whose snapshot has the old placements.
+  UPDATE shoal.tables SET storage = storage WHERE storage = moved AND shoal.version_of(moved) = version
+    RETURNING relation INTO shell;
   IF shell IS NULL THEN
     RAISE serialization_failure USING MESSAGE = 'a table was changed while its shard was moved';
   ELSIF source = '' THEN
