@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
-use postgres_protocol::message::backend::{DataRowBody, ErrorFields, Message};
+use postgres_protocol::message::backend::{DataRowBody, ERROR_RESPONSE_TAG, ErrorFields, Header, Message};
 use postgres_protocol::message::frontend;
 use shoal::error::state;
 use shoal::{Error, Result};
-use tokio_postgres::config::Host;
+use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::fallible_iterator::FallibleIterator;
 
 pub type Row = Vec<Option<String>>;
@@ -51,7 +51,10 @@ pub struct Connection {
 impl Connection {
     /// Logs in by SCRAM. With `patience`, a server that stays silent for that long is an error.
     pub fn open(url: &str, patience: Option<Duration>) -> Result<Self> {
-        let login: tokio_postgres::Config = url.parse()?;
+        let login: tokio_postgres::Config = url.parse().map_err(|error| Error::from(error).context("the URL"))?;
+        if login.get_ssl_mode() == SslMode::Require {
+            return Err(Error::config("the URL requires TLS, which this client does not speak"));
+        }
         let ([Host::Tcp(host)], [port], Some(user)) = (login.get_hosts(), login.get_ports(), login.get_user()) else {
             return Err(Error::config("a connection URL needs a user, a host and a port"));
         };
@@ -76,14 +79,23 @@ impl Connection {
 
     /// Runs `sql`, and sends `chunks` when it asks for `COPY` data.
     pub fn copy_in(&mut self, sql: &str, chunks: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Answer> {
+        self.try_copy_in(sql, chunks.into_iter().map(Ok))
+    }
+
+    /// Like `copy_in`, but an error among the chunks calls the `COPY` off, and is returned.
+    pub fn try_copy_in(
+        &mut self,
+        sql: &str,
+        mut chunks: impl Iterator<Item = Result<impl AsRef<[u8]>>>,
+    ) -> Result<Answer> {
         frontend::query(sql, &mut self.outgoing)?;
-        let mut chunks = chunks.into_iter();
         let (mut current, mut outcome) = (Answer::default(), Ok(Answer::default()));
+        let mut abandoned = None;
         loop {
             let message = match self.exchange() {
                 Ok(message) => message,
                 // A fatal error says more than the closed connection that follows it.
-                Err(lost) => return outcome.and(Err(lost)),
+                Err(lost) => return abandoned.map_or(outcome.and(Err(lost)), Err),
             };
             match message {
                 Message::RowDescription(body) => {
@@ -94,21 +106,54 @@ impl Connection {
                 }
                 Message::DataRow(body) => current.rows.push(text_row(&body)?),
                 Message::CopyData(body) => current.copied.extend_from_slice(body.data()),
-                Message::CopyInResponse(_) => {
-                    for chunk in &mut chunks {
-                        frontend::CopyData::new(chunk.as_ref())?.write(&mut self.outgoing);
-                        self.flush()?;
-                    }
-                    frontend::copy_done(&mut self.outgoing);
-                }
+                Message::CopyInResponse(_) => abandoned = self.send_chunks(&mut chunks)?,
                 Message::CommandComplete(body) => {
                     outcome = Ok(Answer { tag: body.tag()?.to_owned(), ..std::mem::take(&mut current) });
                 }
                 Message::ErrorResponse(body) => outcome = Err(refusal(body.fields())?),
-                Message::ReadyForQuery(_) => return outcome,
+                Message::ReadyForQuery(_) => return abandoned.map_or(outcome, Err),
                 _ => {}
             }
         }
+    }
+
+    /// Sends the data of a `COPY`, up to a chunk that is an error or until the server has refused it.
+    fn send_chunks(&mut self, chunks: impl Iterator<Item = Result<impl AsRef<[u8]>>>) -> Result<Option<Error>> {
+        for chunk in chunks {
+            match chunk {
+                Ok(chunk) => frontend::CopyData::new(chunk.as_ref())?.write(&mut self.outgoing),
+                Err(error) => {
+                    frontend::copy_fail("the client cannot read its data", &mut self.outgoing)?;
+                    return Ok(Some(error));
+                }
+            }
+            self.flush()?;
+            if self.has_refusal_waiting()? {
+                break;
+            }
+        }
+        frontend::copy_done(&mut self.outgoing);
+        Ok(None)
+    }
+
+    fn has_refusal_waiting(&mut self) -> Result<bool> {
+        let mut received = [0; 4096];
+        self.stream.set_nonblocking(true)?;
+        // A lost connection shows at the next write.
+        while let Ok(length @ 1..) = self.stream.read(&mut received) {
+            self.incoming.extend_from_slice(&received[..length]);
+        }
+        self.stream.set_nonblocking(false)?;
+        while let Some(header) = Header::parse(&self.incoming).map_err(Error::protocol)? {
+            if header.tag() == ERROR_RESPONSE_TAG {
+                return Ok(true);
+            }
+            // Nothing else that can come now, such as a notice, is of use.
+            if Message::parse(&mut self.incoming).map_err(Error::protocol)?.is_none() {
+                break;
+            }
+        }
+        Ok(false)
     }
 
     fn authenticate(&mut self, password: &[u8]) -> Result<()> {
