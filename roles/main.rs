@@ -1,4 +1,4 @@
-//! `node`, Shoal's one binary: a coordinator, a worker, or the tools that run a local cluster.
+//! `node`, Shoal's one binary: a coordinator, a worker, or the tools that run a local cluster and load files.
 
 mod client;
 mod cluster;
@@ -7,6 +7,7 @@ mod coordinator;
 mod data_folder;
 mod demo;
 mod engine;
+mod load;
 mod private_postgres;
 mod process;
 mod settings;
@@ -53,6 +54,8 @@ enum Tool {
     Cluster(cluster::Arguments),
     /// Load a small TPC-H into a local cluster and query it
     Demo(demo::Arguments),
+    /// Load CSV, TSV or Parquet files into a table, all or nothing
+    Load(load::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -69,8 +72,10 @@ fn main() -> ExitCode {
         .init();
     let Err(error) = run(arguments) else { return ExitCode::SUCCESS };
     eprintln!("error: {error}");
-    if let Some(hint) = error.field(b'H') {
-        eprintln!("hint: {hint}");
+    for (tag, label) in [(b'D', "detail"), (b'H', "hint")] {
+        if let Some(text) = error.field(tag) {
+            eprintln!("{label}: {text}");
+        }
     }
     ExitCode::FAILURE
 }
@@ -79,6 +84,7 @@ fn run(arguments: Arguments) -> Result<()> {
     match (arguments.tool, arguments.role) {
         (Some(Tool::Cluster(arguments)), _) => cluster::run(arguments),
         (Some(Tool::Demo(arguments)), _) => demo::run(arguments),
+        (Some(Tool::Load(arguments)), _) => load::run(arguments),
         (None, Some(role)) => {
             let (name, file) = (arguments.name.as_deref(), arguments.config.as_deref());
             startup::run(role, NodeConfig::load(role, name, file, &arguments.overrides)?)

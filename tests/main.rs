@@ -11,6 +11,7 @@ mod harness;
 mod kernels;
 mod lifecycle;
 mod limits;
+mod load;
 mod recovery;
 mod resources;
 mod tpch;
