@@ -111,9 +111,13 @@ fn encodings_and_compression() {
     ] {
         assert_eq!(sales.loaded(file, ""), CLEAN_ROWS);
     }
+    assert_eq!(sales.loaded(b"id,amount\n1,\xa35.25\n", ""), ["1|~|5.25|~"]);
     let russian = encoding_rs::WINDOWS_1251.encode("id,name\n1,Привет из Москвы\n").0;
     sales.refuses(&russian, "", &["f, line 2", "--encoding windows-1251"]);
     assert_eq!(sales.loaded(&russian, "--encoding cp1251"), ["1|Привет из Москвы|~|~"]);
+    let mac = encoding_rs::MACINTOSH.encode(CLEAN).0;
+    sales.refuses(&mac, "", &["f, line 2", "--encoding"]);
+    assert_eq!(sales.loaded(&mac, "--encoding macintosh"), CLEAN_ROWS);
     sales.refuses([CLEAN.as_bytes(), b"3,caf\xe9,1,\n"].concat(), "", &["f, line 4", "not UTF-8"]);
     sales.refuses([&western, "3,café,1,\n".as_bytes()].concat(), "", &["f, line 4", "this line is UTF-8"]);
     sales.refuses(gzip(CLEAN).split_last_chunk::<6>().unwrap().0, "", &["cut off"]);
@@ -138,6 +142,8 @@ fn layouts() {
     sales.refuses("id,name\n1,Smith, J\n", "", &["f, line 2: 3 fields instead of 2"]);
     sales.refuses("id,name,day\n1,a,\n2,b,,\n", "", &["f, line 3: 4 fields, but line 2 has 3"]);
     sales.refuses("id,name\n1,\"open\n2,b\n", "", &["f, line 2: field 2 is never closed"]);
+    sales.refuses("name,amount\n,kg\na,1\n", "", &["f, line 2, column amount", "--skip-first 1"]);
+    assert_eq!(sales.loaded("name,amount\n,kg\na,1\n", "--skip-first 1"), ["~|a|1|~"]);
     sales.refuses("name,amount\na,1\nTotal,1\n", "", &["f, line 3", "--skip-last 1"]);
     assert_eq!(sales.loaded("name,amount\na,1\nTotal,1\n", "--skip-last 1"), ["~|a|1|~"]);
     sales.refuses(format!("9,above,1,2024-01-01\n{CLEAN}"), "", &["f, line 1", "could be data", "--skip 1"]);
@@ -168,6 +174,7 @@ fn an_ambiguous_value_is_settled_by_the_file_or_a_flag() {
     let mut t = Loading::new("load_doubts", "id int, a numeric, b numeric, c date, d date");
     t.refuses("id;a\n1;1.234\n", "", &["f, line 2, column a", "1.234 or 1234", "--decimal"]);
     t.refuses("id,a\n1,\"1,234\"\n", "", &["f, line 2, column a", "--decimal"]);
+    t.refuses("id,a\n1.000,1\n", "", &["f, line 2, column id", "--decimal"]);
     assert_eq!(t.loaded("id;a\n1;1.234\n", "--decimal comma"), ["1|1234|~|~|~"]);
     assert_eq!(t.loaded("id,a\n1,1.234\n", ""), ["1|1.234|~|~|~"]);
     assert_eq!(t.loaded("id,a,b\n1,1.234,\"0,5\"\n", ""), ["1|1234|0.5|~|~"]);

@@ -43,8 +43,8 @@ pub struct Arguments {
     /// The folder of a local cluster [default: .shoal]
     #[arg(long)]
     dir: Option<PathBuf>,
-    /// A connection URL, used unless --dir is given
-    #[arg(long, env = "SHOAL_URL", hide_env_values = true)]
+    /// A connection URL [default: $SHOAL_URL, unless --dir is given]
+    #[arg(long, conflicts_with = "dir")]
     url: Option<String>,
     #[command(flatten)]
     options: Options,
@@ -75,8 +75,8 @@ pub fn run(arguments: Arguments) -> Result<()> {
 }
 
 fn connect(Arguments { dir, url, options, .. }: &Arguments) -> Result<Connection> {
-    let url = match (dir, url) {
-        (None, Some(url)) => url.clone(),
+    let url = match (dir, url.clone().or_else(|| std::env::var("SHOAL_URL").ok().filter(|url| !url.is_empty()))) {
+        (None, Some(url)) => url,
         _ => LocalCluster::open(dir.as_deref().unwrap_or(DEFAULT_FOLDER.as_ref()))?.url()?,
     };
     let mut connection = Connection::open(&url, None)?;

@@ -21,6 +21,9 @@ pub struct Options {
     /// Ignore so many lines at the top
     #[arg(long, value_name = "LINES", default_value_t = 0)]
     pub skip: u64,
+    /// Ignore so many rows below the header, such as units
+    #[arg(long, value_name = "ROWS", default_value_t = 0)]
+    pub skip_first: usize,
     /// Ignore so many rows at the bottom, such as totals
     #[arg(long, value_name = "ROWS")]
     pub skip_last: Option<usize>,

@@ -1,5 +1,7 @@
 //! The table to load, and the matching of a file's names to its columns.
 
+use std::collections::HashMap;
+
 use itertools::Itertools;
 use shoal::types::text::{quote_identifier, quote_literal};
 use shoal::{Error, Result};
@@ -36,6 +38,7 @@ pub struct Column {
 pub struct Table {
     pub sql_name: String,
     pub columns: Vec<Column>,
+    by_folded_name: HashMap<String, Vec<usize>>,
     /// The session's zone, in which the server reads times that name none.
     pub time_zone: String,
 }
@@ -78,18 +81,18 @@ impl Table {
              FROM typed JOIN pg_catalog.pg_type ON oid = type WHERE typtype <> 'd' ORDER BY attnum",
             quote_literal(&sql_name)
         );
-        let columns = connection.query(&query)?.rows.into_iter().map(Column::from_row).try_collect()?;
+        let columns: Vec<Column> = connection.query(&query)?.rows.into_iter().map(Column::from_row).try_collect()?;
         let time_zone = connection.query("SHOW TimeZone")?.first_column().concat();
-        Ok(Self { sql_name, columns, time_zone })
+        let by_folded_name = (0..columns.len()).into_group_map_by(|at| folded(&columns[*at].name));
+        Ok(Self { sql_name, columns, by_folded_name, time_zone })
     }
 
     /// The column of this name; or else the only one that differs from it just in case, spaces and dashes.
     pub fn column_named(&self, name: &str) -> Option<usize> {
-        let exact = self.columns.iter().position(|column| column.name == name);
-        exact.or_else(|| {
-            let alike = |column: &Column| folded(&column.name).eq(folded(name));
-            self.columns.iter().positions(alike).exactly_one().ok().filter(|_| folded(name).next().is_some())
-        })
+        let folded = folded(name);
+        let alike = self.by_folded_name.get(&folded)?.iter().copied();
+        let exact = alike.clone().find(|at| self.columns[*at].name == name);
+        exact.or_else(|| alike.exactly_one().ok().filter(|_| !folded.is_empty()))
     }
 
     /// The targets of fields that go by position: those of `--columns`, or the table's own order.
@@ -196,6 +199,9 @@ impl Column {
     }
 }
 
-fn folded(name: &str) -> impl Iterator<Item = char> {
-    name.chars().filter(|it| !it.is_whitespace() && !"_-.#\u{feff}".contains(*it)).flat_map(char::to_lowercase)
+fn folded(name: &str) -> String {
+    name.chars()
+        .filter(|it| !it.is_whitespace() && !"_-.#\u{feff}".contains(*it))
+        .flat_map(char::to_lowercase)
+        .collect()
 }

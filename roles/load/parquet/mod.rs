@@ -87,7 +87,7 @@ impl<'a> ParquetRecords<'a> {
             in_file_order.zip(batch.schema().fields().iter().zip(batch.columns()))
         {
             let in_column = |error: Error| error.context(format!("{}, column {}", source.input.name, column.name));
-            let array = print::flattened(array).map_err(in_column)?;
+            let array = print::flattened(array, column.kind).map_err(in_column)?;
             let mut printer = Printer::new(field, &array, column.kind).map_err(in_column)?;
             for (row, record) in self.records.iter_mut().enumerate() {
                 record.fields.resize(*position, (0..0, Form::Null));

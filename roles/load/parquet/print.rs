@@ -26,25 +26,37 @@ pub struct Printer<'a> {
 }
 
 /// The array in one of the few layouts that a `Printer` knows.
-pub fn flattened(array: &ArrayRef) -> Result<ArrayRef> {
-    Ok(cast(array, &flat_type(array.data_type(), false)?)?)
+pub fn flattened(array: &ArrayRef, kind: Kind) -> Result<ArrayRef> {
+    Ok(cast(array, &flat_type(array.data_type(), kind == Kind::TimestampTz)?)?)
 }
 
-fn flat_type(data_type: &DataType, is_item: bool) -> Result<DataType> {
+/// Times go `in_utc` where their zone is of no use: a timestamp[] column would drop the offset, and the offsets of old
+/// dates are printed without their seconds.
+fn flat_type(data_type: &DataType, in_utc: bool) -> Result<DataType> {
     use DataType::*;
     Ok(match data_type {
-        Dictionary(_, values) => flat_type(values, is_item)?,
+        Dictionary(_, values) => flat_type(values, in_utc)?,
         Utf8 | Utf8View => LargeUtf8,
         Binary | BinaryView | FixedSizeBinary(_) => LargeBinary,
         List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {
             LargeList(Arc::new(Field::clone(item).with_data_type(flat_type(item.data_type(), true)?)))
         }
-        // A timestamp[] column drops the offsets, so they had better all be zero.
-        Timestamp(unit, Some(_)) if is_item => Timestamp(*unit, Some("+00:00".into())),
+        Timestamp(unit, Some(_)) if in_utc => Timestamp(*unit, Some("+00:00".into())),
         // The reader keeps either the months or the rest.
         Interval(_) => {
             return Err(bad_file("Parquet's INTERVAL is not read").with_hint("Export the column as text."));
         }
+        Struct(fields)
+            if fields.find("metadata").is_some_and(|(_, it)| it.data_type().is_binary())
+                && fields.find("value").is_some() =>
+        {
+            return Err(bad_file("Parquet's VARIANT is not read").with_hint("Export the column as JSON text."));
+        }
+        // These become JSON as they are, unless they hold one of the above.
+        Struct(fields) => {
+            fields.iter().try_fold(data_type.clone(), |same, it| flat_type(it.data_type(), in_utc).map(|_| same))?
+        }
+        Map(entries, _) => flat_type(entries.data_type(), in_utc).map(|_| data_type.clone())?,
         other => other.clone(),
     })
 }

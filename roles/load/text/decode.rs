@@ -6,7 +6,7 @@
 use std::io::Read;
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{DecoderResult, Encoding, MACINTOSH, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use shoal::{Error, Result};
 
 use crate::load::bad_file;
@@ -101,11 +101,16 @@ impl<'a> Decoder<'a> {
         let sample = lines(&sample).filter(|line| !line.is_ascii()).take(LINES_TO_DETECT).collect::<Vec<_>>().concat();
         let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
         detector.feed(&sample, false);
-        let likeliest = detector.guess(None, Utf8Detection::Deny);
+        let likeliest = match detector.guess(None, Utf8Detection::Deny) {
+            _ if has_only_currency_signs(&sample) => WINDOWS_1252,
+            // The detector knows neither the Mac's code page nor those of DOS.
+            guess if guess == WINDOWS_1252 && has_symbols_in_words(&sample) => MACINTOSH,
+            guess => guess,
+        };
         let [western, other] = [WINDOWS_1252, likeliest].map(|it| it.decode_without_bom_handling(&sample).0);
         let example =
             |text: &str| excerpt(text.split([',', ';', '\t', '\n']).find(|it| !it.is_ascii()).unwrap_or(text));
-        if western != other {
+        if western != other || has_symbols_in_words(&sample) {
             return Err(bad_file("the text is not UTF-8, and the file does not tell its encoding").with_hint(format!(
                 "Pass --encoding {} for {}, --encoding windows-1252 for {}, or another.",
                 likeliest.name().to_lowercase(),
@@ -147,6 +152,24 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
         (false, true) => Some(UTF_16LE),
         _ => None,
     }
+}
+
+/// The detector takes the £ of £5 for a Polish letter.
+fn has_only_currency_signs(bytes: &[u8]) -> bool {
+    let mut words = bytes.split(|byte| byte.is_ascii() && !byte.is_ascii_alphabetic());
+    words.all(|word| word.is_ascii() || matches!(word, [0x80 | 0xa3]))
+}
+
+/// Whether Windows-1252 would make words such as M„rz, cafŽ or Wa³brzych, as it does of other code pages' letters.
+fn has_symbols_in_words(bytes: &[u8]) -> bool {
+    bytes.windows(3).any(|window| match *window {
+        [_, 0x81 | 0x8d | 0x8f | 0x90 | 0x9d, _] => true,
+        [b'a'..=b'z', 0x82 | 0x83 | 0x87..=0x8a | 0x8e | 0x9f, _] => true,
+        // The ellipsis, apostrophes, dashes, œ, the no-break space, ordinals and the middle dot.
+        [_, 0x85 | 0x92 | 0x96 | 0x97 | 0x9c | 0xa0 | 0xaa | 0xad | 0xb0 | 0xb4 | 0xb7 | 0xba, _] => false,
+        [before, 0x80..=0xbf, after] => before.is_ascii_alphabetic() && after.is_ascii_lowercase(),
+        _ => false,
+    })
 }
 
 fn lines(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {

@@ -122,8 +122,8 @@ impl Detector<'_> {
             let SampleRow { record, flaw, .. } = &sample.rows[at];
             let named = record.trimmed().filter_map(|name| self.table.column_named(name)).unique().count();
             // A value may happen to be a column's name.
-            let is_data = named < record.filled() && self.fit(record, &self.by_position).is_ok_and(|proven| proven);
-            (named > 0 && flaw.is_none() && !is_data).then_some((named, sample, at))
+            let is_data = || named < record.filled() && self.fit(record, &self.by_position).is_ok_and(|proven| proven);
+            (named > 0 && flaw.is_none() && !is_data()).then_some((named, sample, at))
         });
         scored.min_by_key(|(named, _, at)| (std::cmp::Reverse(*named), *at)).map(|(_, sample, at)| (sample, at))
     }

@@ -43,7 +43,14 @@ impl<'a> TextRecords<'a> {
         splitter.skip_lines(layout.lines_before_data).map_err(|error| at_line(error, &input.name, splitter.line))?;
         let unnamed = (0..layout.targets.len()).filter(|at| layout.targets[*at] == Target::Empty).collect();
         let (current, ahead) = Default::default();
-        Ok(Self { name: &input.name, layout, options, report, splitter, current, ahead, first: None, unnamed })
+        let mut records =
+            Self { name: &input.name, layout, options, report, splitter, current, ahead, first: None, unnamed };
+        for _ in 0..options.skip_first {
+            if !records.read(&mut Record::default())? {
+                break;
+            }
+        }
+        Ok(records)
     }
 
     /// Reads the next row that is neither blank nor the header again.

@@ -62,15 +62,22 @@ impl<'a> Conventions<'a> {
         Self { source, witnesses: source.fields.iter().map(|_| None).collect(), has_read_all: false }
     }
 
+    /// Whether the column is known to have decimal points.
+    pub fn has_points(&self, at: usize) -> bool {
+        let shown = self.witnesses[at].as_ref().map(|witness| witness.convention);
+        self.source.options.decimal.map(Convention::Decimal).or(shown) == Some(Convention::Decimal(DecimalMark::Point))
+    }
+
     pub fn decimal_mark(&mut self, at: usize, shows: Shows, text: &str, line: u64) -> Result<DecimalMark> {
         let flag = self.source.options.decimal.map(Convention::Decimal);
         if let Some(Convention::Decimal(mark)) = self.settle(at, shows, flag, text, line)? {
             return Ok(mark);
         }
-        // Programs that write decimal commas delimit with something else.
+        // Programs that write decimal commas delimit with something else. But 1,234 as a fraction, and 1.000
+        // as an integer, are odd enough to ask.
         let is_plain_csv = || {
             self.source.is_split_by_commas()
-                && (text.contains('.') || self.source.fields[at].1.kind == Kind::Integer)
+                && text.contains(if self.source.fields[at].1.kind == Kind::Integer { ',' } else { '.' })
                 && self.shown_elsewhere(at).all(|shown| shown == Convention::Decimal(DecimalMark::Point))
         };
         if shows == Shows::Nothing || is_plain_csv() {

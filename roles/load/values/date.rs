@@ -42,9 +42,23 @@ pub struct Moment<'a> {
     is_before_christ: bool,
 }
 
-/// The shape that needs no work; the server checks its values.
-pub fn is_plain(text: &str) -> bool {
-    matches!(text.as_bytes(), [a, b, c, d, b'-', e, f, b'-', g, h] if [a, b, c, d, e, f, g, h].iter().all(|it| it.is_ascii_digit()))
+/// Whether the text is in ISO's spelling and loses nothing in its column. The server checks its values.
+pub fn is_plain(text: &str, kind: Kind) -> bool {
+    const SHAPE: &[u8] = b"0000-00-00 00:00:00";
+    let length = if kind == Kind::Date { "0000-00-00".len() } else { SHAPE.len() };
+    let Some((start, rest)) = text.split_at_checked(length) else { return false };
+    let has_shape = start.bytes().zip(SHAPE).all(|(byte, wanted)| match wanted {
+        b'0' => byte.is_ascii_digit(),
+        b' ' => byte == b' ' || byte == b'T',
+        _ => byte == *wanted,
+    });
+    let zone = rest.strip_prefix('.').map_or(rest, |rest| rest.trim_start_matches(|it: char| it.is_ascii_digit()));
+    has_shape
+        && match kind {
+            Kind::Date => rest.is_empty(),
+            Kind::Timestamp => zone.is_empty(),
+            _ => matches!(zone, "Z" | "+00" | "+00:00"),
+        }
 }
 
 pub fn is_special(text: &str) -> bool {
@@ -54,6 +68,10 @@ pub fn is_special(text: &str) -> bool {
 impl<'a> Moment<'a> {
     /// None if it is no date; an error if it is one only by a flag that is not given.
     pub fn read(text: &'a str, options: &Options) -> Result<Option<Self>> {
+        // The sign of a negative year must not pass for a separator.
+        if text.starts_with(DATE_SEPARATORS) {
+            return Ok(None);
+        }
         let (rest, is_before_christ) = text.strip_suffix(" BC").map_or((text, false), |rest| (rest, true));
         let (first, after_first) = next_word(rest);
         let (days, rest) = if first.len() == 8 && is_digits(first) {
@@ -225,7 +243,7 @@ mod tests {
             assert_eq!(spelled(text, Kind::Date, &Options::default()).as_deref(), Some("2024-01-31"), "{text}");
         }
         let refused = "01/02/2024|31/01/24|31-Jan-24|45322|2024-02-30|13/13/2024|today|1 jui 2024|2024-01-31 10:00|\
-            2024-01|Jan 2024|2024-01-31 junk|01022024|";
+            2024-01|Jan 2024|2024-01-31 junk|01022024|-0043-03-15|";
         for text in refused.split('|') {
             assert_eq!(spelled(text, Kind::Date, &Options::default()), None, "{text}");
         }

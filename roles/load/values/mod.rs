@@ -61,12 +61,13 @@ struct Converter<'a> {
     noted: Vec<bool>,
     /// For each column, the first currency sign in it.
     currencies: Vec<Option<char>>,
+    is_first_row: bool,
 }
 
 impl<'a> Converter<'a> {
     fn new(source: &'a Source<'a>, report: &'a Report) -> Self {
         let (noted, currencies) = (vec![false; source.fields.len()], vec![None; source.fields.len()]);
-        Self { source, report, conventions: Conventions::new(source), noted, currencies }
+        Self { source, report, conventions: Conventions::new(source), noted, currencies, is_first_row: true }
     }
 
     fn append_row(&mut self, record: &Record, out: &mut String) -> Result<()> {
@@ -83,17 +84,22 @@ impl<'a> Converter<'a> {
             }
         }
         out.push('\n');
+        self.is_first_row = false;
         Ok(())
     }
 
     fn append_value(&mut self, at: usize, text: &str, form: Form, line: u64, out: &mut String) -> Result<()> {
         let (options, kind) = (self.source.options, self.source.fields[at].1.kind);
+        let is_first_row = self.is_first_row && form != Form::Printed;
         let not_a = |what: &str| {
+            let units = if is_first_row { " If this row holds units, pass --skip-first 1." } else { "" };
+            let word = excerpt(text).trim_matches('"').replace('\'', "'\\''");
             bad_file(format!("{} is not {what}", excerpt(text)))
-                .with_hint(format!("If it stands for a missing value, pass --null {}.", excerpt(text)))
+                .with_hint(format!("If it stands for a missing value, pass --null '{word}'.{units}"))
         };
         match kind {
             Kind::Integer | Kind::Fraction if number::is_plain_integer(text) => out.push_str(text),
+            Kind::Fraction if self.conventions.has_points(at) && number::is_plain_fraction(text) => out.push_str(text),
             Kind::Fraction if form == Form::Printed || number::is_special(text) => append_escaped(text, out)?,
             Kind::Integer | Kind::Fraction => {
                 let number = Number::read(text).ok_or_else(|| not_a("a number"))?;
@@ -113,8 +119,11 @@ impl<'a> Converter<'a> {
                 }
             }
             Kind::Boolean => out.push(if boolean(text).ok_or_else(|| not_a("true or false"))? { 't' } else { 'f' }),
-            Kind::Date if date::is_plain(text) => out.push_str(text),
-            Kind::Date | Kind::Timestamp | Kind::TimestampTz if date::is_special(text) => out.push_str(text),
+            Kind::Date | Kind::Timestamp | Kind::TimestampTz
+                if date::is_plain(text, kind) || date::is_special(text) =>
+            {
+                out.push_str(text)
+            }
             Kind::Date | Kind::Timestamp | Kind::TimestampTz => {
                 let moment = Moment::read(text, options)?.ok_or_else(|| not_a("a date in a known spelling"))?;
                 let order = self.conventions.date_order(at, moment.shows(), text, line)?;

@@ -29,6 +29,11 @@ pub fn is_plain_integer(text: &str) -> bool {
     !digits.is_empty() && is_digits(digits)
 }
 
+pub fn is_plain_fraction(text: &str) -> bool {
+    let point = text.bytes().position(|byte| byte == b'.');
+    point.is_some_and(|at| is_plain_integer(&text[..at]) && is_digits(&text[at + 1..]))
+}
+
 pub fn is_special(text: &str) -> bool {
     let word = text.strip_prefix(['-', '+']).unwrap_or(text);
     ["nan", "inf", "infinity"].iter().any(|special| special.eq_ignore_ascii_case(word))
