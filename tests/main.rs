@@ -12,6 +12,7 @@ mod harness;
 mod kernels;
 mod lifecycle;
 mod limits;
+mod load;
 mod placement;
 mod recovery;
 mod resources;
