@@ -16,8 +16,8 @@ pub const COORDINATOR: &str = "coordinator";
 pub const CERTIFICATES_FOLDER: &str = "certificates";
 pub const DEFAULT_FOLDER: &str = ".shoal";
 pub const DEFAULT_PORT: u16 = 5433;
-/// One for a worker's heartbeat, and one for its statements.
-pub const FEWEST_CONNECTIONS: usize = 2;
+/// A private server has 400, some of which are for people who look into it.
+const PRIVATE_CONNECTIONS: usize = 380;
 const DEFAULT_FILE: &str = "cluster.toml";
 
 /// Everything that a role needs to run.
@@ -89,9 +89,6 @@ impl NodeConfig {
         if failure_timeout_ms <= heartbeat_ms {
             return Err(Error::config("failure_timeout_ms must be greater than heartbeat_ms"));
         }
-        if name != COORDINATOR && settings.connections.is_some_and(|most| most.get() < FEWEST_CONNECTIONS) {
-            return Err(Error::config(format!("connections: a worker needs at least {FEWEST_CONNECTIONS}")));
-        }
         let database = match &settings.database {
             Some(url) => Database::Given(Box::new(parse_login(url)?)),
             None => {
@@ -113,6 +110,7 @@ impl NodeConfig {
     }
 
     pub fn into_setup(self, database: tokio_postgres::Config, identity: Identity) -> NodeSetup {
+        let is_private_worker = self.name != COORDINATOR && matches!(self.database, Database::Private(_));
         NodeSetup {
             name: self.name,
             address: self.address,
@@ -123,7 +121,10 @@ impl NodeConfig {
             read_only: self.settings.read_only.unwrap_or(false),
             identity,
             cores: self.settings.cores.map_or_else(machine_cores, usize::from),
-            connections: self.settings.connections.map_or(48, usize::from),
+            connections: self
+                .settings
+                .connections
+                .map_or(if is_private_worker { PRIVATE_CONNECTIONS } else { 48 }, usize::from),
             query_memory: self.settings.query_memory_mb.map_or(4096, usize::from).saturating_mul(1 << 20),
             concurrent_queries: self.settings.concurrent_queries.map_or(32, usize::from),
             heartbeat: self.heartbeat,

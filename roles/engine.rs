@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use shoal::database::postgres::allotment::Allotment;
 use shoal::database::postgres::pool::Pool;
 use shoal::flow::protocol::Request;
 use shoal::flow::{Engine, Resources};
@@ -17,16 +18,21 @@ const STACK_SIZE: usize = 256 << 20;
 const LISTENING_STEPS: u32 = 15;
 
 /// The engine, and how peers reach it.
-pub fn start(node: &NodeSetup) -> Result<(Arc<Engine>, Peer)> {
+pub fn start(node: &NodeSetup, connections: Allotment) -> Result<(Arc<Engine>, Peer)> {
     let mut threads = tokio::runtime::Builder::new_multi_thread();
     threads.worker_threads(node.cores.max(2)).thread_name("compute").thread_stack_size(STACK_SIZE).enable_all();
     // It serves until the process ends, and cannot be shut down from inside the runtime of the actors.
     let compute = Box::leak(Box::new(threads.build()?)).handle().clone();
     let network = Network::bind(node.address, &node.identity)?;
     let peer = Peer { name: node.name.clone(), address: network.address()?, incarnation: rand::random() };
-    let pool = Pool::new(node.database.clone(), node.connections, node.cores);
-    let resources =
-        Resources { compute, cores: node.cores, memory: node.query_memory, spill_folder: &node.data.join("spill") };
+    let pool = Pool::new(node.database.clone(), connections.statements, node.cores);
+    let resources = Resources {
+        compute,
+        cores: node.cores,
+        memory: node.query_memory,
+        connections,
+        spill_folder: &node.data.join("spill"),
+    };
     Ok((Engine::new(&node.name, network, pool, resources)?, peer))
 }
 

@@ -39,7 +39,7 @@ pub struct Settings {
     /// Cores to compute on [default: all]
     #[arg(long, env = "SHOAL_CORES", value_name = "N")]
     pub cores: Option<NonZeroUsize>,
-    /// Most connections to the node's database [default: 48]
+    /// Most connections to the node's database [default: 48, or 380 for a worker's private one]
     #[arg(long, env = "SHOAL_CONNECTIONS", value_name = "N")]
     pub connections: Option<NonZeroUsize>,
     /// Memory for queries on this node [default: 4096]

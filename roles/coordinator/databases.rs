@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use parking_lot::Mutex;
 use shoal::Result;
-use shoal::catalog::Table;
-use shoal::catalog::attachment::LocaleFit;
+use shoal::catalog::attachment::{Fit, LocaleFit};
+use shoal::catalog::{Method, Table};
 use shoal::database::postgres::connection::Connection;
 use shoal::database::postgres::profile::{Locale, Profile};
 use shoal::flow::protocol::{Standing, Terms};
@@ -22,8 +22,12 @@ pub struct Databases {
     standings: Mutex<HashMap<String, Standing>>,
 }
 
-fn holds(worker: &str, table: &Table) -> bool {
-    table.shards.iter().flat_map(|shards| shards.placements.iter().flatten()).any(|holder| holder == worker)
+pub fn holders(table: &Table) -> impl Iterator<Item = &String> {
+    table.shards.iter().flat_map(|shards| shards.placements.iter().flatten())
+}
+
+fn holds_any(worker: &str, tables: &[&Table]) -> bool {
+    tables.iter().any(|table| holders(table).any(|holder| holder == worker))
 }
 
 impl Databases {
@@ -40,17 +44,31 @@ impl Databases {
         self.standings.lock().get(worker).is_some_and(|standing| standing.is_read_only)
     }
 
-    pub fn is_standby(&self, worker: &str) -> bool {
+    fn is_standby(&self, worker: &str) -> bool {
         self.standings.lock().get(worker).is_some_and(|standing| standing.origin.is_standby)
     }
 
-    /// Leaves out the read-only workers that have none of the query's tables, and tells how the rest fit.
+    /// Whether a query of these tables has any use for a worker.
+    pub fn serves(&self, worker: &str, tables: &[&Table]) -> bool {
+        !self.is_read_only(worker) || holds_any(worker, tables)
+    }
+
+    /// How the databases of these workers fit. Of one that has yet to join, anything has to be expected.
+    pub fn fit<'w>(&self, workers: impl Iterator<Item = &'w String>) -> LocaleFit {
+        let (standings, unknown) =
+            (self.standings.lock(), LocaleFit { order: Fit::Not, classes: Fit::Not, is_foreign: true });
+        let fits = workers.map(|worker| standings.get(worker).map_or(&unknown, |standing| &standing.fit).clone());
+        fits.fold(LocaleFit::default(), LocaleFit::shared_with)
+    }
+
+    /// Keeps the workers that serve the query, and tells how they fit.
     pub fn select(&self, query: &Query, workers: &mut Vec<Peer>) -> LocaleFit {
         let tables: Vec<_> = query.plans().flat_map(tables).collect();
-        workers.retain(|it| !self.is_read_only(&it.name) || tables.iter().any(|table| holds(&it.name, table)));
-        let standings = self.standings.lock();
-        let fits = workers.iter().filter_map(|worker| Some(standings.get(&worker.name)?.fit.clone()));
-        fits.fold(LocaleFit::default(), LocaleFit::shared_with)
+        // A reference table joins in place only if all workers have it, which is worth more than a helping hand.
+        let mut shards = tables.iter().flat_map(|table| &table.shards);
+        let needs_copies = shards.any(|shards| shards.is_attached() && shards.method == Method::Reference);
+        workers.retain(|it| if needs_copies { holds_any(&it.name, &tables) } else { self.serves(&it.name, &tables) });
+        self.fit(workers.iter().map(|worker| &worker.name))
     }
 
     /// The workers, less the standbys, if the others have all shards of the query's tables.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use shoal::database::postgres::allotment::Allotment;
 use shoal::database::postgres::install_worker;
 use shoal::database::postgres::pool::Pool;
 use shoal::database::postgres::profile::Profile;
@@ -11,21 +12,23 @@ use shoal::net::Peer;
 use shoal::{Error, Result};
 use xxhash_rust::xxh3::xxh3_128;
 
-use crate::config::{FEWEST_CONNECTIONS, NodeSetup};
+use crate::config::NodeSetup;
 
-/// Tells how many connections the worker may open.
-pub async fn inspect(node: &NodeSetup) -> Result<usize> {
+/// Tells which connections the worker may open.
+pub async fn inspect(node: &NodeSetup) -> Result<Allotment> {
     let mut connection = Pool::new(node.database.clone(), 1, 1).connect().await?;
     let profile = Profile::read(&mut connection).await?;
     connection.close().await;
-    let most = profile.connection_limit.map_or(node.connections, |limit| limit.min(node.connections));
     if profile.encoding != "UTF8" {
-        Err(Error::config(format!("its encoding is {}, and Shoal needs UTF8", profile.encoding)))
-    } else if most < FEWEST_CONNECTIONS {
-        Err(Error::config(format!("the role's CONNECTION LIMIT is below the {FEWEST_CONNECTIONS} that a worker needs")))
-    } else {
-        Ok(most)
+        return Err(Error::config(format!("its encoding is {}, and Shoal needs UTF8", profile.encoding)));
     }
+    let (most, limit) = match profile.connection_limit.filter(|limit| *limit < node.connections) {
+        Some(limit) => (limit, "the role's CONNECTION LIMIT"),
+        None => (node.connections, "the setting `connections`"),
+    };
+    let writes = profile.can_write && !node.read_only;
+    let too_few = || Error::config(format!("{limit} is {most}, and this worker needs {}", Allotment::fewest(writes)));
+    Allotment::for_worker(most, writes).ok_or_else(too_few)
 }
 
 /// Only a lost connection is worth another try.

@@ -31,12 +31,14 @@ struct Heart {
     working: Arc<Pool>,
     network: Network,
     database_answers: Cell<bool>,
+    /// Whether it has the connections for that. A promoted standby has to be restarted.
+    may_write: bool,
     has_installed: Cell<bool>,
 }
 
 /// Returns only if the coordinator will not have this worker.
 /// `working` is the pool that the worker's statements use.
-pub async fn run(node: NodeSetup, peer: Peer, working: Arc<Pool>) -> Result<()> {
+pub async fn run(node: NodeSetup, peer: Peer, working: Arc<Pool>, may_write: bool) -> Result<()> {
     let (refused, refusal) = tokio::sync::oneshot::channel();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let beat = async move || {
@@ -49,6 +51,7 @@ pub async fn run(node: NodeSetup, peer: Peer, working: Arc<Pool>) -> Result<()> 
             peer,
             pool,
             working,
+            may_write,
             network,
             database_answers: Cell::new(false),
             has_installed: Cell::new(false),
@@ -95,7 +98,7 @@ impl Heart {
 
     async fn join(&self) -> Result<Channel> {
         let mut profile: Profile = self.pool.json(PROFILE, &[]).await?;
-        profile.can_write &= !self.node.read_only;
+        profile.can_write &= self.may_write;
         let coordinator =
             Peer { name: COORDINATOR.to_owned(), address: self.node.coordinator, incarnation: rand::random() };
         let open =

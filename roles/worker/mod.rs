@@ -22,16 +22,14 @@ struct Worker {
     writes: Writes,
 }
 
-pub async fn run(mut node: NodeSetup) -> Result<()> {
-    let most = database::inspect(&node).await.map_err(|error| error.context("cannot use the database"))?;
-    // The heartbeat keeps one of them.
-    node.connections = most - 1;
-    let (engine, peer) = engine::start(&node)?;
+pub async fn run(node: NodeSetup) -> Result<()> {
+    let connections = database::inspect(&node).await.map_err(|error| error.context("cannot use the database"))?;
+    let (engine, peer) = engine::start(&node, connections)?;
     let worker = Arc::new(Worker { engine: engine.clone(), writes: Writes::new(engine.clone()) });
     tracing::info!("{} listens on {}", peer.name, peer.address);
     tokio::select! {
         () = engine::serve(&engine, move |request, channel| worker.clone().answer(request, channel)) => Ok(()),
-        refusal = heartbeat::run(node, peer, engine.pool.clone()) => refusal,
+        refusal = heartbeat::run(node, peer, engine.pool.clone(), connections.branches > 0) => refusal,
     }
 }
 

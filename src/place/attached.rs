@@ -90,6 +90,16 @@ pub(super) fn can_fuse(plan: &Plan, fit: &LocaleFit) -> bool {
         && (!fit.is_foreign || locale::adapted(plan, fit).is_some())
 }
 
+/// A statement that also reads Shoal's own tables may have to go through a branch, where nothing is verified.
+pub(super) fn is_mixed(plan: &Plan) -> bool {
+    reads_attached(plan) && !tables(plan).iter().all(|table| table.is_attached())
+}
+
+/// A whole query as one statement, unless attached tables are in the way.
+pub fn routable(plan: Plan, fit: &LocaleFit) -> Option<Plan> {
+    (!is_mixed(&plan) && can_fuse(&plan, fit)).then(|| adapted(plan, fit))
+}
+
 /// A plan that [`can_fuse`], as an application's database can run it.
 pub(super) fn adapted(plan: Plan, fit: &LocaleFit) -> Plan {
     if !reads_attached(&plan) {

@@ -32,7 +32,7 @@ impl App {
         self.same(sql);
         let plan = self.client.explain(sql);
         let shards = |line: &str| line.split_once("Pushdown to ")?.1.split(' ').next()?.parse::<usize>().ok();
-        plan.lines().filter_map(shards).sum()
+        if plan.starts_with("Routed") { 1 } else { plan.lines().filter_map(shards).sum() }
     }
 }
 
@@ -44,6 +44,7 @@ fn a_key_of_each_shard_is_no_key_of_the_table_unless_the_placement_makes_it_one(
     app.same("SELECT count(DISTINCT a.id), count(*) FROM orders a LEFT JOIN orders b USING (id), lands");
     app.refused("SELECT id, customer FROM orders GROUP BY id", "42803", "customer");
     app.refused(JOIN, "42803", "name");
+    assert_eq!(app.statements("SELECT id FROM customers JOIN lands USING (land)"), 3);
 
     app.client.run("SELECT shoal.attach_table('customers', 'id')");
     assert_eq!(app.statements(JOIN), 6);

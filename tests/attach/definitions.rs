@@ -124,6 +124,26 @@ fn a_changed_table_fails_until_it_is_attached_again_with_its_views_and_its_decla
 }
 
 #[test]
+fn a_snapshot_from_before_a_change_is_not_read_through_the_new_definition() {
+    let mut app = App::new("overtaken");
+    app.everywhere("CREATE TABLE t (a integer, b integer)");
+    app.fill("t", "SELECT i, -i FROM generate_series(1, 9) i", "a % 3");
+    app.client.run("SELECT shoal.attach_table('t')");
+    let swap = "ALTER TABLE t RENAME a TO c; ALTER TABLE t RENAME b TO a; ALTER TABLE t RENAME c TO b";
+    for change in [swap, "ALTER TABLE t ALTER a TYPE integer USING a + 1", "TRUNCATE t"] {
+        app.client.run("BEGIN ISOLATION LEVEL REPEATABLE READ");
+        app.same("SELECT sum(a) FROM t");
+        app.shards[0].run("INSERT INTO t VALUES (100, 100)");
+        app.same("SELECT sum(a) FROM t");
+        app.oracle.run("INSERT INTO t VALUES (100, 100)");
+        app.everywhere(change);
+        app.refused("SELECT sum(a) FROM t", "40001", "after the query began");
+        app.client.run("ROLLBACK");
+        app.same("SELECT sum(a) FROM t");
+    }
+}
+
+#[test]
 fn nothing_reaches_the_applications_table_even_where_the_worker_may_write() {
     let (mut client, mut database) =
         (ESTATE.cluster.connect(), Client::connect(&ESTATE.cluster.database_url("worker-1")).in_new_schema("beside"));
@@ -139,6 +159,8 @@ fn nothing_reaches_the_applications_table_even_where_the_worker_may_write() {
         "INSERT INTO t SELECT k FROM t",
         "UPDATE t SET k = 2",
         "DELETE FROM t",
+        "DELETE FROM t WHERE false",
+        "SELECT * FROM t FOR UPDATE",
         "TRUNCATE t",
         "VACUUM t",
         "VACUUM (FULL, ANALYZE) t",
@@ -154,6 +176,13 @@ fn nothing_reaches_the_applications_table_even_where_the_worker_may_write() {
     assert!(copy.is_unsupported() && copy.message.contains("is attached"), "{copy}");
     assert_refused(&mut client, "DO 'BEGIN PERFORM FROM t; END'", "0A000", "cannot be used this way");
     assert_refused(&mut client, "SELECT create_reference_table('t')", "42P16", "already");
+    client.run("CREATE TABLE own (k integer); SELECT create_reference_table('own')");
+    client.run("BEGIN; INSERT INTO own SELECT k FROM t; UPDATE own SET k = t.k FROM t");
+    assert_eq!(client.value("SELECT count(*) FROM own JOIN t USING (k)"), "1");
+    database.run("ALTER TABLE t ALTER k TYPE real");
+    assert_refused(&mut client, "SELECT t.k FROM own, t", "55000", "column k is real");
+    client.run("ROLLBACK");
+    database.run("ALTER TABLE t ALTER k TYPE integer");
     client.run("ANALYZE t; ALTER TABLE t RENAME TO renamed");
     assert_eq!(client.value("TABLE renamed"), "1");
 
@@ -201,4 +230,15 @@ fn a_password_stays_in_a_file_that_only_its_owner_reads() {
         std::fs::read_to_string(format!("/proc/{}/cmdline", cluster.status("worker-2").pid.unwrap())).unwrap();
     assert!(process.contains("worker-2") && !process.contains(secret) && !cluster.log("worker-2").contains(secret));
     assert!(failed(cluster.try_command(["kill", "worker-2", "--with-postgres"])).contains("not the cluster's"));
+
+    let url = ESTATE.server.url();
+    let stranger = format!("postgresql://reader:hunter2@{}", url.split_once('@').unwrap().1);
+    for (flags, words) in [
+        (["--database", &stranger, "--connections", "9"], "password authentication failed"),
+        (["--database", &url, "--connections", "4"], "needs 5"),
+    ] {
+        let complaint = failed(cluster.try_command(["add-worker"].into_iter().chain(flags)));
+        assert!(complaint.contains(words) && !complaint.contains("hunter2"), "{complaint}");
+    }
+    assert!(!std::fs::read_to_string(&file).unwrap().contains("worker-5"));
 }

@@ -115,6 +115,7 @@ fn a_standby_and_its_primary_are_one_shard_and_stand_in_for_each_other() {
     await_state(&mut client, "worker-3", "up");
 
     a_recovery_conflict_is_retried(&cluster, &primary, &standby);
+    a_snapshot_taken_on_during_a_conflict_is_not_trusted(&cluster, &primary, &standby);
     the_cap_bounds_all_connections(&cluster, &primary, &standby);
 
     // Once it is promoted, it may as well be a shard that was split off.
@@ -132,13 +133,57 @@ fn a_recovery_conflict_is_retried(cluster: &Cluster, primary: &Database, standby
     application.run("CREATE TABLE gate AS SELECT 600 AS seconds; GRANT SELECT ON gate TO reader");
     await_replay(primary, standby);
     client.run("SELECT shoal.attach_table('gate')");
-    let running = spawn(move || client.value("SELECT seconds FROM gate WHERE pg_sleep(seconds) IS NOT NULL"));
-    standby.await_worker("wait_event = 'PgSleep'");
-    application.run("UPDATE gate SET seconds = 0");
-    application.run("VACUUM gate");
+    client.run("CREATE TABLE local AS SELECT 0 AS zero");
+    let sleep = "pg_sleep(seconds) IS NOT NULL";
+    // As one statement, as a dataflow, and with a cut that has to stay for the catalog's sake.
+    for (start, from) in
+        [("", "gate"), ("", "gate, t"), ("", "gate, local"), ("BEGIN ISOLATION LEVEL REPEATABLE READ", "gate")]
+    {
+        application.run("UPDATE gate SET seconds = 600");
+        await_replay(primary, standby);
+        let (mut client, sql) = (
+            cluster.connect(),
+            format!(
+                "SELECT max(seconds) FROM {}",
+                from.replace("gate", &format!("(SELECT * FROM gate WHERE {sleep}) g"))
+            ),
+        );
+        client.run(&format!("{start}; SELECT"));
+        let running = spawn(move || client.query(&sql));
+        standby.await_worker("wait_event = 'PgSleep'");
+        application.run("UPDATE gate SET seconds = 0");
+        application.run("VACUUM (TRUNCATE false) gate");
+        application.run("CHECKPOINT");
+        let outcome = running.join().unwrap().map(|answer| answer.first_column().concat()).map_err(|error| error.code);
+        assert_eq!(outcome, if start.is_empty() { Ok("0".into()) } else { Err("40001".into()) }, "{from}");
+    }
+    assert_eq!(client.value(TOTAL), "1001 501501");
+}
+
+/// Recovery waits only for the snapshot's holder, and then removes rows from under the statement.
+fn a_snapshot_taken_on_during_a_conflict_is_not_trusted(cluster: &Cluster, primary: &Database, standby: &Database) {
+    let (mut application, mut lock, mut server) = (primary.connect(), primary.connect(), standby.connect());
+    let mut client = cluster.connect();
+    server.run("ALTER SYSTEM SET max_standby_streaming_delay = -1");
+    server.run("SELECT pg_reload_conf()");
+    eventually("the delay is set", || server.value("SHOW max_standby_streaming_delay") == "-1");
+    application.run("CREATE TABLE log AS SELECT generate_series(1, 10) AS k; GRANT SELECT ON log TO reader");
+    await_replay(primary, standby);
+    client.run("SELECT shoal.attach_table('log')");
+    client.run("BEGIN ISOLATION LEVEL REPEATABLE READ");
+    assert_eq!(client.value("SELECT count(*) FROM log, gate"), "10");
+
+    application.run("DELETE FROM log");
+    lock.run("BEGIN; LOCK gate");
+    application.run("VACUUM (TRUNCATE false) log");
+    lock.run("COMMIT");
     application.run("CHECKPOINT");
-    assert_eq!(running.join().unwrap(), "0");
-    assert_ne!(cluster.connect().value("SELECT retries FROM shoal.queries WHERE query ~ 'FROM gate'"), "0");
+    let waits = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'RecoveryConflictSnapshot'";
+    eventually("recovery waits", || server.value(waits) == "1");
+    let running = spawn(move || client.query("SELECT count(*) FROM log, gate"));
+    standby.await_worker("wait_event_type = 'Lock'");
+    server.run("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'reader' AND state ~ 'idle in'");
+    assert_eq!(running.join().unwrap().map(|answer| answer.rows).map_err(|error| error.code), Err("40001".into()));
 }
 
 /// The server itself refuses any connection past the cap, which would fail a query.

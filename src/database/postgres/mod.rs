@@ -4,6 +4,7 @@
 //! Shoal needs: relaying a client's own login and messages, adding statements to its open pipeline,
 //! and decoding `COPY` rows in place.
 
+pub mod allotment;
 pub mod attached;
 pub mod cancel;
 pub mod charset;
