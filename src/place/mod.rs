@@ -76,6 +76,7 @@ impl Placer<'_> {
             Op::Aggregate(Aggregate { phase: Phase::Merge, .. }) => Fusion::Impossible,
             _ if !self.settings.pushdown || !attached::can_fuse(&plan, self.fit) => Fusion::Impossible,
             _ if self.settings.scans_take_no_input && fusions.contains(&Fusion::Parameters) => Fusion::Impossible,
+            _ if self.settings.scans_take_no_input && attached::is_mixed(&plan) => Fusion::Impossible,
             _ => fusions.iter().cloned().fold(Fusion::Free, Fusion::with),
         };
         if fusion != Fusion::Impossible {
