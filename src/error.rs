@@ -38,6 +38,7 @@ pub mod state {
     pub const INVALID_TABLE_DEFINITION: &str = "42P16";
     pub const OUT_OF_MEMORY: &str = "53200";
     pub const DISK_FULL: &str = "53100";
+    pub const TOO_MANY_CONNECTIONS: &str = "53300";
     pub const PROGRAM_LIMIT_EXCEEDED: &str = "54000";
     pub const STATEMENT_TOO_COMPLEX: &str = "54001";
     pub const NOT_IN_PREREQUISITE_STATE: &str = "55000";

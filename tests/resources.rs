@@ -68,8 +68,8 @@ fn a_reader_that_needs_no_rows_does_not_hold_up_their_sender() {
 }
 
 #[test]
-fn many_clients_share_two_connections_and_two_running_queries_without_deadlock() {
-    let mut it = Replicated::start("crowded", 2, 1, &[("SHOAL_CONNECTIONS", "2"), ("SHOAL_CONCURRENT_QUERIES", "2")]);
+fn many_clients_share_five_connections_and_two_running_queries_without_deadlock() {
+    let mut it = Replicated::start("crowded", 2, 1, &[("SHOAL_CONNECTIONS", "5"), ("SHOAL_CONCURRENT_QUERIES", "2")]);
     let sql = "SELECT count(*), sum(x.amount) FROM sales x JOIN sales y ON y.buyer = x.id JOIN sales z ON z.buyer = y.buyer + 1";
     // Cursors that nobody reads must not keep the connections either.
     let mut idle = it.cluster.connect();
@@ -84,10 +84,9 @@ fn many_clients_share_two_connections_and_two_running_queries_without_deadlock()
         (0..12).map(|_| threads.spawn(ask)).collect::<Vec<_>>().into_iter().map(|it| it.join().unwrap()).collect()
     });
     answers.into_iter().for_each(|answer| it.assert_right(sql, answer));
-    // The pool's, the heartbeat's two, four that hold snapshots, and two from the load.
     let connections =
         it.database("worker-1").value("SELECT count(*) FROM pg_stat_activity WHERE application_name = 'shoal'");
-    assert!(connections.parse::<u32>().unwrap() <= 10, "{connections}");
+    assert!(connections.parse::<u32>().unwrap() <= 5, "{connections}");
     drop(idle);
     it.assert_nothing_is_left(&["worker-1", "worker-2"]);
 }

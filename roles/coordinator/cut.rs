@@ -32,8 +32,9 @@ pub struct Cut {
 
 impl Coordinator {
     /// `_pass` keeps commits out. A worker that has missed the end of one is down by then.
-    pub(super) async fn cut(&self, _pass: &Pass, patience: Duration) -> Cut {
-        let (epoch, taken, up) = (self.copies.epoch(), Instant::now(), self.workers.up());
+    pub(super) async fn cut(&self, _pass: &Pass, patience: Duration, is_wanted: impl Fn(&Peer) -> bool) -> Cut {
+        let (epoch, taken, mut up) = (self.copies.epoch(), Instant::now(), self.workers.up());
+        up.retain(is_wanted);
         let take = async |worker: &Peer| -> Result<(SnapshotId, Channel)> {
             let mut channel = self.engine.network.open(worker, &Request::Snapshot).await?;
             Ok((channel.receiver.answer().await?, channel))

@@ -43,7 +43,7 @@ impl Coordinator {
     async fn waits(&self) -> Waits {
         let workers = self.workers.up();
         let on_workers = workers.iter().map(|worker| timeout(INTERVAL, self.ask::<Waits>(worker, &Request::Waits)));
-        let (on_workers, in_catalog) = tokio::join!(join_all(on_workers), self.engine.branches.pool.lock_waits());
+        let (on_workers, in_catalog) = tokio::join!(join_all(on_workers), self.engine.branches.control.lock_waits());
         // A session may wait for a moment behind its own earlier transaction.
         let all = on_workers.into_iter().flatten().chain([in_catalog]).flatten().flatten();
         all.filter(|(waiter, holder)| waiter != holder).collect()

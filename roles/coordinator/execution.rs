@@ -60,6 +60,8 @@ pub struct Sight {
     pub cut: Arc<Cut>,
     /// No later cut may take its place, since something else is seen as of the same moment.
     pub is_fixed: bool,
+    /// Even so, read-only workers may take new snapshots, since none of Shoal's commits is in them.
+    pub may_renew_attached: bool,
     /// Without the cut's snapshots.
     pub view: View,
     /// The result of each of the plan's [`SessionRead`]s, with its SQL.
@@ -168,10 +170,12 @@ impl Coordinator {
         rows: mpsc::Sender<RecordBatch>,
     ) -> Result<Vec<StageMetrics>> {
         let (mut abandoned, mut failure) = (StageMetrics::default(), Error::internal("a catalog table was not read"));
+        let mut renewed: Option<Cut> = None;
         for _ in 0..MOST_PLANS {
             let (started, Some(session)) = (Instant::now(), planned.session_rows(&sight.session)) else { break };
             let Planned { dataflow, workers, recipe, .. } = planned;
-            let view = View { snapshots: sight.cut.snapshots.clone(), ..sight.view.clone() };
+            let snapshots = [&*sight.cut].into_iter().chain(&renewed).flat_map(|cut| cut.snapshots.clone()).collect();
+            let view = View { snapshots, ..sight.view.clone() };
             let mut driver = self.drive(dataflow, &workers, &recipe.environment, view, session)?;
             let outcome = driver.run(&rows).await;
             driver.lost_nodes().for_each(|node| self.workers.suspend(&workers[node], started));
@@ -181,7 +185,8 @@ impl Coordinator {
                     metrics.last_mut().into_iter().for_each(|root| root.add(abandoned.clone()));
                     return Ok(metrics);
                 }
-                Err(error) if driver.has_answered() || !(error.is_retryable() || error.is_conflict()) => {
+                Err(error) if driver.has_answered() => return Err(error),
+                Err(error) if !(error.is_retryable() || (error.is_conflict() && sight.may_renew_attached)) => {
                     return Err(error);
                 }
                 Err(error) => error,
@@ -191,10 +196,21 @@ impl Coordinator {
             abandoned.retries += 1;
             abandoned.time_redone += started.elapsed();
             let mut workers = self.supplied_workers(&recipe.objects).await;
+            self.databases.select(&recipe.query, &mut workers);
+            let cut_of = async |is_wanted: &(dyn Fn(&Peer) -> bool + Sync)| {
+                self.cut(&self.barrier.enter(Side::Reading).await, 4 * PATIENCE, is_wanted).await
+            };
+            let is_read_only = |worker: &Peer| self.databases.is_read_only(&worker.name);
             if !sight.is_fixed {
-                sight.cut = Arc::new(self.cut(&self.barrier.enter(Side::Reading).await, 4 * PATIENCE).await);
+                sight.cut = Arc::new(cut_of(&|worker| workers.contains(worker)).await);
+            } else if failure.is_conflict() {
+                renewed = Some(cut_of(&|worker| workers.contains(worker) && is_read_only(worker)).await);
             }
-            workers.retain(|worker| sight.cut.workers.contains(worker));
+            let cut_with = |worker| renewed.as_ref().filter(|_| is_read_only(worker)).unwrap_or(&sight.cut);
+            workers = workers.iter().filter(|worker| cut_with(worker).workers.contains(worker)).cloned().collect();
+            if failure.is_conflict() {
+                workers = self.databases.avoid_standbys(&recipe.query, workers);
+            }
             planned = block_in_place(|| Planned::new(&self, workers, sight.cut.epoch.clone(), recipe))?;
         }
         Err(failure)

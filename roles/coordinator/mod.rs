@@ -20,6 +20,7 @@ mod shards;
 use std::sync::Arc;
 use std::time::Duration;
 
+use shoal::database::postgres::allotment::Allotment;
 use shoal::database::postgres::install_catalog;
 use shoal::database::postgres::metadata::load_dictionary;
 use shoal::flow::Engine;
@@ -55,7 +56,7 @@ pub struct Coordinator {
 }
 
 pub async fn run(node: NodeSetup) -> Result<()> {
-    let (engine, peer) = engine::start(&node)?;
+    let (engine, peer) = engine::start(&node, Allotment::for_coordinator(node.connections))?;
     let mut catalog = engine.pool.connect().await?;
     install_catalog(&mut catalog).await.map_err(|error| error.context("cannot set up the catalog"))?;
     let coordinator = Arc::new(Coordinator {

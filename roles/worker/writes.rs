@@ -121,7 +121,7 @@ impl Writes {
     }
 
     async fn begin(&self, start: &BranchStart) -> Result<Arc<Branch>> {
-        let mut lease = self.engine.branches.pool.lease(Some(&start.environment)).await?;
+        let mut lease = self.engine.branches.lease(&start.environment).await?;
         match start.snapshot {
             Some(snapshot) => self.engine.snapshots.enter(snapshot, &mut lease).await?,
             None => lease.queue("BEGIN", &[])?,
@@ -186,7 +186,7 @@ impl Writes {
         if let Some(mut connection) = open {
             return connection.script(verb).await.map(|()| true);
         }
-        match self.engine.branches.pool.run(&format!("{verb} PREPARED {}", self.transaction_name(id)), &[]).await {
+        match self.engine.branches.control.run(&format!("{verb} PREPARED {}", self.transaction_name(id)), &[]).await {
             Err(error) if error.code == state::UNDEFINED_OBJECT => Ok(false),
             outcome => outcome.map(|_| true),
         }

@@ -5,22 +5,24 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use itertools::Itertools;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::protocol::{BranchId, Owner};
+use crate::database::postgres::allotment::Allotment;
 use crate::database::postgres::connection::{BINARY, Connection, Parameter};
-use crate::database::postgres::pool::{Lease, Pool};
+use crate::database::postgres::pool::{Environment, Lease, Pool};
 use crate::database::postgres::wire::backend;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, state};
 use crate::native::spool::Spool;
 use crate::types::binary::RowDecoder;
 
 const ANCHOR: &str = "shoal anchor";
-/// Each client has at most one branch on a worker, and the catalog limits the clients.
-const UNBOUNDED: usize = 1 << 20;
+/// Transactions that wait for each other's connections are in a deadlock that no server sees.
+const CONNECTION_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Branch {
     /// None once it has ended.
@@ -31,7 +33,9 @@ pub struct Branch {
 
 pub struct Branches {
     /// A branch lasts as long as its client likes, so it must not keep queries from their connections.
-    pub pool: Arc<Pool>,
+    pool: Arc<Pool>,
+    /// For what must not wait behind a branch.
+    pub control: Arc<Pool>,
     open: Mutex<HashMap<BranchId, Arc<Branch>>>,
 }
 
@@ -47,8 +51,17 @@ pub async fn anchor(connection: &mut Connection) -> Result<()> {
 }
 
 impl Branches {
-    pub fn new(pool: &Pool) -> Self {
-        Self { pool: pool.sibling(UNBOUNDED), open: Mutex::default() }
+    pub fn new(pool: &Pool, Allotment { branches, control, .. }: Allotment) -> Self {
+        Self { pool: pool.sibling(branches), control: pool.sibling(control), open: Mutex::default() }
+    }
+
+    /// A connection for a new branch.
+    pub async fn lease(&self, environment: &Environment) -> Result<Lease> {
+        let too_many = |_| {
+            Error::new(state::TOO_MANY_CONNECTIONS, "too many transactions are writing on a worker")
+                .with_hint("Raise the worker's setting `connections`.")
+        };
+        tokio::time::timeout(CONNECTION_PATIENCE, self.pool.lease(Some(environment))).await.map_err(too_many)?
     }
 
     pub fn add(&self, id: BranchId, owner: Owner, lease: Lease) -> Arc<Branch> {
@@ -67,7 +80,7 @@ impl Branches {
         if owners.is_empty() {
             return Ok(Vec::new());
         }
-        let waits = self.pool.lock_waits().await?;
+        let waits = self.control.lock_waits().await?;
         Ok(waits.iter().filter_map(|(waiter, holder)| Some((*owners.get(waiter)?, *owners.get(holder)?))).collect_vec())
     }
 

@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::protocol::Lookup;
 use super::{Engine, as_users_error};
+use crate::database::postgres::attached;
 use crate::database::postgres::connection::BINARY;
 use crate::database::postgres::wire::backend;
 use crate::error::Result;
@@ -18,6 +19,8 @@ impl Engine {
         if let Some(snapshot) = lookup.snapshot {
             self.snapshots.enter(snapshot, &mut lease).await?;
         }
+        let tables: Vec<_> = lookup.attached.iter().map(|table| &**table).collect();
+        attached::verify(&mut lease, &tables, &self.name).await.map_err(as_users_error)?;
         lease.bind(&lookup.sql, &[], &[BINARY])?;
         lease.execute();
         lease.end_pipeline();
@@ -25,7 +28,7 @@ impl Engine {
         while bytes <= MOST_BYTES {
             let frame = lease.until(&[backend::DATA_ROW, backend::READY]).await.map_err(as_users_error)?;
             if frame.tag == backend::READY {
-                return Ok(Some(rows));
+                return self.snapshots.confirm(lookup.snapshot).await.map(|()| Some(rows));
             }
             bytes += frame.body.len();
             rows.push(frame.body);

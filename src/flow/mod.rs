@@ -28,6 +28,7 @@ use actix::ArbiterHandle;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
+use crate::database::postgres::allotment::Allotment;
 use crate::database::postgres::pool::Pool;
 use crate::error::{Error, Result};
 use crate::native::Executor;
@@ -64,6 +65,8 @@ pub struct Resources<'a> {
     pub compute: Handle,
     pub cores: usize,
     pub memory: usize,
+    /// The pool has those for statements.
+    pub connections: Allotment,
     /// Emptied at the start.
     pub spill_folder: &'a Path,
 }
@@ -71,7 +74,7 @@ pub struct Resources<'a> {
 impl Engine {
     /// To be called on the thread that runs the actors.
     pub fn new(name: &str, network: Network, pool: Arc<Pool>, resources: Resources) -> Result<Arc<Self>> {
-        let Resources { compute, cores, memory, spill_folder } = resources;
+        let Resources { compute, cores, memory, connections, spill_folder } = resources;
         // The folder itself stays, since it may be where another disk is mounted.
         std::fs::create_dir_all(spill_folder)?;
         for left_over in std::fs::read_dir(spill_folder)?.flatten().map(|entry| entry.path()) {
@@ -81,8 +84,8 @@ impl Engine {
         Ok(Arc::new(Self {
             name: name.to_owned(),
             network,
-            snapshots: snapshots::Snapshots::new(&pool),
-            branches: branches::Branches::new(&pool),
+            snapshots: snapshots::Snapshots::new(&pool, connections.holders),
+            branches: branches::Branches::new(&pool, connections),
             pool,
             compute,
             cores,

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::catalog::Table;
 use crate::catalog::attachment::LocaleFit;
 use crate::database::postgres::pool::Environment;
 use crate::database::postgres::profile::{Locale, Origin, Profile};
@@ -108,6 +109,8 @@ pub struct Lookup {
     pub environment: Environment,
     /// None for the latest rows.
     pub snapshot: Option<SnapshotId>,
+    /// The attached tables that it reads.
+    pub attached: Vec<Arc<Table>>,
 }
 
 #[derive(Serialize, Deserialize)]

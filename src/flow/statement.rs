@@ -152,6 +152,7 @@ impl Prepared {
         while more {
             let batch;
             (batch, more) = lease.batch(&mut decoder).await?;
+            engine.snapshots.confirm(snapshot.copied()).await?;
             let Some(batch) = batch else { continue };
             self.task.record(|metrics| metrics.rows_from_sql += batch.num_rows() as u64);
             // Rather than keep others from a connection while its own reader is not ready, it puts the rest aside.

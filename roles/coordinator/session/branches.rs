@@ -124,6 +124,7 @@ impl Session {
     /// The branches in which a shard is to be written: first the one that decides, then those that follow it.
     pub(super) async fn copies_of(&mut self, table: &Table, shard: usize) -> Result<Vec<Branch>> {
         let (coordinator, shards, context) = (self.coordinator.clone(), shards_of(table)?, self.known_context().await?);
+        shards.check_writable()?;
         if !self.transaction.work.gates.contains_key(&(shards.storage, shard)) {
             let gate = self.interruptible(coordinator.copies.gate(shards.storage, shard).read_owned().map(Ok)).await?;
             self.transaction.work.gates.insert((shards.storage, shard), gate);

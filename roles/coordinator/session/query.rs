@@ -72,7 +72,7 @@ impl Session {
             }
             let has_worker =
                 |route: &Route| !route.workers(&self.coordinator, &self.coordinator.copies.epoch()).is_empty();
-            match Route::of(&query, checked).filter(has_worker) {
+            match Route::of(&query, checked, &self.coordinator.databases).filter(has_worker) {
                 Some(route) if checked.context.settings()?.pushdown => {
                     Ok(Approach::Routed(Box::new((route, query)), analysis.clone()))
                 }

@@ -1,21 +1,25 @@
 //! A query that needs one shard of each of its tables goes to one worker as one statement, without a dataflow.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use itertools::Itertools;
+use shoal::catalog::Table;
 use shoal::database::postgres::generate::{InputForm, Leaves, Placeholders, generate};
 use shoal::flow::protocol::{Lookup, Request, WriteStep};
 use shoal::native::spool::Spool;
 use shoal::net::Peer;
+use shoal::place::attached::routable;
 use shoal::plan::{KeyFilter, Op, Plan, Query, Scan, kinds_of};
 use shoal::types::Kind;
 use shoal::types::binary::RowDecoder;
 use shoal::{Error, Result};
 
 use super::super::copies::Epoch;
+use super::super::databases::{Databases, holders};
 use super::analyze::Checked;
 use super::cursor::Cursor;
 use super::{Coordinator, Session};
@@ -65,10 +69,16 @@ pub struct Route {
 }
 
 impl Route {
-    pub fn of(query: &Query, checked: &Checked) -> Option<Self> {
+    pub fn of(query: &Query, checked: &Checked, databases: &Databases) -> Option<Self> {
         let (scans, style) = (scans_of(&query.root), checked.context.style());
         let fits = query.shared.is_empty() && !scans.is_empty() && scans.iter().all(|scan| only_shard(scan).is_some());
-        (fits && style.iso_dates && style.shortest_floats).then(|| Self { plan: whole(query) })
+        let plan = (fits && style.iso_dates && style.shortest_floats).then(|| whole(query))?;
+        let attached = scans.iter().filter(|scan| scan.table.is_attached()).flat_map(|scan| holders(&scan.table));
+        Some(Self { plan: routable(plan, &databases.fit(attached))? })
+    }
+
+    fn attached(&self) -> Vec<Arc<Table>> {
+        scans_of(&self.plan).into_iter().map(|scan| &scan.table).filter(|table| table.is_attached()).cloned().collect()
     }
 
     /// The workers that have all of its shards, the one whose turn it is first.
@@ -78,7 +88,8 @@ impl Route {
             .filter_map(|scan| Some(coordinator.copies.holders(scan.table.shards.as_ref()?, only_shard(scan)?, epoch)));
         let common = holders.reduce(|all, more| all.into_iter().filter(|it| more.contains(it)).collect());
         let mut workers = common.iter().flatten().filter_map(|node| coordinator.workers.peer(node)).collect_vec();
-        let turn = rand::random_range(0..workers.len().max(1));
+        // A standby may lag, so the copies of an attached table do not take turns.
+        let turn = if self.attached().is_empty() { rand::random_range(0..workers.len().max(1)) } else { 0 };
         workers.rotate_left(turn);
         workers
     }
@@ -102,9 +113,15 @@ async fn look_up(
     let ask = async |(worker, lookup): (Peer, Lookup)| coordinator.ask(&worker, &Request::Lookup(lookup)).await;
     let mut asked = FuturesUnordered::new();
     loop {
-        asked.extend(asks.next().map(&ask));
-        match tokio::time::timeout(STRAGGLING, asked.next()).await {
+        let next = asks.next();
+        // An application's primary is not to repeat every long query of its standby.
+        let patience =
+            if next.as_ref().is_some_and(|(_, it)| !it.attached.is_empty()) { Duration::MAX } else { STRAGGLING };
+        asked.extend(next.map(&ask));
+        match tokio::time::timeout(patience, asked.next()).await {
             Ok(Some(Err(error))) if error.is_retryable() => {}
+            // A dataflow is tried again after a conflict.
+            Ok(Some(Err(error))) if error.is_conflict() => return Ok(None),
             Ok(answer) => return answer.unwrap_or(Ok(None)),
             Err(_) => {}
         }
@@ -145,7 +162,15 @@ impl Session {
                 None => {
                     let ask = |worker: Peer| {
                         let snapshot = cut.as_ref().and_then(|cut| cut.snapshots.get(&worker.name).copied());
-                        (worker, Lookup { sql: sql.clone(), environment: environment.clone(), snapshot })
+                        (
+                            worker,
+                            Lookup {
+                                sql: sql.clone(),
+                                environment: environment.clone(),
+                                snapshot,
+                                attached: route.attached(),
+                            },
+                        )
                     };
                     self.interruptible(look_up(&coordinator, workers.into_iter().map(ask))).await?
                 }

@@ -8,6 +8,7 @@ use futures::future::try_join_all;
 use itertools::Itertools;
 use shoal::database::postgres::charset::Charset;
 use shoal::flow::protocol::{View, WriteStep};
+use shoal::net::Peer;
 use shoal::sql::lexer::Token;
 use shoal::{Error, Result};
 
@@ -67,7 +68,7 @@ impl Session {
         let (coordinator, mut patience) = (self.coordinator.clone(), PATIENCE);
         let cut = loop {
             let pass = self.interruptible(coordinator.barrier.enter(Side::Reading).map(Ok)).await?;
-            let cut = coordinator.cut(&pass, patience).await;
+            let cut = coordinator.cut(&pass, patience, |_| true).await;
             // The transaction cannot ask again, so it waits longer for a slow worker.
             if !cut.was_hurried || patience > PATIENCE {
                 self.catalog.run("SELECT", &[]).await?;
@@ -120,11 +121,15 @@ impl Session {
     /// Takes a new cut, and plans the query anew if that has other workers or copies than were counted on.
     async fn take_cut(&mut self, planned: &mut Planned, analysis: &Analysis, checked: &Checked) -> Result<Arc<Cut>> {
         let (coordinator, mut patience) = (self.coordinator.clone(), PATIENCE);
+        let tables = analysis.sources.relations.values().map(|relation| &*relation.table).collect_vec();
+        let serves = |worker: &Peer| coordinator.databases.serves(&worker.name, &tables);
         loop {
             let reads = planned.session_reads();
             let pass = self.interruptible(coordinator.barrier.enter(Side::Reading).map(Ok)).await?;
-            let (cut, is_anchored) =
-                tokio::join!(coordinator.cut(&pass, patience), self.anchor(&reads, analysis, checked, patience));
+            let (cut, is_anchored) = tokio::join!(
+                coordinator.cut(&pass, patience, serves),
+                self.anchor(&reads, analysis, checked, patience)
+            );
             drop(pass);
             let same_reads =
                 |planned: &Planned| planned.session_reads().iter().map(|it| &it.sql).eq(reads.iter().map(|it| &it.sql));
@@ -177,6 +182,13 @@ impl Session {
             view.written = work.written.keys().copied().collect();
         }
         let is_fixed = shared.is_some() || work.cut.is_some() || !session.is_empty() || !view.written.is_empty();
-        self.interruptible(Execution::start(&coordinator, planned, Sight { cut, is_fixed, view, session })).await
+        let attached = analysis.sources.relations.values().filter(|it| it.table.is_attached()).count();
+        let may_renew_attached = work.cut.is_none() && attached > 0 && (shared.is_none() || attached == 1);
+        self.interruptible(Execution::start(
+            &coordinator,
+            planned,
+            Sight { cut, is_fixed, may_renew_attached, view, session },
+        ))
+        .await
     }
 }

@@ -33,7 +33,8 @@ pub struct Pool {
     idle: Mutex<Vec<Pooled>>,
     permits: Arc<Semaphore>,
     waiting: watch::Sender<usize>,
-    is_read_only: AtomicBool,
+    /// Shared with its siblings.
+    is_read_only: Arc<AtomicBool>,
 }
 
 struct Waiting<'a>(&'a watch::Sender<usize>);
@@ -61,22 +62,27 @@ impl Pool {
         // A worker's shards already run side by side, so PostgreSQL's parallel workers get only the cores left over.
         let parallel = ("max_parallel_workers_per_gather", (cores / 2).saturating_sub(1).to_string());
         let settings = fixed.into_iter().map(|(name, value)| (name, value.to_owned())).chain([parallel]).collect();
-        Self::with_settings(Arc::new(config), settings, size)
+        Self::with_settings(Arc::new(config), settings, Arc::default(), size)
     }
 
     /// Another pool of such connections, with a bound of its own.
     pub fn sibling(&self, size: usize) -> Arc<Self> {
-        Self::with_settings(self.config.clone(), self.settings.clone(), size)
+        Self::with_settings(self.config.clone(), self.settings.clone(), self.is_read_only.clone(), size)
     }
 
-    fn with_settings(config: Arc<Config>, settings: Vec<(&'static str, String)>, size: usize) -> Arc<Self> {
+    fn with_settings(
+        config: Arc<Config>,
+        settings: Vec<(&'static str, String)>,
+        is_read_only: Arc<AtomicBool>,
+        size: usize,
+    ) -> Arc<Self> {
         Arc::new(Self {
             config,
             settings,
             idle: Mutex::default(),
             permits: Arc::new(Semaphore::new(size)),
             waiting: watch::Sender::new(0),
-            is_read_only: AtomicBool::new(false),
+            is_read_only,
         })
     }
 

@@ -122,6 +122,7 @@ impl Session {
         let Some((text, target)) = Write::parse(&analysis.normalized).zip(target(&analysis)) else {
             return self.write_on_floor(sql, &analysis, &checked, call, purpose).await;
         };
+        target.table.shards.iter().try_for_each(|shards| shards.check_writable())?;
         let (values, analysis, checked) = (values.map(|(rows, _)| rows), &*analysis, &checked);
         let writing = Writing {
             sql: call.written.as_deref().unwrap_or(sql),
