@@ -125,6 +125,7 @@ impl Session {
     /// The branches in which a shard is to be written: first the one that decides, then those that follow it.
     pub(super) async fn copies_of(&mut self, table: &Table, shard: usize) -> Result<Vec<Branch>> {
         let (coordinator, shards, context) = (self.coordinator.clone(), shards_of(table)?, self.known_context().await?);
+        shards.check_writable()?;
         let id = (shards.storage, shard);
         if !self.transaction.work.gates.contains_key(&id) {
             let entered = self.transaction.work.gates.keys().copied().collect_vec();
