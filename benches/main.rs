@@ -8,6 +8,7 @@ mod report;
 mod stream;
 mod systems;
 mod tpch;
+mod writes;
 
 // Shared with `node` and the tests; the benchmark needs only some of each.
 #[allow(dead_code)]
@@ -100,6 +101,8 @@ enum Benchmark {
     Recovery,
     /// Many clients at once, with every answer checked
     Crowd,
+    /// A look-up by key, pgbench and COPY
+    Writes,
 }
 
 fn parse_setting(text: &str) -> Result<String, &'static str> {
@@ -116,6 +119,7 @@ fn main() -> ExitCode {
         Benchmark::Chaos => chaos::run(&options),
         Benchmark::Recovery => recovery::run(&options),
         Benchmark::Crowd => crowd::run(&options),
+        Benchmark::Writes => writes::run(&options),
     });
     outcome.inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

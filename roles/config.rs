@@ -16,6 +16,8 @@ pub const COORDINATOR: &str = "coordinator";
 pub const CERTIFICATES_FOLDER: &str = "certificates";
 pub const DEFAULT_FOLDER: &str = ".shoal";
 pub const DEFAULT_PORT: u16 = 5433;
+/// A private server has 400, some of which are for people who look into it.
+const PRIVATE_CONNECTIONS: usize = 380;
 const DEFAULT_FILE: &str = "cluster.toml";
 
 /// Everything that a role needs to run.
@@ -30,8 +32,10 @@ pub struct NodeSetup {
     pub clients: SocketAddr,
     /// This node's own folder, which exists and is locked.
     pub data: PathBuf,
-    /// A superuser's login to this node's database, over TCP.
+    /// A login to this node's database, over TCP.
     pub database: tokio_postgres::Config,
+    /// Whether a worker is to leave its database alone even if it could write there.
+    pub read_only: bool,
     pub identity: Identity,
     pub cores: usize,
     /// Most connections to this node's database.
@@ -106,6 +110,7 @@ impl NodeConfig {
     }
 
     pub fn into_setup(self, database: tokio_postgres::Config, identity: Identity) -> NodeSetup {
+        let is_private_worker = self.name != COORDINATOR && matches!(self.database, Database::Private(_));
         NodeSetup {
             name: self.name,
             address: self.address,
@@ -113,9 +118,13 @@ impl NodeConfig {
             clients: self.clients,
             data: self.data,
             database,
+            read_only: self.settings.read_only.unwrap_or(false),
             identity,
             cores: self.settings.cores.map_or_else(machine_cores, usize::from),
-            connections: self.settings.connections.map_or(48, usize::from),
+            connections: self
+                .settings
+                .connections
+                .map_or(if is_private_worker { PRIVATE_CONNECTIONS } else { 48 }, usize::from),
             query_memory: self.settings.query_memory_mb.map_or(4096, usize::from).saturating_mul(1 << 20),
             concurrent_queries: self.settings.concurrent_queries.map_or(32, usize::from),
             heartbeat: self.heartbeat,

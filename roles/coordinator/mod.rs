@@ -1,23 +1,28 @@
 //! The coordinator: the front door for clients, and the keeper of the catalog and the list of workers.
 
+mod attach;
 mod barrier;
 mod branch;
 mod commit;
 mod copies;
 mod cut;
+mod databases;
 mod deadlocks;
 mod definitions;
 mod execution;
+mod gates;
 mod history;
 mod janitor;
 mod loader;
 mod membership;
+mod rebalance;
 mod session;
 mod shards;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use shoal::database::postgres::allotment::Allotment;
 use shoal::database::postgres::install_catalog;
 use shoal::database::postgres::metadata::load_dictionary;
 use shoal::flow::Engine;
@@ -39,9 +44,13 @@ pub struct Coordinator {
     /// The catalog's database, the only one that clients can use.
     database: String,
     workers: membership::Membership,
+    databases: databases::Databases,
     definitions: definitions::DefinitionCache,
     statistics: shards::StatisticsCache,
     copies: copies::Copies,
+    gates: gates::Gates,
+    /// Held while shards are moved.
+    rebalancing: tokio::sync::Mutex<()>,
     barrier: barrier::Barrier,
     commits: commit::Commits,
     deadlocks: deadlocks::Deadlocks,
@@ -52,16 +61,19 @@ pub struct Coordinator {
 }
 
 pub async fn run(node: NodeSetup) -> Result<()> {
-    let (engine, peer) = engine::start(&node)?;
+    let (engine, peer) = engine::start(&node, Allotment::for_coordinator(node.connections))?;
     let mut catalog = engine.pool.connect().await?;
     install_catalog(&mut catalog).await.map_err(|error| error.context("cannot set up the catalog"))?;
     let coordinator = Arc::new(Coordinator {
         database: catalog.run("SELECT current_database()", &[]).await?.unwrap_or_default(),
         workers: membership::Membership::open(&mut catalog, node.failure_timeout).await?,
+        databases: databases::Databases::open(&mut catalog).await?,
         definitions: definitions::DefinitionCache::new(load_dictionary(&mut catalog, None).await?),
         history: history::History::open(&mut catalog).await?,
         statistics: Default::default(),
         copies: Default::default(),
+        gates: Default::default(),
+        rebalancing: Default::default(),
         barrier: Default::default(),
         commits: Default::default(),
         deadlocks: Default::default(),
@@ -78,6 +90,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         .map_err(|error| Error::config(format!("cannot listen on {}: {error}", node.clients)))?;
     tracing::info!("the coordinator listens for clients on {} and for workers on {}", node.clients, node.address);
     engine.compute.spawn(coordinator.clone().keep_house());
+    engine.compute.spawn(coordinator.clone().keep_repairing());
     let answering = coordinator.clone();
     tokio::select! {
         () = engine::serve(&engine, move |request, channel| answering.clone().answer(request, channel)) => {}
@@ -89,6 +102,11 @@ pub async fn run(node: NodeSetup) -> Result<()> {
 impl Coordinator {
     async fn answer(self: Arc<Self>, request: Request, mut channel: Channel) -> Result<()> {
         match request {
+            Request::Introduce { name, profile } => {
+                channel.sender.send(&self.terms_for(&name, &profile).await).await?;
+                channel.sender.abandoned().await;
+                Ok(())
+            }
             Request::Join(candidate) => self.welcome(candidate, channel).await,
             _ => channel.sender.send(&Err::<(), _>(Error::protocol("this node is the coordinator"))).await.map(drop),
         }

@@ -1,12 +1,12 @@
 //! A worker: it runs the coordinator's tasks and statements on its own database.
 
+mod database;
 mod heartbeat;
 mod writes;
 
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use shoal::database::postgres::install_worker;
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::{Inventory, Request};
 use shoal::flow::{Engine, as_users_error};
@@ -23,15 +23,13 @@ struct Worker {
 }
 
 pub async fn run(node: NodeSetup) -> Result<()> {
-    let (engine, peer) = engine::start(&node)?;
-    install_worker(&mut engine.pool.connect().await?)
-        .await
-        .map_err(|error| error.context("cannot set up the database"))?;
+    let connections = database::inspect(&node).await.map_err(|error| error.context("cannot use the database"))?;
+    let (engine, peer) = engine::start(&node, connections)?;
     let worker = Arc::new(Worker { engine: engine.clone(), writes: Writes::new(engine.clone()) });
     tracing::info!("{} listens on {}", peer.name, peer.address);
     tokio::select! {
         () = engine::serve(&engine, move |request, channel| worker.clone().answer(request, channel)) => Ok(()),
-        refusal = heartbeat::run(node, peer) => refusal,
+        refusal = heartbeat::run(node, peer, engine.pool.clone(), connections.branches > 0) => refusal,
     }
 }
 
@@ -72,7 +70,17 @@ impl Worker {
     }
 
     async fn inventory(&self) -> Result<Inventory> {
-        let shards = "SELECT coalesce(jsonb_agg(parts::bigint[]), '[]') FROM pg_namespace, regexp_match(nspname, '^shoal_(\\d+)_(\\d+)$') parts WHERE parts IS NOT NULL";
-        Ok(Inventory { writes: self.writes.unresolved().await?, shards: self.engine.pool.json(shards, &[]).await? })
+        // What looks like Shoal's there is the application's, or a copy of another worker's.
+        if self.engine.pool.is_read_only() {
+            return Ok(Inventory::default());
+        }
+        let shards = "SELECT coalesce(jsonb_agg(parts::bigint[]), '[]') FROM pg_namespace, regexp_match(nspname, '^shoal_(\\d+)_(\\d+)$') parts
+            WHERE parts IS NOT NULL AND obj_description(oid, 'pg_namespace') = 'A shard of Shoal'";
+        let has_change_log = self.engine.pool.run("SELECT 1 FROM shoal.change_log LIMIT 1", &[]).await?.is_some();
+        Ok(Inventory {
+            writes: self.writes.unresolved().await?,
+            shards: self.engine.pool.json(shards, &[]).await?,
+            has_change_log,
+        })
     }
 }

@@ -9,14 +9,17 @@ use itertools::Itertools;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::delegate;
 use super::filter::JoinFilter;
 use super::inputs::Inputs;
 use super::task::Task;
+use crate::database::postgres::attached;
 use crate::database::postgres::generate::{InputForm, Leaves, generate};
 use crate::database::postgres::key_filter::{KeyValues, condition};
 use crate::error::{Error, Result};
 use crate::native::Batches;
 use crate::native::spool::Spool;
+use crate::place::attached::tables;
 use crate::plan::*;
 use crate::types::binary::RowDecoder;
 
@@ -61,10 +64,13 @@ impl Leaves for OneStatement<'_> {
 /// A shard's error without what points into a statement that the user never wrote.
 pub fn as_users_error(mut error: Error) -> Error {
     error.fields.retain(|(tag, _)| !b"PpqWs".contains(tag));
-    error
+    attached::meant_by(error)
 }
 
 pub fn run(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) -> Batches {
+    if delegate::is_needed(&task, &fragment) {
+        return delegate::run(task, fragment.plan, inputs);
+    }
     let rows = async move {
         let prepared = Arc::new(Prepared::new(task, fragment, inputs).await?);
         let Fragment { plan, site: Site::Shards(nodes) } = &prepared.fragment else {
@@ -135,6 +141,7 @@ impl Prepared {
         if let Some(snapshot) = snapshot {
             engine.snapshots.enter(*snapshot, &mut lease).await?;
         }
+        attached::verify(&mut lease, &tables(&self.fragment.plan), &engine.name).await?;
         self.inputs.load(&mut lease, &self.fragment.plan).await?;
         lease.queue_rows(&sql, &self.inputs.parameters)?;
         if snapshot.is_some() {
@@ -145,6 +152,7 @@ impl Prepared {
         while more {
             let batch;
             (batch, more) = lease.batch(&mut decoder).await?;
+            engine.snapshots.confirm(snapshot.copied()).await?;
             let Some(batch) = batch else { continue };
             self.task.record(|metrics| metrics.rows_from_sql += batch.num_rows() as u64);
             // Rather than keep others from a connection while its own reader is not ready, it puts the rest aside.

@@ -49,7 +49,7 @@ impl Session {
         self.context().await?;
         let conversions = self.conversions(sql).await?;
         self.set_driving(true, builds_indexes).await?;
-        let done = self.relay_statement(sql, call).await?;
+        let mut done = self.relay_statement(sql, call).await?;
         self.set_driving(false, false).await?;
         // The commit would refuse this too, but only after all rows have been moved.
         if !self.transaction.in_block && !self.transaction.is_implicit_block {
@@ -58,6 +58,8 @@ impl Session {
         for blueprint in self.catalog.json::<Vec<Blueprint>>("SELECT shoal.unfinished()", &[]).await? {
             self.build(blueprint, &conversions).await?;
         }
+        self.follow_requests(&mut done).await?;
+        self.follow_rebalancing().await?;
         self.forward_asides().await;
         self.forward(done).await;
         Ok(())
@@ -215,6 +217,11 @@ impl Session {
             let (coordinator, table) = (self.coordinator.clone(), self.ready_table(&relation).await?);
             let table = coordinator.copies.table_in(&table.into(), &coordinator.copies.epoch());
             let shards = shards_of(&table)?;
+            // The application looks after its own tables, and Shoal only reads their statistics anew.
+            if shards.is_attached() && (tables.is_empty() || !command.to_lowercase().starts_with("vacuum")) {
+                coordinator.statistics.forget(shards.storage);
+                continue;
+            }
             let sql = |shard| format!("{command} {}", shards.sql_name(shard));
             match self.transaction.work.written.contains_key(&shards.storage) {
                 true => self.on_every_shard(&table, |shard| WriteStep::run(sql(shard), Vec::new())).await?,

@@ -18,7 +18,14 @@ use super::cursor::Cursor;
 use super::encoding::foreign_encoding;
 use super::write::{Purpose, Written};
 
-const DISTRIBUTING_FUNCTIONS: [&str; 2] = ["create_distributed_table", "create_reference_table"];
+const DISTRIBUTING_FUNCTIONS: [&str; 6] = [
+    "create_distributed_table",
+    "create_reference_table",
+    "attach_table",
+    "attach_schema",
+    "load_partitions",
+    "check_attached",
+];
 
 /// How a statement is to be run.
 #[derive(Clone, Default)]
@@ -38,7 +45,10 @@ fn names_any(tokens: &[Token], is_wanted: impl Fn(&str) -> bool) -> bool {
 
 fn distributes(sql: &str, tokens: &[Token]) -> bool {
     let in_body = || DISTRIBUTING_FUNCTIONS.iter().any(|name| text_of(sql, tokens).to_lowercase().contains(name));
-    names_any(tokens, |name| DISTRIBUTING_FUNCTIONS.contains(&name)) || (tokens[0].is("do") && in_body())
+    let moves = |call: &[Token]| call[0].is_any(&["rebalance", "drain"]) && call[1].is("(");
+    tokens.windows(2).any(moves)
+        || names_any(tokens, |name| DISTRIBUTING_FUNCTIONS.contains(&name))
+        || (tokens[0].is("do") && in_body())
 }
 
 impl Session {

@@ -72,7 +72,7 @@ impl Session {
             }
             let has_worker =
                 |route: &Route| !route.workers(&self.coordinator, &self.coordinator.copies.epoch()).is_empty();
-            match Route::of(&query, checked).filter(has_worker) {
+            match Route::of(&query, checked, &self.coordinator.databases).filter(has_worker) {
                 Some(route) if checked.context.settings()?.pushdown => {
                     Ok(Approach::Routed(Box::new((route, query)), analysis.clone()))
                 }
@@ -136,7 +136,7 @@ impl Session {
     }
 
     /// Readies the workers for a statement, and gives its sources with their statistics.
-    async fn survey(&mut self, analysis: &Analysis) -> Result<Sources> {
+    pub(super) async fn survey(&mut self, analysis: &Analysis) -> Result<Sources> {
         self.ship_objects(&analysis.details, &self.coordinator.workers.up()).await?;
         let (coordinator, mut sources) = (self.coordinator.clone(), analysis.sources.clone());
         for relation in sources.relations.values_mut() {

@@ -7,4 +7,6 @@ mod schema;
 
 pub use load::{load, parse_scale};
 pub use queries::Query;
+#[allow(unused_imports, reason = "the benchmark loads this table by itself")]
+pub use schema::LINEITEM;
 pub use schema::Layout;

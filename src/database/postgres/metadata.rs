@@ -134,6 +134,8 @@ pub struct DescribedShards {
     unique_keys: Vec<(String, Arc<str>)>,
     watches: usize,
     pub placements: Vec<Vec<String>>,
+    /// Likewise JSON in hex.
+    attachment: Option<String>,
 }
 
 impl DescribedShards {
@@ -150,6 +152,7 @@ impl DescribedShards {
             ("colocated", Some(at)) => serde_json::from_slice(&scheme).map(|name| Method::Colocated(at, name)),
             (method, _) => return Err(Error::internal(format!("{} has no key for method {method}", self.relation))),
         };
+        let attachment = self.attachment.as_ref().map(hex::decode).transpose().map_err(Error::internal)?;
         Ok(Shards {
             storage: self.storage,
             relation: self.relation.clone(),
@@ -161,6 +164,7 @@ impl DescribedShards {
                 .collect(),
             watches: self.watches,
             placements: self.placements.clone(),
+            attachment: attachment.map(|json| serde_json::from_slice(&json)).transpose().map_err(Error::internal)?,
         })
     }
 }

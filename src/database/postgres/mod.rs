@@ -4,6 +4,8 @@
 //! Shoal needs: relaying a client's own login and messages, adding statements to its open pipeline,
 //! and decoding `COPY` rows in place.
 
+pub mod allotment;
+pub mod attached;
 pub mod cancel;
 pub mod charset;
 pub mod connection;
@@ -12,7 +14,9 @@ pub mod copy_format;
 pub mod generate;
 pub mod key_filter;
 pub mod metadata;
+pub mod moments;
 pub mod pool;
+pub mod profile;
 pub mod ranks;
 pub mod wire;
 
@@ -58,7 +62,10 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         include_str!("sql/shells.sql"),
         include_str!("sql/columns.sql"),
         include_str!("sql/references.sql"),
+        include_str!("sql/rebalance.sql"),
         include_str!("sql/distribute.sql"),
+        include_str!("sql/attach.sql"),
+        include_str!("sql/import.sql"),
         &settings,
     ];
     connection.script(&parts.concat()).await

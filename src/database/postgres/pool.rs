@@ -2,6 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -32,6 +33,8 @@ pub struct Pool {
     idle: Mutex<Vec<Pooled>>,
     permits: Arc<Semaphore>,
     waiting: watch::Sender<usize>,
+    /// Shared with its siblings.
+    is_read_only: Arc<AtomicBool>,
 }
 
 struct Waiting<'a>(&'a watch::Sender<usize>);
@@ -53,34 +56,52 @@ impl Pool {
             ("statement_timeout", "0"),
             ("idle_in_transaction_session_timeout", "0"),
             ("default_transaction_isolation", "read committed"),
-            ("default_transaction_read_only", "off"),
             // A node that is killed leaves no statement running.
             ("client_connection_check_interval", "1000"),
         ];
         // A worker's shards already run side by side, so PostgreSQL's parallel workers get only the cores left over.
         let parallel = ("max_parallel_workers_per_gather", (cores / 2).saturating_sub(1).to_string());
         let settings = fixed.into_iter().map(|(name, value)| (name, value.to_owned())).chain([parallel]).collect();
-        Self::with_settings(Arc::new(config), settings, size)
+        Self::with_settings(Arc::new(config), settings, Arc::default(), size)
     }
 
     /// Another pool of such connections, with a bound of its own.
     pub fn sibling(&self, size: usize) -> Arc<Self> {
-        Self::with_settings(self.config.clone(), self.settings.clone(), size)
+        Self::with_settings(self.config.clone(), self.settings.clone(), self.is_read_only.clone(), size)
     }
 
-    fn with_settings(config: Arc<Config>, settings: Vec<(&'static str, String)>, size: usize) -> Arc<Self> {
+    fn with_settings(
+        config: Arc<Config>,
+        settings: Vec<(&'static str, String)>,
+        is_read_only: Arc<AtomicBool>,
+        size: usize,
+    ) -> Arc<Self> {
         Arc::new(Self {
             config,
             settings,
             idle: Mutex::default(),
             permits: Arc::new(Semaphore::new(size)),
             waiting: watch::Sender::new(0),
+            is_read_only,
         })
+    }
+
+    /// Has the server refuse any write on the connections that are opened from now on.
+    pub fn set_read_only(&self, is_read_only: bool) {
+        if self.is_read_only.swap(is_read_only, Ordering::Relaxed) != is_read_only {
+            self.idle.lock().clear();
+        }
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.is_read_only.load(Ordering::Relaxed)
     }
 
     /// A connection outside the pool and its bound.
     pub async fn connect(&self) -> Result<Connection> {
-        let connecting = timeout(CONNECT_TIMEOUT, Connection::connect(&self.config, &self.settings));
+        let settings =
+            [&self.settings[..], &[("default_transaction_read_only", self.is_read_only().to_string())]].concat();
+        let connecting = timeout(CONNECT_TIMEOUT, Connection::connect(&self.config, &settings));
         connecting.await.map_err(|_| Error::connection("PostgreSQL does not answer"))?
     }
 

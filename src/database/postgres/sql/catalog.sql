@@ -5,7 +5,13 @@ CREATE TABLE IF NOT EXISTS shoal.workers (
   address text NOT NULL,
   -- The id of its database, so that an empty one in its place is noticed.
   database uuid NOT NULL,
-  state text NOT NULL DEFAULT 'down'
+  -- Shoal keeps nothing in such a database, and only reads attached tables there.
+  read_only boolean NOT NULL,
+  -- The fields of profile::Origin, as of its last joining.
+  origin jsonb NOT NULL,
+  state text NOT NULL DEFAULT 'down',
+  -- Its share of the shards is in proportion to this.
+  capacity double precision NOT NULL DEFAULT 1
 );
 
 -- Numbers the sets of shards, and the writes to them.
@@ -23,6 +29,8 @@ CREATE TABLE IF NOT EXISTS shoal.tables (
   colocation bigint NOT NULL DEFAULT nextval('shoal.ids'),
   -- Whether only a table that asks for it joins this one's group.
   apart boolean NOT NULL DEFAULT false,
+  -- For an application's table: its schema on the workers, its definition there, and what was declared of it.
+  attachment jsonb,
   placement_hash integer NOT NULL DEFAULT 1,
   -- Anything but 'ready' lasts only until the coordinator has acted on the statement that set it.
   state text NOT NULL CHECK (state IN ('new', 'truncated', 'altered', 'ready')),
@@ -70,11 +78,14 @@ CREATE TABLE IF NOT EXISTS shoal.query_log (
   error text
 );
 
-CREATE OR REPLACE VIEW shoal.nodes AS SELECT name, state, address FROM shoal.workers ORDER BY length(name), name;
+CREATE OR REPLACE VIEW shoal.nodes AS
+  SELECT name, state, address, read_only, (origin -> 'is_standby')::boolean AS standby, capacity
+  FROM shoal.workers ORDER BY length(name), name;
 
 CREATE OR REPLACE VIEW shoal.shards AS
   SELECT relation::text AS table_name, shard, node, method, key_column, replica,
-    shoal.bounds(method, scheme, shard) AS bounds, colocation
+    shoal.bounds(method, scheme, shard) AS bounds, colocation, attachment IS NOT NULL AS attached,
+    (storage, shard, node) IN (TABLE shoal.stale_copies) AS stale
   FROM shoal.tables JOIN shoal.placements USING (relation) ORDER BY 1, 2, replica;
 
 CREATE OR REPLACE VIEW shoal.queries WITH (security_barrier) AS
@@ -120,5 +131,13 @@ END $$;
 -- What the janitor holds the workers' shards against.
 CREATE OR REPLACE FUNCTION shoal.holdings() RETURNS jsonb LANGUAGE sql STABLE AS $$
   SELECT jsonb_build_object('last_id', (SELECT last_value FROM shoal.ids), 'workers', (SELECT count(*) FROM shoal.workers),
+    'has_needless_marks', EXISTS (SELECT FROM shoal.stale_copies WHERE storage NOT IN (SELECT storage FROM shoal.tables)),
     'copies', ARRAY(SELECT jsonb_build_array(storage, shard, node) FROM shoal.copies()))
 $$;
+
+-- Those of sets of shards that no table has. A set is claimed until the transaction that has made it is visible.
+CREATE OR REPLACE FUNCTION shoal.forget_stale_copies() RETURNS void LANGUAGE plpgsql AS $$
+DECLARE unclaimed bigint[] := ARRAY(SELECT storage FROM shoal.stale_copies EXCEPT SELECT shoal.claimed());
+BEGIN
+  DELETE FROM shoal.stale_copies WHERE storage = ANY (unclaimed) AND storage NOT IN (SELECT storage FROM shoal.tables);
+END $$;

@@ -64,14 +64,15 @@ CREATE OR REPLACE FUNCTION shoal.place(new regclass, method text, shards integer
 LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-  nodes text[] := ARRAY(SELECT name FROM shoal.workers WHERE state = 'up' ORDER BY length(name), name);
+  nodes text[] := ARRAY(SELECT name FROM shoal.workers WHERE state = 'up' AND NOT read_only AND capacity > 0
+    ORDER BY length(name), name);
   replicas integer := coalesce(nullif(current_setting('shoal.replicas', true), ''), '1');
   own shoal.tables := (SELECT t FROM shoal.tables t WHERE relation = new);
   first integer := 0;
 BEGIN
   shards := CASE method WHEN 'reference' THEN 1 ELSE shoal.shard_count(shards) END;
   IF cardinality(nodes) = 0 THEN
-    RAISE object_not_in_prerequisite_state USING MESSAGE = 'no worker is up';
+    RAISE object_not_in_prerequisite_state USING MESSAGE = 'no worker is up that Shoal may write to';
   ELSIF method = 'reference' THEN
     replicas := cardinality(nodes);
   ELSIF beside IS NULL AND replicas NOT BETWEEN 1 AND cardinality(nodes) THEN
@@ -87,6 +88,8 @@ BEGIN
       HAVING max(shard) + 1 = shards AND max(replica) + 1 = replicas AND bool_and(node = ANY (nodes))
         ORDER BY min(storage) LIMIT 1));
   END IF;
+  -- A move of that table's group must not leave this one behind.
+  PERFORM FROM shoal.tables WHERE relation = beside FOR SHARE;
   UPDATE shoal.tables t SET colocation = other.colocation, apart = other.apart FROM shoal.tables other
     WHERE t.relation = new AND other.relation = beside;
   INSERT INTO shoal.placements
@@ -159,6 +162,9 @@ BEGIN
     EXECUTE format('LOCK TABLE %s IN ACCESS SHARE MODE', beside);
   END IF;
   SELECT * INTO model FROM shoal.tables WHERE relation = beside;
+  IF model.attachment IS NOT NULL THEN
+    PERFORM shoal.refuse(format('table %s cannot be co-located with %s, which is attached', target, beside));
+  END IF;
   IF key_column IS NULL THEN
     RAISE invalid_parameter_value USING MESSAGE = 'a table without a distribution column cannot be co-located';
   ELSIF model.key_column IS NULL THEN
@@ -281,7 +287,7 @@ SET search_path = pg_catalog, pg_temp AS $$ BEGIN
     'key_column', key_column, 'scheme', encode(convert_to(scheme::text, 'UTF8'), 'hex'),
     'watches', (SELECT count(*) FROM shoal.watched_keys WHERE relation = target),
     'unique_keys', ARRAY(SELECT ARRAY[s.key_column::text, s.scheme] FROM shoal.spanning_indexes(target) s),
-    'placements',
+    'attachment', encode(convert_to(shoal.attachment_of(target, attachment)::text, 'UTF8'), 'hex'), 'placements',
       ARRAY(SELECT jsonb_agg(node ORDER BY replica) FROM shoal.copies() WHERE relation = target AND NOT is_stale
         GROUP BY shard ORDER BY shard))
     FROM shoal.tables WHERE relation = target);
