@@ -50,6 +50,7 @@ CREATE OR REPLACE FUNCTION shoal.reference_obstacle(c pg_catalog.pg_constraint, 
     WHEN c.conrelid = c.confrelid THEN 'it refers to its own table'
     WHEN cardinality(c.conkey) > 1 THEN 'it has several columns'
     WHEN c.condeferrable THEN 'it is deferrable'
+    WHEN parent.attachment IS NOT NULL THEN format('%s is attached', c.confrelid::regclass)
     WHEN 'reference' IN (reference_obstacle.method, parent.method) THEN 'a reference table takes part in it'
     WHEN NOT shoal.is_hashable(c.confrelid, shoal.column_name(c.confrelid, c.confkey[1]))
       THEN 'Shoal cannot tell which of its values are equal'
@@ -140,6 +141,9 @@ LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE followed record;
 BEGIN
   PERFORM shoal.check_distributable(target, 'colocated', key_column);
+  -- This also keeps the parent's shards from moving.
+  EXECUTE format('LOCK TABLE %s IN SHARE ROW EXCLUSIVE MODE', (SELECT confrelid::regclass FROM pg_constraint
+    WHERE contype = 'f' AND conrelid = target AND confrelid = parent LIMIT 1));
   SELECT s.* INTO STRICT followed FROM pg_constraint, shoal.scheme_of(parent, confkey[1]) s
     WHERE contype = 'f' AND conrelid = target AND confrelid = parent ORDER BY oid LIMIT 1;
   PERFORM shoal.enter(target, followed.method, key_column, followed.scheme,
