@@ -181,6 +181,42 @@ impl<'a> InsertedValues<'a> {
     }
 }
 
+pub struct Cte<'a> {
+    /// From its name to `AS`.
+    pub head: &'a str,
+    pub body: &'a str,
+    pub writes: bool,
+}
+
+/// A client's statement with a write in its `WITH` clause.
+pub struct WritingWith<'a> {
+    pub ctes: Vec<Cte<'a>>,
+    pub rest: &'a str,
+    pub rest_writes: bool,
+}
+
+impl<'a> WritingWith<'a> {
+    /// None also for a clause that is recursive, or has a part with a `WITH` of its own.
+    pub fn split(sql: &'a str, tokens: Tokens<'_, 'a>) -> Option<Self> {
+        let (mut rest, mut ctes) =
+            (tokens.get(1..).filter(|it| tokens[0].is("with") && !it[0].is("recursive"))?, Vec::new());
+        let writes = |part: Tokens| {
+            Some(part.first().filter(|it| !it.is("with"))?.is_any(&["insert", "update", "delete", "merge"]))
+        };
+        loop {
+            let head = rest.split_off(..=find_outside(rest, |token| token.is("as"))?)?;
+            let (body, after) = parenthesized(&rest[rest.iter().position(|token| token.is("("))?..])?;
+            ctes.push(Cte { head: text_of(sql, head), body: text_of(sql, body), writes: writes(body)? });
+            rest = after;
+            if !rest.first()?.is(",") {
+                let with = Self { ctes, rest: text_of(sql, rest), rest_writes: writes(rest)? };
+                return with.ctes.iter().any(|cte| cte.writes).then_some(with);
+            }
+            rest = &rest[1..];
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

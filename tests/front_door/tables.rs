@@ -230,7 +230,7 @@ fn what_is_not_built_is_refused_and_loses_nothing() {
          + CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'
          - INSERT INTO w VALUES (1)
          - DELETE FROM w
-         - WITH gone AS (DELETE FROM t RETURNING *) SELECT * FROM gone
+         - WITH gone AS (DELETE FROM t RETURNING *) SELECT * FROM gone UNION ALL TABLE t
          - MERGE INTO t USING parent p ON t.k = p.k WHEN MATCHED THEN DELETE
          - DO 'BEGIN EXECUTE ''DROP STATISTICS '' || (SELECT ''shoal.'' || stxname FROM pg_statistic_ext \
            WHERE stxrelid = ''t''::regclass); END'

@@ -53,6 +53,9 @@ const WRITES: &str = r#"
     DELETE FROM t USING u WHERE u.k = t.k AND u.id < 6 RETURNING t.k, u.name
     DELETE FROM t WHERE k IN (SELECT id FROM u WHERE name LIKE 'u2%') AND NOT EXISTS (SELECT FROM here WHERE here.k = t.k)
     DELETE FROM t WHERE k IN (SELECT k FROM t order by k DESC LIMIT 2) RETURNING k, (SELECT count(*) FROM here)
+    WITH gone AS (DELETE FROM t WHERE k > 410 AND k < 420 RETURNING k, v), kept(key) AS (INSERT INTO u SELECT k, k FROM gone RETURNING id) TABLE kept
+    WITH one AS (SELECT min(k) AS k FROM t), noted AS (INSERT INTO here SELECT k FROM one) UPDATE t SET v = 'first' FROM one WHERE t.k = one.k
+    WITH made AS (INSERT INTO t (k) VALUES (800) RETURNING serial) INSERT INTO t (k, n) SELECT 801, serial FROM made RETURNING n
     INSERT INTO here SELECT k, serial FROM t WHERE k < 12 RETURNING *
     CREATE TABLE made AS SELECT t.k, t.n, u.name FROM t JOIN u USING (k)
     CREATE TABLE IF NOT EXISTS made AS TABLE t

@@ -72,7 +72,7 @@ impl Mover<'_> {
     /// `stop` ends it at any point before the switch.
     pub async fn run(&self, stop: &CancellationToken) -> Result<()> {
         // Its transaction keeps DDL off the tables, and records the switch.
-        let mut catalog = self.coordinator.engine.branches.pool.lease(None).await?;
+        let mut catalog = self.coordinator.engine.pool.connect().await?;
         let backend = catalog.canceller.backend();
         let prepare = async {
             let parts = self.describe(&mut catalog).await?;
@@ -102,7 +102,7 @@ impl Mover<'_> {
     async fn is_in_the_way(&self, backend: i32) {
         let is_awaited = |waits: Vec<(i32, i32)>| waits.iter().any(|(_, holder)| *holder == backend);
         sleep(REOPENED).await;
-        while !self.coordinator.engine.branches.pool.lock_waits().await.is_ok_and(is_awaited) {
+        while !self.coordinator.engine.branches.control.lock_waits().await.is_ok_and(is_awaited) {
             sleep(REOPENED).await;
         }
     }
@@ -276,7 +276,7 @@ impl Mover<'_> {
         // Whether or not that has worked, no write may go on by other copies than those that the catalog has.
         let storages = format!("{{{}}}", parts.iter().map(|part| part.shards.storage).join(","));
         let holders: Vec<(i64, Vec<String>)> = loop {
-            match coordinator.engine.branches.pool.json("SELECT shoal.holders($1, $2)", &[&storages, &number]).await {
+            match coordinator.engine.branches.control.json("SELECT shoal.holders($1, $2)", &[&storages, &number]).await {
                 Ok(holders) => break holders,
                 Err(_) => sleep(REOPENED).await,
             }

@@ -93,7 +93,7 @@ impl Rewrite {
                 let way = match verb {
                     "MERGE" => "MERGE",
                     _ if relation.view.is_some() => "writing through a view",
-                    _ => "a write in WITH",
+                    _ => "this form of a write in WITH",
                 };
                 return Err(Error::unsupported(format!(
                     "{way} is not supported on distributed table {}",

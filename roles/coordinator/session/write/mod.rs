@@ -10,6 +10,7 @@ mod locking;
 mod parts;
 mod pushed;
 mod searched;
+mod with;
 
 use std::sync::Arc;
 
@@ -17,7 +18,7 @@ use itertools::Itertools;
 use shoal::catalog::Table;
 use shoal::sql::lexer::{Token, lex};
 use shoal::sql::parse::qualified_names;
-use shoal::sql::write::{InsertedValues, Verb, Write};
+use shoal::sql::write::{InsertedValues, Verb, Write, WritingWith};
 use shoal::{Error, Result};
 
 use super::analyze::{Analysis, Checked};
@@ -113,6 +114,9 @@ impl Session {
         else {
             return Ok(Written::Local);
         };
+        if let Some(with) = WritingWith::split(sql, &tokens).filter(|_| purpose == Purpose::Client) {
+            return self.write_with(&with, &analysis, call).await.map_err(|error| error.without_field(b'P'));
+        }
         let target = |analysis: &Analysis| {
             Write::parse(&analysis.normalized).and_then(|it| analysis.sources.relations.get(it.table).cloned())
         };
@@ -143,7 +147,7 @@ impl Session {
                 return self.write_on_floor(sql, analysis, checked, call, purpose).await;
             }
         } else if has_write(with) {
-            return Err(writing.refusal("a write beside another one in WITH"));
+            return Err(writing.refusal("this form of a write in WITH"));
         } else if condition.starts_with("CURRENT OF") {
             return Err(writing.refusal("WHERE CURRENT OF"));
         }
@@ -181,8 +185,8 @@ impl Session {
             (Purpose::Explain { .. }, _) => {
                 Written::Explained([lines, vec![format!("Rows written: {count}")]].concat())
             }
-            (Purpose::Inner, _) => Written::Answered,
-            (Purpose::Client, Some(mut rows)) => {
+            (Purpose::Inner, None) => Written::Answered,
+            (_, Some(mut rows)) => {
                 rows.tag = Some(writing.tag(count));
                 Written::Rows(Box::new(rows))
             }
@@ -215,6 +219,7 @@ impl Session {
         Ok(match lines {
             Some(lines) => Written::Explained(lines),
             None if !checked.description.is_empty() => Written::Rows(Box::new(cursor)),
+            None if purpose == Purpose::Inner => Written::Answered,
             None => {
                 self.forward_asides().await;
                 messages::complete(&mut self.client, &self.catalog.last_tag);
