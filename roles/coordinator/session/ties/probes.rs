@@ -127,7 +127,8 @@ impl Session {
             let array = quote_literal(&array_literal(keys.iter().copied().map(Some)));
             let count = async |snapshot| {
                 let sql = format!("SELECT count(*) {}", probe.rows_among(*shard, &array));
-                let lookup = Request::Lookup(Lookup { sql, environment: environment.clone(), snapshot });
+                let lookup =
+                    Request::Lookup(Lookup { sql, environment: environment.clone(), snapshot, attached: Vec::new() });
                 coordinator.ask::<Option<Vec<bytes::Bytes>>>(&worker, &lookup).await
             };
             let counts = [None, cut.snapshots.get(&worker.name).copied()].map(&count);
