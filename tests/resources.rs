@@ -59,7 +59,7 @@ fn a_reader_that_needs_no_rows_does_not_hold_up_their_sender() {
     it.oracle.run(few);
     it.client.run(&format!("{few}; SELECT create_distributed_table('few', 'id', shard_count => 1)"));
     it.client.run("SET shoal.bloom = off; SET shoal.pushdown = off; SET statement_timeout = '20s'");
-    for strategy in ["broadcast", "to_destination"] {
+    for strategy in ["broadcast", "hash", "tabu"] {
         let sql = "SELECT count(*), count(s.id) FROM few LEFT JOIN sales s ON s.buyer = few.id";
         it.client.run(&format!("SET shoal.join_strategy = {strategy}"));
         let answer = it.client.query(sql);

@@ -181,7 +181,8 @@ impl Coordinator {
             driver.lost_nodes().for_each(|node| self.workers.suspend(&workers[node], started));
             failure = match outcome {
                 Ok(()) => {
-                    let mut metrics = driver.finish().await;
+                    let (job, mut metrics) = (driver.job().clone(), driver.finish().await);
+                    self.costs.learn(&job.dataflow, &metrics);
                     metrics.last_mut().into_iter().for_each(|root| root.add(abandoned.clone()));
                     return Ok(metrics);
                 }
@@ -243,6 +244,6 @@ impl Coordinator {
             is_recoverable: topology.is_recoverable,
             view,
         };
-        Driver::start(&self.engine, Arc::new(job), topology, session)
+        Driver::start(&self.engine, Arc::new(job), topology, session, self.costs.of(workers))
     }
 }

@@ -18,6 +18,7 @@ mod membership;
 mod rebalance;
 mod session;
 mod shards;
+mod worker_costs;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -55,6 +56,7 @@ pub struct Coordinator {
     commits: commit::Commits,
     deadlocks: deadlocks::Deadlocks,
     history: history::History,
+    costs: worker_costs::LearnedCosts,
     /// A query holds a permit until its first rows, so a slow client or an idle cursor holds none.
     admission: Semaphore,
     sessions: session::Registry,
@@ -70,6 +72,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         databases: databases::Databases::open(&mut catalog).await?,
         definitions: definitions::DefinitionCache::new(load_dictionary(&mut catalog, None).await?),
         history: history::History::open(&mut catalog).await?,
+        costs: worker_costs::LearnedCosts::open(&mut catalog).await?,
         statistics: Default::default(),
         copies: Default::default(),
         gates: Default::default(),
@@ -131,6 +134,7 @@ impl Coordinator {
             let outcomes = [
                 self.record_states().await,
                 self.history.flush(&self.engine.pool).await,
+                self.costs.save(&self.engine.pool).await,
                 self.sweep(&self.workers.up()).await,
             ];
             for error in outcomes.into_iter().filter_map(Result::err) {

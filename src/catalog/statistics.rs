@@ -11,6 +11,9 @@ const KEPT_BOUNDS: usize = 700;
 pub struct TableStatistics {
     pub rows: f64,
     pub columns: BTreeMap<String, ColumnStatistics>,
+    /// Those of each shard, without their samples.
+    #[serde(default)]
+    pub shards: Vec<TableStatistics>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -34,7 +37,9 @@ impl TableStatistics {
             }
         }
         let merge = |(name, parts): (&str, Vec<_>)| (name.to_owned(), merge_column(&parts, key == Some(name)));
-        Self { rows, columns: parts.into_iter().map(merge).collect() }
+        let (columns, mut shards) = (parts.into_iter().map(merge).collect(), shards.to_vec());
+        shards.iter_mut().flat_map(|shard| shard.columns.values_mut()).for_each(|column| column.sample = Vec::new());
+        Self { rows, columns, shards }
     }
 }
 
@@ -86,7 +91,7 @@ mod tests {
 
     fn distinct_of_four_shards(rows: f64, distinct: f64, key: Option<&str>) -> f64 {
         let column = ColumnStatistics { distinct, ..Default::default() };
-        let shard = TableStatistics { rows, columns: BTreeMap::from([("c".to_owned(), column)]) };
+        let shard = TableStatistics { rows, columns: BTreeMap::from([("c".to_owned(), column)]), shards: Vec::new() };
         TableStatistics::merge(&vec![shard; 4], key).columns["c"].distinct.round()
     }
 

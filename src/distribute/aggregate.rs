@@ -3,6 +3,7 @@
 use itertools::Itertools;
 
 use super::distribution::{Distribution, Required};
+use super::skew::is_skewed;
 use super::{Distributor, Located};
 use crate::error::Result;
 use crate::optimize::split_aggregates::{Deduplication, Split, deduplicate, split};
@@ -28,7 +29,13 @@ impl Distributor<'_> {
         }
         let keys = aggregate.keys.iter().map(|(key, _)| key.clone()).collect_vec();
         let repartitions = groups > MOST_GROUPS_IN_A_TREE && self.grouped_by(keys.clone()) != Required::Single;
-        let reduces = !repartitions || groups * parts < input.estimate.rows * LEAST_REDUCTION;
+        // A hot group would otherwise meet on one worker.
+        let is_skewed = is_skewed(
+            &key_exprs().map(|key| input.estimate.of_expr(key)).collect_vec(),
+            input.estimate.rows,
+            self.workers.len(),
+        );
+        let reduces = !repartitions || is_skewed || groups * parts < input.estimate.rows * LEAST_REDUCTION;
         let passed = keys.iter().map(Column::passed).collect_vec();
         let Some(Split { states, merges, results }) = split(&aggregate.calls, self.factory).filter(|_| reduces) else {
             let with_keys = input.extend(aggregate.keys);

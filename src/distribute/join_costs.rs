@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use super::costs::*;
 use super::distribution::{Distribution, Partitioning, Required};
-use super::{Distributor, Located};
+use super::{Distributor, Located, skew};
 use crate::optimize::join_graph::{JoinGraph, JoinStep, Key, Leaves};
 use crate::optimize::join_order::JoinCosts;
 use crate::plan::settings::JoinStrategy;
@@ -41,9 +41,22 @@ pub struct JoinChoice {
     /// For each side, where it is sent; none if it stays.
     pub moves: [Option<Required>; 2],
     pub build: usize,
+    /// None if the sides meet where they are. One that is assigned has the moves of a hash join, for their cost.
+    pub strategy: Option<JoinStrategy>,
     /// Whether the build side's keys filter the other side.
     pub filters: bool,
-    penalty: f64,
+}
+
+impl JoinChoice {
+    pub fn applied(&self) -> Option<JoinStrategy> {
+        let is_bloom_join = self.filters && self.moves[1 - self.build] == Some(Required::Replicated);
+        if is_bloom_join { Some(JoinStrategy::Bloom) } else { self.strategy }
+    }
+}
+
+/// As a join's strategy, `auto` means that it is left to the time when the sizes are known.
+pub fn is_assigned(strategy: Option<JoinStrategy>) -> bool {
+    strategy.is_some_and(|it| it.is_assigned() || it == JoinStrategy::Auto)
 }
 
 /// The share of a class's values that passes the filters from above.
@@ -128,15 +141,19 @@ impl<'a> ClusterCosts<'a> {
     }
 
     /// Each way to bring two sides together, with the strategy that it is an instance of.
-    fn movements(&self, sides: [&Candidate; 2], step: &JoinStep) -> Vec<([Option<Required>; 2], JoinStrategy)> {
-        let gather = ([Some(Required::Single), Some(Required::Single)], JoinStrategy::Auto);
+    fn movements(&self, sides: [&Candidate; 2], step: &JoinStep) -> Vec<([Option<Required>; 2], Option<JoinStrategy>)> {
+        let gather = ([Some(Required::Single), Some(Required::Single)], Some(JoinStrategy::ToDestination));
         if sides.iter().any(|side| side.pinned) {
             return vec![gather];
         }
         if joined(sides.map(|side| &side.distribution), step).is_some() {
-            return vec![([None, None], self.distributor.settings.join_strategy)];
+            return vec![([None, None], None)];
         }
-        let mut ways = vec![gather];
+        let (mut ways, forced) = (vec![gather], self.distributor.settings.join_strategy);
+        let is_skewed = |side: usize| {
+            let keys = step.keys.iter().map(|key| &key.sides[side].estimate);
+            forced == JoinStrategy::Auto && skew::is_skewed(keys, sides[side].rows, self.distributor.workers.len())
+        };
         for (staying, partitioning) in
             (0..).zip(sides).filter_map(|(at, side)| Some((at, side.distribution.partitioning()?)))
         {
@@ -144,30 +161,31 @@ impl<'a> ClusterCosts<'a> {
             ways.extend(
                 step.kind
                     .allows_copies_of(1 - staying)
-                    .then(|| (only_other(Required::Replicated), JoinStrategy::Broadcast)),
+                    .then(|| (only_other(Required::Replicated), Some(JoinStrategy::Broadcast))),
             );
-            ways.extend(
-                meeting(partitioning, staying, step)
-                    .map(|required| (only_other(required), JoinStrategy::ToDestination)),
-            );
+            let meeting =
+                meeting(partitioning, staying, step).filter(|_| !is_skewed(1 - staying) && !is_skewed(staying));
+            ways.extend(meeting.map(|required| (only_other(required), Some(JoinStrategy::Hash))));
         }
-        if column_pairs(step).next().is_some() {
+        if column_pairs(step).next().is_some() && !self.distributor.workers.is_empty() {
             let hashed =
                 |side: usize| Some(self.distributor.grouped_by(column_pairs(step).map(|pair| pair[side].clone())));
-            ways.push(([hashed(LEFT), hashed(RIGHT)], JoinStrategy::Hash));
+            let strategy = match forced {
+                _ if forced.is_assigned() => forced,
+                _ if is_skewed(LEFT) || is_skewed(RIGHT) => JoinStrategy::Auto,
+                _ => JoinStrategy::Hash,
+            };
+            ways.push(([hashed(LEFT), hashed(RIGHT)], Some(strategy)));
         }
         ways
     }
 
-    fn penalty(&self, strategy: JoinStrategy, probe_moves: Option<&Required>, filters: bool) -> f64 {
+    fn penalty(&self, choice: &JoinChoice) -> f64 {
         let settings = self.distributor.settings;
-        let is_bloom_join = filters && probe_moves == Some(&Required::Replicated);
-        let is_hashed = matches!(strategy, JoinStrategy::Hash | JoinStrategy::ToDestination);
-        let follows = match settings.join_strategy {
-            JoinStrategy::Auto => true,
-            JoinStrategy::Bloom if settings.bloom => strategy == JoinStrategy::Bloom || is_bloom_join,
-            JoinStrategy::Bloom | JoinStrategy::Hash => is_hashed || strategy == settings.join_strategy,
-            forced => strategy == forced && !is_bloom_join,
+        let follows = match (settings.join_strategy, choice.applied()) {
+            (JoinStrategy::Auto, _) | (_, None) => true,
+            (JoinStrategy::Bloom, Some(JoinStrategy::Hash)) => !settings.bloom,
+            (forced, Some(applied)) => forced == applied,
         };
         if follows { 0.0 } else { AGAINST_THE_SETTING }
     }
@@ -217,7 +235,7 @@ impl<'a> ClusterCosts<'a> {
             .distribution
             .partitioning()
             .map_or(1.0, |it| if result.fused { it.buckets.len() as f64 } else { workers });
-        let mut cost = choice.penalty + self.rows_under(result, reductions) * JOINED_ROW;
+        let mut cost = self.penalty(choice) + self.rows_under(result, reductions) * JOINED_ROW;
         let (per_build, per_probe, per_pair) = match result.fused {
             true => (POSTGRES_BUILD_ROW, POSTGRES_PROBE_ROW, POSTGRES_PAIR),
             false => (NATIVE_BUILD_ROW, NATIVE_PROBE_ROW, NATIVE_PAIR),
@@ -281,21 +299,24 @@ impl JoinCosts for ClusterCosts<'_> {
                 }
                 _ => sides[side].fused,
             };
-            let fused = settings.pushdown && stays_fused(LEFT) && stays_fused(RIGHT);
+            let is_assigned = is_assigned(strategy);
+            let fused = settings.pushdown && !is_assigned && stays_fused(LEFT) && stays_fused(RIGHT);
             let with_build = |build: usize| {
                 let filters =
                     settings.bloom && has_filter_keys && !fused && !pinned && !step.kind.keeps_unmatched(1 - build);
-                let penalty = self.penalty(strategy, moves[1 - build].as_ref(), filters);
                 let choice = JoinChoice {
                     sides: sides.map(Rc::clone),
                     step: step.clone(),
                     moves: moves.clone(),
                     build,
                     filters,
-                    penalty,
+                    strategy,
                 };
                 let width = left.width + if step.kind.shows_right() { right.width } else { 0.0 };
-                let (leaves, distribution) = (left.leaves | right.leaves, distribution.clone());
+                let (leaves, distribution) = (
+                    left.leaves | right.leaves,
+                    if is_assigned { self.distributor.anyhow_partitioned() } else { distribution.clone() },
+                );
                 let result = Candidate {
                     leaves,
                     rows,

@@ -2,8 +2,13 @@
 
 use crate::plan::*;
 
-/// Restricts the plan to rows whose column is among the filter's keys. Tells whether any scan takes part.
-pub fn push_key_filter(plan: &mut Plan, column: ColumnId, filter: FilterId, key: usize) -> bool {
+/// Restricts the plan to rows whose columns are among a filter's keys. Tells whether any scan takes part.
+pub fn push_key_filters(plan: &mut Plan, columns: &[Column], filter: FilterId) -> bool {
+    let usable = columns.iter().enumerate().filter(|(_, column)| can_filter_in_sql(&column.ty));
+    usable.filter(|(key, column)| push_key_filter(plan, column.id, filter, *key)).count() > 0
+}
+
+fn push_key_filter(plan: &mut Plan, column: ColumnId, filter: FilterId, key: usize) -> bool {
     let mut targets: Vec<(usize, ColumnId)> = Vec::new();
     match &mut plan.op {
         Op::Scan(scan) if scan.table.shards.is_some() => {

@@ -4,11 +4,14 @@
 //! where the two differ, and the exchanges then cut the plan into stages.
 
 mod aggregate;
+mod assign;
+mod assigned_join;
 mod costs;
 mod distribution;
 mod join;
 mod join_costs;
 mod key_filters;
+mod skew;
 mod stages;
 
 use std::cell::Cell;
@@ -19,10 +22,13 @@ use crate::catalog::Method;
 use crate::error::{Error, Result};
 use crate::optimize::estimate::Estimate;
 use crate::optimize::join_graph::Region;
+use crate::plan::assignment::Assigning;
 use crate::plan::dataflow::Dataflow;
 use crate::plan::settings::Settings;
 use crate::plan::*;
+pub use assign::{Censuses, assign};
 use distribution::{Distribution, Partitioning, Required, Rule};
+pub use skew::HOT_SHARE;
 
 /// A distributed plan, and what is known of its rows.
 #[derive(Clone)]
@@ -37,11 +43,17 @@ struct Located {
     cost: f64,
     /// The part of the cost that only an index can lower.
     scan_cost: f64,
+    assigned: Option<assigned_join::Assigned>,
 }
 
 impl Located {
     fn leaf(plan: Plan, estimate: Estimate, distribution: Distribution, fused: bool) -> Self {
-        Self { plan, estimate, distribution, fused, pinned: false, cost: 0.0, scan_cost: 0.0 }
+        Self { plan, estimate, distribution, fused, pinned: false, cost: 0.0, scan_cost: 0.0, assigned: None }
+    }
+
+    /// Leaves it without its plan.
+    fn take(&mut self) -> Self {
+        Self { plan: std::mem::take(&mut self.plan), ..self.clone() }
     }
 
     /// Adds an operator that is content with the rows where they are.
@@ -52,7 +64,7 @@ impl Located {
         if !matches!(op, Op::Project(_) | Op::Filter(_)) {
             self.cost += self.estimate.rows * costs::OPERATOR_ROW;
         }
-        Self { estimate: self.estimate.after(&op), plan: self.plan.then(op), ..self }
+        Self { estimate: self.estimate.after(&op), plan: self.plan.then(op), assigned: None, ..self }
     }
 
     /// Several inputs under one operator.
@@ -60,7 +72,7 @@ impl Located {
         let (fused, pinned) = (inputs.iter().all(|it| it.fused), inputs.iter().any(|it| it.pinned));
         let (cost, scan_cost) = (inputs.iter().map(|it| it.cost).sum(), inputs.iter().map(|it| it.scan_cost).sum());
         let plan = Plan { op, inputs: inputs.into_iter().map(|input| input.plan).collect() };
-        Self { plan, estimate, distribution, fused, pinned, cost, scan_cost }
+        Self { plan, estimate, distribution, fused, pinned, cost, scan_cost, assigned: None }
     }
 }
 
@@ -72,6 +84,10 @@ struct Distributor<'a> {
     filters: Cell<FilterId>,
     /// The filters that all their publishers make from the same rows.
     identical_filters: Vec<FilterId>,
+    assignments: Vec<Assigning>,
+    /// The columns by which the operators above would like rows to lie.
+    wanted_keys: ColumnSet,
+    notes: Vec<String>,
 }
 
 /// Distributes an optimized query over the workers that are up.
@@ -84,6 +100,9 @@ pub fn distribute(query: Query, workers: &[String], coordinator: &str, settings:
         shared: Vec::new(),
         filters: Cell::new(0),
         identical_filters: Vec::new(),
+        assignments: Vec::new(),
+        wanted_keys: ColumnSet::new(),
+        notes: Vec::new(),
     };
     for plan in shared {
         let mut located = distributor.locate(plan)?;
@@ -99,7 +118,8 @@ pub fn distribute(query: Query, workers: &[String], coordinator: &str, settings:
     });
     let nodes = workers.iter().cloned().chain([coordinator.to_owned()]).collect();
     let dataflow = stages::cut(root, shared.collect(), output, nodes, &distributor.identical_filters);
-    Ok(Dataflow { checkpoints: settings.checkpoints, ..dataflow })
+    let Distributor { assignments, notes, .. } = distributor;
+    Ok(Dataflow { checkpoints: settings.checkpoints, assignments, notes, ..dataflow })
 }
 
 impl Distributor<'_> {
@@ -117,6 +137,14 @@ impl Distributor<'_> {
         }
     }
 
+    fn senders_of(&self, distribution: &Distribution) -> Vec<NodeIndex> {
+        match distribution {
+            Distribution::Anywhere | Distribution::Single => vec![self.workers.len()],
+            Distribution::Replicated => vec![0],
+            Distribution::Partitioned(_) => self.all_workers(),
+        }
+    }
+
     fn require(&self, mut input: Located, required: &Required) -> Located {
         if input.distribution.satisfies(required) {
             // From here on the rows must not be computed on several nodes.
@@ -125,11 +153,7 @@ impl Distributor<'_> {
             }
             return input;
         }
-        let senders = match input.distribution {
-            Distribution::Anywhere | Distribution::Single => vec![self.workers.len()],
-            Distribution::Replicated => vec![0],
-            Distribution::Partitioned(_) => self.all_workers(),
-        };
+        let senders = self.senders_of(&input.distribution);
         let routing = match required.clone() {
             Required::Single => Routing::Gather(Vec::new()),
             Required::Merged(order) => Routing::Gather(order),
@@ -146,6 +170,7 @@ impl Distributor<'_> {
         Located {
             plan: input.plan.then(Op::Exchange(Exchange { senders, route: Route { routing, bloom: None } })),
             fused: false,
+            assigned: None,
             ..input
         }
     }
@@ -154,6 +179,15 @@ impl Distributor<'_> {
         if Region::starts_at(&plan) {
             return self.joins(plan);
         }
+        let keys = match &plan.op {
+            Op::Aggregate(aggregate) => aggregate.keys.iter().map(|(_, key)| key).collect(),
+            Op::Window(window) => window.over.partition.iter().collect(),
+            Op::Project(items) => {
+                items.iter().filter(|(it, _)| self.wanted_keys.contains(&it.id)).map(|(_, it)| it).collect()
+            }
+            _ => Vec::new(),
+        };
+        self.wanted_keys.extend(keys.into_iter().flat_map(Expr::columns));
         let mut inputs: Vec<_> =
             std::mem::take(&mut plan.inputs).into_iter().map(|input| self.locate(input)).try_collect()?;
         let volatile = plan.op.is_volatile();

@@ -24,6 +24,8 @@ pub fn cut(
             nodes,
             stages: Vec::new(),
             filters: Default::default(),
+            assignments: Vec::new(),
+            notes: Vec::new(),
             output,
             checkpoints: Default::default(),
         },

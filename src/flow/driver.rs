@@ -10,6 +10,7 @@ use futures::{StreamExt, TryStreamExt};
 use tokio::sync::mpsc;
 
 use super::Engine;
+use super::assigning::Assignments;
 use super::local::{LocalQuery, SessionRows};
 use super::protocol::{AttemptId, Job, Order, Report, Request};
 use super::scheduler::Scheduler;
@@ -19,8 +20,9 @@ use crate::error::{Error, Result};
 use crate::native::{Batches, size_of_rows};
 use crate::net::channel::Channel;
 use crate::place::attached::has_attached;
-use crate::plan::NodeIndex;
-use crate::plan::dataflow::StageMetrics;
+use crate::plan::assignment::WorkerCosts;
+use crate::plan::dataflow::{Output, StageMetrics};
+use crate::plan::{NodeIndex, Route, Routing};
 
 const TICK: Duration = Duration::from_millis(100);
 /// A result is held back up to this size, so that most can start over without the client noticing.
@@ -31,6 +33,7 @@ const LAST_WORD: Duration = Duration::from_millis(500);
 pub struct Driver {
     scheduler: Scheduler,
     local: LocalQuery,
+    assignments: Assignments,
     /// For each worker that is still in touch.
     orders: Vec<Option<mpsc::UnboundedSender<Vec<Order>>>>,
     reports: SelectAll<BoxStream<'static, (NodeIndex, Result<Report>)>>,
@@ -71,7 +74,13 @@ fn contact(
 }
 
 impl Driver {
-    pub fn start(engine: &Arc<Engine>, job: Arc<Job>, topology: Topology, session: SessionRows) -> Result<Self> {
+    pub fn start(
+        engine: &Arc<Engine>,
+        job: Arc<Job>,
+        topology: Topology,
+        session: SessionRows,
+        costs: Vec<WorkerCosts>,
+    ) -> Result<Self> {
         let (coordinator, can_continue) =
             (job.dataflow.coordinator(), topology.is_recoverable && !topology.is_volatile);
         let (local, mut reported) = LocalQuery::open(engine, job.clone(), session)?;
@@ -100,6 +109,7 @@ impl Driver {
         Ok(Self {
             scheduler,
             local,
+            assignments: Assignments::new(&job.dataflow.assignments, costs),
             orders,
             reports,
             started,
@@ -111,6 +121,10 @@ impl Driver {
             can_continue,
             may_start_over: job.is_recoverable || has_attached(&job.dataflow),
         })
+    }
+
+    pub fn job(&self) -> &Arc<Job> {
+        &self.local.context().job
     }
 
     /// Whether the client has had any row.
@@ -166,13 +180,19 @@ impl Driver {
     fn hear(&mut self, node: NodeIndex, report: Result<Report>) -> Result<()> {
         match report {
             Ok(Report::Event(attempt, event)) => self.scheduler.report(self.started.elapsed(), node, attempt, event),
+            Ok(Report::Examined { id, input, sender, census }) => {
+                self.assignments.note(id, input, sender, census);
+                Ok(())
+            }
             Ok(Report::Finished(_)) => Ok(()),
             Err(error) => self.scheduler.lose(self.started.elapsed(), node, error),
         }
     }
 
     fn dispatch(&mut self) -> Result<()> {
-        let orders = self.scheduler.take_orders();
+        let assigned = self.assignments.make(&self.local.context().job.dataflow.assignments, self.started.elapsed());
+        let orders: Vec<_> =
+            assigned.into_iter().map(|order| (None, order)).chain(self.scheduler.take_orders()).collect();
         if orders.is_empty() {
             return Ok(());
         }
@@ -207,12 +227,17 @@ impl Driver {
             .for_each(|(orders, list)| _ = orders.as_ref().map(|orders| orders.send(list)));
     }
 
-    /// How often each stage's tasks were run again, and for how long.
-    pub fn retries(&self) -> Vec<StageMetrics> {
+    /// What only the coordinator knows of each stage: its tasks that were run again, and its assignments.
+    fn own_metrics(&self) -> Vec<StageMetrics> {
         let mut metrics = vec![StageMetrics::default(); self.local.context().job.dataflow.stages.len()];
         for (stage, time) in self.scheduler.retries() {
             metrics[stage].retries += 1;
             metrics[stage].time_redone += time;
+        }
+        for stage in &self.local.context().job.dataflow.stages {
+            if let Output::Exchange { to, route: Route { routing: Routing::Assigned { id, .. }, .. } } = stage.output {
+                metrics[to].assignments.extend(self.assignments.made[id].clone().map(|summary| (id, summary)));
+            }
         }
         metrics
     }
@@ -221,11 +246,11 @@ impl Driver {
     pub async fn finish(mut self) -> Vec<StageMetrics> {
         self.send(vec![vec![Order::Finish]; self.orders.len() + 1]);
         let (mut total, mut awaited) =
-            (self.retries(), self.orders.iter().map(Option::is_some).chain([true]).collect::<Vec<_>>());
+            (self.own_metrics(), self.orders.iter().map(Option::is_some).chain([true]).collect::<Vec<_>>());
         while awaited.contains(&true)
             && let Ok(Some((node, report))) = tokio::time::timeout(LAST_WORD, self.reports.next()).await
         {
-            awaited[node] &= matches!(report, Ok(Report::Event(..)));
+            awaited[node] &= matches!(report, Ok(Report::Event(..) | Report::Examined { .. }));
             if let Ok(Report::Finished(metrics)) = report {
                 total.iter_mut().zip(metrics).for_each(|(total, part)| total.add(part));
             }

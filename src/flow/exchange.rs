@@ -7,6 +7,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::examine::Assigner;
 use super::filter::{JoinFilter, KeyColumns};
 use super::local::QueryContext;
 use super::protocol::{Fault, Reader, Request, Source};
@@ -84,13 +85,14 @@ pub struct Router {
     logs: usize,
     /// The keys, and each bucket's log. Without them, all rows go to all.
     hashed: Option<(KeyColumns, Vec<usize>)>,
+    assigned: Option<Assigner>,
     blooms: Option<(KeyColumns, Vec<Arc<JoinFilter>>)>,
     probed: usize,
     passed: usize,
 }
 
 impl Router {
-    /// Waits for the receivers' Bloom filters.
+    /// Waits for the assignment and the receivers' Bloom filters.
     pub async fn new(task: &Task, route: Option<&Route>) -> Result<Self> {
         let Some((route, receivers)) = route.zip(task.query.job.dataflow.separate_receivers(task.attempt.stage)) else {
             return Ok(Self { logs: 1, ..Self::default() });
@@ -103,6 +105,11 @@ impl Router {
                 .collect::<Option<_>>();
             router.hashed =
                 Some((KeyColumns::new(keys, &columns)?, logs.ok_or_else(|| Error::internal("a bucket has no task"))?));
+        }
+        if let Routing::Assigned { id, input, keys, strict } = &route.routing {
+            let assignment = task.query.mailbox.assignment(*id).wait().await.clone();
+            router.assigned =
+                Some(Assigner::new(assignment, (*input, task.attempt.partition), [keys, strict, &columns])?);
         }
         if let Some((id, keys)) = &route.bloom {
             let filters = receivers.iter().map(|receiver| task.query.mailbox.filter(task.filter_part(*id, *receiver)));
@@ -118,15 +125,20 @@ impl Router {
 
     pub fn route(&mut self, batch: &RecordBatch) -> Result<Vec<RecordBatch>> {
         let all = 0..batch.num_rows() as u32;
-        let mut rows = match &self.hashed {
-            Some((keys, logs)) => {
-                let mut rows = vec![Vec::new(); self.logs];
-                all.zip(keys.hashes(batch)?).for_each(|(row, hash)| rows[logs[bucket_of(hash, logs.len())]].push(row));
-                rows
+        let mut rows = vec![Vec::new(); self.logs];
+        let whole = self.assigned.as_ref().map_or_else(|| Some((0..self.logs).collect()), Assigner::whole);
+        match (&self.hashed, whole) {
+            (Some((keys, logs)), _) => {
+                all.zip(keys.hashes(batch)?).for_each(|(row, hash)| rows[logs[bucket_of(hash, logs.len())]].push(row))
             }
-            None if self.blooms.is_none() => return Ok(vec![batch.clone(); self.logs]),
-            None => vec![all.collect(); self.logs],
-        };
+            (None, Some(logs)) if self.blooms.is_none() => {
+                return Ok((0..self.logs)
+                    .map(|log| if logs.contains(&log) { batch.clone() } else { batch.slice(0, 0) })
+                    .collect());
+            }
+            (None, Some(logs)) => logs.into_iter().for_each(|log| rows[log].extend(all.clone())),
+            (None, None) => self.assigned.iter_mut().try_for_each(|assigned| assigned.route(batch, &mut rows))?,
+        }
         if let Some((keys, filters)) = &self.blooms {
             let hashes = keys.hashes(batch)?;
             for (rows, filter) in rows.iter_mut().zip(filters) {

@@ -44,7 +44,11 @@ pub struct QueryContext {
 
 impl QueryContext {
     pub fn report(&self, attempt: AttemptId, event: Event) {
-        _ = self.reports.send(Report::Event(attempt, event));
+        self.tell(Report::Event(attempt, event));
+    }
+
+    pub fn tell(&self, report: Report) {
+        _ = self.reports.send(report);
     }
 
     pub fn record(&self, stage: StageId, change: impl FnOnce(&mut StageMetrics)) {
@@ -156,6 +160,7 @@ impl LocalQuery {
                     self.stages.insert(source.attempt, stage);
                     self.chores.spawn(self.context.clone().copy(stage, source));
                 }
+                Order::Assign(id, assignment) => _ = self.context.mailbox.assignment(id).set(assignment),
                 Order::Lost(node) => self.context.losses.get(node).into_iter().for_each(CancellationToken::cancel),
                 Order::Finish => _ = self.context.reports.send(Report::Finished(self.metrics())),
             }

@@ -12,6 +12,7 @@ use tokio::sync::SetOnce;
 use super::filter::JoinFilter;
 use super::outbox::Outbox;
 use super::protocol::{AttemptId, FilterPart, QueryKey};
+use crate::plan::assignment::{Assignment, AssignmentId};
 
 /// How long what has arrived waits for a query that does not start.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -21,6 +22,7 @@ const REMEMBERED_QUERIES: NonZeroUsize = NonZeroUsize::new(10_000).expect("not z
 pub struct Mailbox {
     outboxes: Mutex<HashMap<AttemptId, Arc<Outbox>>>,
     filters: Mutex<HashMap<FilterPart, Arc<SetOnce<Arc<JoinFilter>>>>>,
+    assignments: Mutex<HashMap<AssignmentId, Arc<SetOnce<Arc<Assignment>>>>>,
     /// For each attempt, how much of its output has gone to readers on other nodes.
     pub bytes_sent: Mutex<HashMap<AttemptId, u64>>,
 }
@@ -28,6 +30,10 @@ pub struct Mailbox {
 impl Mailbox {
     pub fn outbox(&self, attempt: AttemptId) -> Arc<Outbox> {
         self.outboxes.lock().entry(attempt).or_default().clone()
+    }
+
+    pub fn assignment(&self, id: AssignmentId) -> Arc<SetOnce<Arc<Assignment>>> {
+        self.assignments.lock().entry(id).or_default().clone()
     }
 
     pub fn dismiss(&self, cancelled: &HashSet<AttemptId>) {

@@ -3,9 +3,11 @@
 //! A failure never looks like the end of a stream. The attempt that fails reports it and leaves its output
 //! unfinished, and the scheduler then either replaces it or ends the query on every node.
 
+mod assigning;
 pub mod branches;
 mod delegate;
 mod driver;
+mod examine;
 mod exchange;
 mod filter;
 mod inputs;

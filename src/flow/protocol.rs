@@ -12,6 +12,7 @@ use crate::database::postgres::pool::Environment;
 use crate::database::postgres::profile::{Locale, Origin, Profile};
 use crate::error::Error;
 use crate::net::Peer;
+use crate::plan::assignment::{Assignment, AssignmentId, Census};
 use crate::plan::dataflow::{Dataflow, StageMetrics};
 use crate::plan::{Column, FilterId, NodeIndex, Plan, StageId};
 
@@ -157,6 +158,7 @@ pub enum Order {
         stage: StageId,
         source: Source,
     },
+    Assign(AssignmentId, Arc<Assignment>),
     /// Nothing more is to be expected of this node.
     Lost(NodeIndex),
     /// Asks for the metrics, and ends the query.
@@ -190,6 +192,7 @@ pub enum Fault {
 #[derive(Serialize, Deserialize)]
 pub enum Report {
     Event(AttemptId, Event),
+    Examined { id: AssignmentId, input: usize, sender: NodeIndex, census: Census },
     Finished(Vec<StageMetrics>),
 }
 

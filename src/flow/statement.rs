@@ -45,7 +45,15 @@ impl Leaves for OneStatement<'_> {
             (Some(nodes), None) => self.prepared.own_shards(nodes),
         };
         let wanted = || shards.iter().copied().filter(|shard| scan.wants(*shard));
-        scan.table.shards.iter().flat_map(|all| wanted().map(|shard| (shard, all.sql_name(shard)))).collect()
+        let sampled = |table| match scan.sample {
+            Some(share) => format!("(SELECT * FROM {table} TABLESAMPLE SYSTEM ({}))", 100.0 * share),
+            None => table,
+        };
+        scan.table
+            .shards
+            .iter()
+            .flat_map(|all| wanted().map(move |shard| (shard, sampled(all.sql_name(shard)))))
+            .collect()
     }
 
     fn key_filter(&self, scan: &Scan, shard: usize, filter: &KeyFilter, column: &str) -> Option<String> {

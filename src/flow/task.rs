@@ -4,7 +4,8 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::Poll;
+use std::time::{Duration, Instant};
 
 use actix::{Actor, ActorContext, AsyncContext, Context, Handler, Message, WrapFuture};
 use arrow::array::RecordBatch;
@@ -15,15 +16,16 @@ use parking_lot::Mutex;
 use tokio::sync::{SetOnce, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::examine::examine;
 use super::exchange::{Router, fetch};
 use super::filter::{JoinFilter, KeyColumns, MOST_FILTERED_ROWS, PublishedFilter};
 use super::local::QueryContext;
-use super::protocol::{Attempt, Event, Fault, FilterPart, Request};
+use super::protocol::{Attempt, Event, Fault, FilterPart, Request, Source};
 use super::statement;
 use crate::error::{Error, Result};
 use crate::native::Batches;
 use crate::native::spool::Spool;
-use crate::plan::dataflow::{Output, StageMetrics};
+use crate::plan::dataflow::{Load, Output, StageMetrics};
 use crate::plan::*;
 use crate::types::binary::batch_of;
 use crate::types::schema_of;
@@ -96,6 +98,26 @@ impl TaskState {
         self.query.record(self.attempt.stage, change);
     }
 
+    /// Has `add` put each batch's rows, and the time that it took to make without waiting, to this node's load.
+    pub fn timed(
+        self: &Arc<Self>,
+        mut rows: Batches,
+        add: impl Fn(&mut Load, u64, Duration) + Send + 'static,
+    ) -> Batches {
+        let (task, mut time) = (self.clone(), Duration::ZERO);
+        let poll = move |context: &mut std::task::Context| {
+            let (started, polled) = (Instant::now(), rows.poll_next_unpin(context));
+            time += started.elapsed();
+            if let Poll::Ready(batch) = &polled {
+                let (count, time) =
+                    (batch.iter().flatten().map(|it| it.num_rows() as u64).sum(), std::mem::take(&mut time));
+                task.record(|metrics| add(metrics.loads.entry(task.query.node).or_default(), count, time));
+            }
+            polled
+        };
+        stream::poll_fn(poll).boxed()
+    }
+
     fn report(&self, event: Event) {
         self.query.report(self.attempt.id, event);
     }
@@ -144,6 +166,10 @@ impl TaskState {
         } else {
             None
         };
+        if let Some(route) = route {
+            rows = examine(self, &route.routing, rows).await?;
+        }
+        let mut rows = self.timed(rows, |load, _, time| load.busy += time);
         let (outbox, mut router, mut has_stalled) =
             (self.query.mailbox.outbox(self.attempt.id), Router::new(self, route).await?, false);
         while outbox
@@ -265,9 +291,18 @@ impl Builder<'_> {
         let TaskState { query, attempt, .. } = &**self.task;
         let (log, reader) = (query.log_of(stage, attempt.partition), Some((attempt.id, self.inputs)));
         self.inputs += 1;
-        let stream = |source| {
+        let stream = |source: Source| {
             let task = self.task.clone();
-            fetch(query, source, log, reader).map_err(move |fault| task.suffer(fault)).boxed()
+            let (rows, is_remote) = (
+                fetch(query, source, log, reader).map_err(move |fault| task.suffer(fault)).boxed(),
+                source.node != query.node,
+            );
+            self.task.timed(rows, move |load, rows, time| {
+                load.rows += rows;
+                if is_remote {
+                    (load.remote_rows, load.receiving) = (load.remote_rows + rows, load.receiving + time);
+                }
+            })
         };
         attempt.inputs.get(self.inputs - 1).into_iter().flatten().copied().map(stream).collect()
     }
@@ -280,11 +315,20 @@ impl Builder<'_> {
             Op::Sql(fragment) if fragment.site == Site::Session => {
                 Ok(self.session.pop_front().ok_or_else(|| Error::internal("a catalog table was not read"))?.replay())
             }
-            Op::Sql(fragment) => Ok(statement::run(
-                task,
-                (**fragment).clone(),
-                inputs.into_iter().zip(plan.inputs.iter().map(Plan::columns)).collect(),
-            )),
+            Op::Sql(fragment) => {
+                let inputs = inputs.into_iter().zip(plan.inputs.iter().map(Plan::columns)).collect();
+                Ok(task.timed(statement::run(task.clone(), (**fragment).clone(), inputs), |load, rows, _| {
+                    load.rows += rows
+                }))
+            }
+            Op::Join(join @ Join { assignment: Some(id), .. }) => {
+                let (assignment, join, sides) = (query.mailbox.assignment(*id), join.clone(), plan.inputs.clone());
+                let run = async move {
+                    let op = Op::Join(Join { build: assignment.wait().await.build, ..join });
+                    task.query.engine.executor.run(&Plan { op, inputs: sides }, inputs)
+                };
+                Ok(stream::once(run).try_flatten().boxed())
+            }
             Op::Receive(Receive { stage, columns, .. }) => {
                 let order = match &stages[*stage].output {
                     Output::Exchange { route: Route { routing: Routing::Gather(order), .. }, .. } => &order[..],

@@ -90,7 +90,7 @@ impl Pruner {
             Op::Exchange(Exchange { route, .. }) => {
                 below.extend(route.bloom.iter().flat_map(|(_, keys)| ids_of(keys)));
                 match &route.routing {
-                    Routing::Hash { keys, .. } => below.extend(ids_of(keys)),
+                    Routing::Hash { keys, .. } | Routing::Assigned { keys, .. } => below.extend(ids_of(keys)),
                     Routing::Gather(order) => below.extend(order.iter().flat_map(|key| key.expr.columns())),
                     _ => {}
                 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::assignment::Assigning;
 use super::settings::Checkpoints;
 use super::{Column, FilterId, NodeIndex, Op, Plan, Receive, Route, Routing, StageId};
 
@@ -15,6 +16,9 @@ pub struct Dataflow {
     /// Each stage comes after those it reads; the last one answers the client.
     pub stages: Vec<Stage>,
     pub filters: BTreeMap<FilterId, FilterRoute>,
+    pub assignments: Vec<Assigning>,
+    /// For people: where a setting could not be followed.
+    pub notes: Vec<String>,
     pub output: Vec<Column>,
     pub checkpoints: Checkpoints,
 }
@@ -73,7 +77,8 @@ impl Dataflow {
         match &self.stages[stage].output {
             Output::Exchange {
                 to,
-                route: Route { routing: Routing::Hash { .. }, .. } | Route { bloom: Some(_), .. },
+                route:
+                    Route { routing: Routing::Hash { .. } | Routing::Assigned { .. }, .. } | Route { bloom: Some(_), .. },
             } => Some(&self.stages[*to].nodes),
             _ => None,
         }
@@ -88,6 +93,18 @@ impl Dataflow {
         });
         inputs
     }
+}
+
+/// What one node did for a stage.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Load {
+    /// Taken in, from other stages and from its database.
+    pub rows: u64,
+    /// Those of them that came from other nodes, and the time that reading those took.
+    pub remote_rows: u64,
+    pub receiving: Duration,
+    /// In its operators, without waiting.
+    pub busy: Duration,
 }
 
 /// What the tasks of one stage did.
@@ -109,6 +126,9 @@ pub struct StageMetrics {
     pub time_redone: Duration,
     /// For each column that a join filter was offered for, the form that it took in SQL.
     pub filter_forms: BTreeMap<String, String>,
+    pub loads: BTreeMap<NodeIndex, Load>,
+    /// What each assignment of its joins came to.
+    pub assignments: BTreeMap<usize, String>,
 }
 
 impl StageMetrics {
@@ -123,5 +143,7 @@ impl StageMetrics {
         self.retries += other.retries;
         self.time_redone += other.time_redone;
         self.filter_forms.extend(other.filter_forms);
+        self.loads.extend(other.loads);
+        self.assignments.extend(other.assignments);
     }
 }

@@ -55,10 +55,11 @@ impl Explainer<'_> {
         for (id, stage) in self.dataflow.stages.iter().enumerate().rev() {
             lines.push(format!("Stage {id} on {}: {}", self.nodes(&stage.nodes), self.output(id, stage)));
             if let Some(metrics) = self.metrics.and_then(|all| all.get(id)) {
-                Self::actual(stage, metrics, &mut lines);
+                self.actual(stage, metrics, &mut lines);
             }
             self.operator(&stage.plan, 1, &mut lines);
         }
+        lines.extend(self.dataflow.notes.iter().cloned());
         for line in lines.iter_mut().filter(|line| line.len() > LONGEST_LINE) {
             line.replace_range(line.floor_char_boundary(LONGEST_LINE).., " ...");
         }
@@ -90,6 +91,11 @@ impl Explainer<'_> {
             Routing::Gather(order) => format!("ordered merge exchange to stage {to} by {}", BY_NAME.order(order)),
             Routing::Broadcast => format!("broadcast exchange to stage {to}"),
             Routing::Hash { keys, .. } => format!("hash exchange to stage {to}{}", clause(" by ", names(keys))),
+            Routing::Assigned { id, input, keys, .. } => {
+                let examination =
+                    format!("{:?}", self.dataflow.assignments[*id].inputs[*input].examination).to_lowercase();
+                format!("exchange to stage {to} by assignment {id} of {}, examined by {examination}", names(keys))
+            }
             Routing::Tree { fan_in } => {
                 format!("aggregation tree exchange to stage {to}, level {}, fan-in {fan_in}", self.tree_level(id))
             }
@@ -100,7 +106,7 @@ impl Explainer<'_> {
             .fold(exchange, |exchange, (id, _)| format!("{exchange}, through each receiver's Bloom filter {id}"))
     }
 
-    fn actual(stage: &Stage, metrics: &StageMetrics, lines: &mut Vec<String>) {
+    fn actual(&self, stage: &Stage, metrics: &StageMetrics, lines: &mut Vec<String>) {
         let (rows, bytes, time) = (metrics.rows, metrics.bytes, metrics.time.as_secs_f64() * 1e3);
         lines.push(format!("  Actual: rows={rows} bytes={bytes} time={time:.1} ms"));
         if metrics.bytes_kept > 0 {
@@ -116,6 +122,19 @@ impl Explainer<'_> {
         if metrics.statements > 0 {
             lines.push(format!("  From PostgreSQL: rows={} statements={}", metrics.rows_from_sql, metrics.statements));
         }
+        lines.extend(metrics.assignments.iter().map(|(id, summary)| format!("  Assignment {id}: {summary}")));
+        if stage.nodes.len() > 1 {
+            let load = |node: &NodeIndex| {
+                let load = metrics.loads.get(node).cloned().unwrap_or_default();
+                format!(
+                    "{} rows={} busy={:.1} ms",
+                    self.dataflow.nodes[*node],
+                    load.rows,
+                    load.busy.as_secs_f64() * 1e3
+                )
+            };
+            lines.push(format!("  Load: {}", stage.nodes.iter().map(load).join(", ")));
+        }
         lines.extend(metrics.filter_forms.iter().map(|(id, form)| format!("  Join filter {id} in SQL: {form}")));
         if matches!(stage.output, Output::Exchange { route: Route { bloom: Some(_), .. }, .. }) {
             lines.push(format!("  Bloom filters: removed={}", metrics.rows_filtered));
@@ -126,6 +145,9 @@ impl Explainer<'_> {
         let line = self.describe(plan);
         let shown = usize::from(line.is_some());
         lines.extend(line.map(|line| format!("{}{line}", "  ".repeat(depth))));
+        if let Op::Join(Join { strategy: Some(strategy), .. }) = &plan.op {
+            lines.push(format!("{}Strategy: {strategy}", "  ".repeat(depth + 1)));
+        }
         plan.inputs.iter().for_each(|input| self.operator(input, depth + shown, lines));
     }
 

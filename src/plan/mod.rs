@@ -3,6 +3,7 @@
 //! One tree type serves from binding to execution. Each pass removes the operators that later ones
 //! need not know, as their docs say.
 
+pub mod assignment;
 pub mod dataflow;
 pub mod explain;
 pub mod expr;
@@ -168,11 +169,11 @@ impl Plan {
     }
 
     pub fn join(self, kind: JoinKind, right: Plan, on: Vec<Expr>) -> Self {
-        Self { op: Op::Join(Join { kind, on, build: RIGHT }), inputs: vec![self, right] }
+        Self { op: Op::Join(Join::new(kind, on)), inputs: vec![self, right] }
     }
 
     pub fn apply(self, kind: JoinKind, right: Plan, on: Vec<Expr>) -> Self {
-        Self { op: Op::Apply(Join { kind, on, build: RIGHT }), inputs: vec![self, right] }
+        Self { op: Op::Apply(Join::new(kind, on)), inputs: vec![self, right] }
     }
 
     pub fn aggregate(self, keys: Vec<(Column, Expr)>, calls: Vec<(Column, AggregateCall)>) -> Self {

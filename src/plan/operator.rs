@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Plan;
+use super::assignment::AssignmentId;
 use super::expr::{Column, ColumnSet, Expr, Function, Traits};
 use crate::catalog::Table;
 use crate::types::{Kind, Type};
@@ -82,6 +83,10 @@ pub struct Scan {
     /// The shards that can hold a row which the query wants, in order; none for all.
     pub wanted: Option<Vec<usize>>,
     pub key_filters: Vec<KeyFilter>,
+    /// By its statistics, which do not reach the workers.
+    pub table_rows: f64,
+    /// The share of its blocks that is read, for an examination.
+    pub sample: Option<f64>,
 }
 
 impl Scan {
@@ -135,6 +140,16 @@ pub struct Join {
     pub on: Vec<Expr>,
     /// The side that is held in memory.
     pub build: usize,
+    /// The assignment that settles the build side while the query runs.
+    pub assignment: Option<AssignmentId>,
+    /// For people: how its sides were brought together, and why.
+    pub strategy: Option<Arc<str>>,
+}
+
+impl Join {
+    pub fn new(kind: JoinKind, on: Vec<Expr>) -> Self {
+        Self { kind, on, build: RIGHT, assignment: None, strategy: None }
+    }
 }
 
 /// An equality between the two sides of a join that Shoal can hash.
@@ -358,6 +373,13 @@ pub enum Routing {
     Hash {
         keys: Vec<Column>,
         buckets: Buckets,
+    },
+    /// As one input of an assignment. In the `strict` ones of the keys, a NULL matches nothing.
+    Assigned {
+        id: AssignmentId,
+        input: usize,
+        keys: Vec<Column>,
+        strict: Vec<Column>,
     },
     /// Each group of so many senders to one receiver.
     Tree {

@@ -2,14 +2,49 @@
 
 use crate::error::{Error, Result, state};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum JoinStrategy {
     Auto,
     Broadcast,
     /// The larger side goes to where the smaller one is, through Bloom filters.
     Bloom,
     Hash,
+    /// Both sides go to the coordinator.
     ToDestination,
+    /// Both sides go to the worker that has the most of them.
+    ToLargest,
+    MinBandwidth,
+    Tabu,
+}
+
+const JOIN_STRATEGIES: [(&str, JoinStrategy); 8] = [
+    ("auto", JoinStrategy::Auto),
+    ("broadcast", JoinStrategy::Broadcast),
+    ("bloom", JoinStrategy::Bloom),
+    ("hash", JoinStrategy::Hash),
+    ("to_destination", JoinStrategy::ToDestination),
+    ("to_largest", JoinStrategy::ToLargest),
+    ("min_bandwidth", JoinStrategy::MinBandwidth),
+    ("tabu", JoinStrategy::Tabu),
+];
+
+impl JoinStrategy {
+    pub fn name(self) -> &'static str {
+        JOIN_STRATEGIES[self as usize].0
+    }
+
+    /// Whether it needs a look at the rows.
+    pub fn is_assigned(self) -> bool {
+        matches!(self, Self::ToLargest | Self::MinBandwidth | Self::Tabu)
+    }
+}
+
+/// How the sizes of a join's units are found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub enum Examination {
+    Statistics,
+    Sample,
+    Scan,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -32,6 +67,8 @@ pub struct Settings {
     pub pushdown: bool,
     pub bloom: bool,
     pub join_strategy: JoinStrategy,
+    /// None to choose by cost.
+    pub skew_examination: Option<Examination>,
     pub aggregate_fan_in: usize,
     pub checkpoints: Checkpoints,
     /// Not a setting: the query reads its transaction's own writes, by statements that can take no rows as input.
@@ -39,7 +76,7 @@ pub struct Settings {
 }
 
 /// Every setting with its default.
-pub const DEFAULTS: [(&str, &str); 12] = [
+pub const DEFAULTS: [(&str, &str); 13] = [
     ("shoal.shard_count", "auto"),
     ("shoal.replicas", "1"),
     ("shoal.gather_fallback", "on"),
@@ -48,6 +85,7 @@ pub const DEFAULTS: [(&str, &str); 12] = [
     ("shoal.pushdown", "on"),
     ("shoal.bloom", "on"),
     ("shoal.join_strategy", "auto"),
+    ("shoal.skew_examination", "auto"),
     ("shoal.aggregate_fan_in", "4"),
     ("shoal.share", "on"),
     ("shoal.cache", "on"),
@@ -83,20 +121,6 @@ impl Setting<'_> {
         let number = self.value.parse().ok().filter(|number| (least..=most).contains(number));
         number.ok_or_else(|| self.invalid(format!("It takes a whole number from {least} to {most}.")))
     }
-
-    fn join_strategy(&self) -> Result<JoinStrategy> {
-        let built = self.one_of(&[
-            ("auto", Some(JoinStrategy::Auto)),
-            ("broadcast", Some(JoinStrategy::Broadcast)),
-            ("bloom", Some(JoinStrategy::Bloom)),
-            ("hash", Some(JoinStrategy::Hash)),
-            ("to_destination", Some(JoinStrategy::ToDestination)),
-            ("to_largest", None),
-            ("min_bandwidth", None),
-            ("tabu", None),
-        ])?;
-        built.ok_or_else(|| Error::unsupported(format!("the join strategy \"{}\" is not supported yet", self.value)))
-    }
 }
 
 impl Settings {
@@ -111,6 +135,7 @@ impl Settings {
             pushdown,
             bloom,
             strategy,
+            examination,
             fan_in,
             share,
             cache,
@@ -131,7 +156,13 @@ impl Settings {
             native: native.switch()?,
             pushdown: pushdown.switch()?,
             bloom: bloom.switch()?,
-            join_strategy: strategy.join_strategy()?,
+            join_strategy: strategy.one_of(&JOIN_STRATEGIES)?,
+            skew_examination: examination.one_of(&[
+                ("auto", None),
+                ("statistics", Some(Examination::Statistics)),
+                ("sample", Some(Examination::Sample)),
+                ("scan", Some(Examination::Scan)),
+            ])?,
             aggregate_fan_in: fan_in.number(2, 1024)?,
             checkpoints: checkpoints.one_of(&[
                 ("auto", Checkpoints::Auto),

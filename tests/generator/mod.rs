@@ -91,7 +91,18 @@ impl Servers {
 
 fn settings(dice: &Dice) -> String {
     let switch = |name: &str, percent| format!("SET shoal.{name} = {}; ", dice.chance(percent));
-    let strategy = dice.pick(&["auto", "auto", "auto", "broadcast", "hash", "bloom", "to_destination"]);
+    let strategy = dice.pick(&[
+        "auto",
+        "auto",
+        "auto",
+        "broadcast",
+        "hash",
+        "bloom",
+        "to_destination",
+        "to_largest",
+        "min_bandwidth",
+        "tabu",
+    ]);
     let switches = [switch("native", 85), switch("pushdown", 75), switch("bloom", 80)].concat();
     format!("{switches}SET shoal.join_strategy = {strategy}")
 }

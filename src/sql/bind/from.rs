@@ -222,6 +222,8 @@ impl Binder<'_> {
             columns: columns.iter().cloned().zip(0..).collect(),
             shards: None,
             wanted: None,
+            table_rows: relation.table.statistics.rows,
+            sample: None,
             key_filters: Vec::new(),
         };
         Ok(Relation::named(Bound::unordered(Plan::leaf(Op::Scan(scan)), columns), last))

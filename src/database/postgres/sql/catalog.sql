@@ -11,7 +11,10 @@ CREATE TABLE IF NOT EXISTS shoal.workers (
   origin jsonb NOT NULL,
   state text NOT NULL DEFAULT 'down',
   -- Its share of the shards is in proportion to this.
-  capacity double precision NOT NULL DEFAULT 1
+  capacity double precision NOT NULL DEFAULT 1,
+  -- Its time to get a row and to join one, against the other workers'.
+  transfer_cost double precision NOT NULL DEFAULT 1,
+  compare_cost double precision NOT NULL DEFAULT 1
 );
 
 -- Numbers the sets of shards, and the writes to them.
@@ -79,7 +82,8 @@ CREATE TABLE IF NOT EXISTS shoal.query_log (
 );
 
 CREATE OR REPLACE VIEW shoal.nodes AS
-  SELECT name, state, address, read_only, (origin -> 'is_standby')::boolean AS standby, capacity
+  SELECT name, state, address, read_only, (origin -> 'is_standby')::boolean AS standby, capacity, transfer_cost,
+    compare_cost
   FROM shoal.workers ORDER BY length(name), name;
 
 CREATE OR REPLACE VIEW shoal.shards AS
