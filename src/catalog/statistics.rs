@@ -22,7 +22,7 @@ pub struct ColumnStatistics {
     pub null_share: f64,
     /// Frequent values in text form, each with its share of all rows.
     pub common: Vec<(String, f64)>,
-    /// An even sample of the other values, in no order: the histogram bounds of all shards.
+    /// An even sample of the other values, in no order: the histogram bounds of all shards, by their size.
     pub sample: Vec<String>,
 }
 
@@ -62,12 +62,26 @@ fn merge_column(parts: &[(f64, &ColumnStatistics)], disjoint: bool) -> ColumnSta
     }
     let mut common: Vec<_> = shares.into_iter().map(|(value, share)| (value.to_owned(), share)).collect();
     common.sort_by(|left, right| right.1.total_cmp(&left.1));
-    common.truncate(KEPT_COMMON_VALUES);
+    let rarer = common.split_off(common.len().min(KEPT_COMMON_VALUES));
 
-    let bounds: Vec<_> = parts.iter().flat_map(|(_, part)| &part.sample).collect();
-    let step = bounds.len().div_ceil(KEPT_BOUNDS).max(1);
-    let sample = bounds.into_iter().step_by(step).cloned().collect();
+    // Each bound stands for an equal part of its own shard's other rows.
+    let bounds = parts.iter().flat_map(|(part_rows, part)| {
+        let others = (1.0 - part.null_share - part.common.iter().map(|(_, share)| share).sum::<f64>()).max(0.0);
+        part.sample.iter().map(move |bound| (bound, part_rows / rows * others / part.sample.len() as f64))
+    });
+    let sample = even_sample(&bounds.chain(rarer.iter().map(|(value, share)| (value, *share))).collect::<Vec<_>>());
     ColumnStatistics { distinct, null_share, common, sample }
+}
+
+/// Picks values at equal steps of their summed weights.
+fn even_sample(weighted: &[(&String, f64)]) -> Vec<String> {
+    let step = weighted.iter().map(|(_, weight)| weight).sum::<f64>() / weighted.len().min(KEPT_BOUNDS) as f64;
+    let (mut sample, mut sum) = (Vec::new(), 0.0);
+    for (value, weight) in weighted.iter().filter(|_| step > 0.0) {
+        sum += weight;
+        sample.resize((sum / step).round() as usize, (*value).clone());
+    }
+    sample
 }
 
 /// How many of `domain` equally likely values turn up in so many draws.
@@ -93,6 +107,17 @@ mod tests {
         let column = ColumnStatistics { distinct, ..Default::default() };
         let shard = TableStatistics { rows, columns: BTreeMap::from([("c".to_owned(), column)]), shards: Vec::new() };
         TableStatistics::merge(&vec![shard; 4], key).columns["c"].distinct.round()
+    }
+
+    #[test]
+    fn a_shard_has_as_much_of_the_sample_as_of_the_rows() {
+        let shard = |rows: f64, value: &str| {
+            let column = ColumnStatistics { distinct: rows, sample: vec![value.to_owned(); 100], ..Default::default() };
+            TableStatistics { rows, columns: BTreeMap::from([("c".to_owned(), column)]), shards: Vec::new() }
+        };
+        let merged = TableStatistics::merge(&[shard(9000.0, "large"), shard(1000.0, "small")], None);
+        let count = |value: &str| merged.columns["c"].sample.iter().filter(|it| *it == value).count();
+        assert_eq!((count("large"), count("small")), (180, 20));
     }
 
     #[test]

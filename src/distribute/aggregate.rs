@@ -4,9 +4,12 @@ use itertools::Itertools;
 
 use super::distribution::{Distribution, Required};
 use super::skew::is_skewed;
-use super::{Distributor, Located};
+use super::{Distributor, Located, costs};
+use crate::catalog::statistics::distinct_among;
 use crate::error::Result;
+use crate::optimize::estimate::Estimate;
 use crate::optimize::split_aggregates::{Deduplication, Split, deduplicate, split};
+use crate::plan::dataflow::Signature;
 use crate::plan::*;
 
 /// More groups than this are merged on all workers, and not on the way to the coordinator.
@@ -14,8 +17,26 @@ const MOST_GROUPS_IN_A_TREE: f64 = 10_000.0;
 /// A partial aggregate that is expected to keep a larger share of its rows is not worth its hash table.
 const LEAST_REDUCTION: f64 = 0.6;
 
+/// How many rows are left when each part of the input is aggregated by itself.
+pub(super) fn partial_rows(input: &Located, keys: &[(Column, Expr)]) -> f64 {
+    let groups = input.estimate.groups(keys.iter().map(|(_, key)| key));
+    let grouped = ids_of(keys.iter().filter_map(|(_, key)| key.without_relabeling().as_column()));
+    match input.distribution.keeps_together(&grouped) {
+        true => groups,
+        false => (distinct_among(input.estimate.rows / input.parts(), groups) * input.parts()).max(groups),
+    }
+}
+
 impl Distributor<'_> {
-    pub(super) fn aggregate(&mut self, input: Located, aggregate: Aggregate) -> Result<Located> {
+    pub(super) fn aggregate(
+        &mut self,
+        input: Located,
+        aggregate: Aggregate,
+        signature: Option<Signature>,
+    ) -> Result<Located> {
+        if aggregate.phase == Phase::Partial {
+            return Ok(input.partially_aggregated(aggregate));
+        }
         let key_exprs = || aggregate.keys.iter().map(|(_, key)| key);
         let grouped = ids_of(key_exprs().filter_map(|key| key.without_relabeling().as_column()));
         let Some(partitioning) =
@@ -24,6 +45,7 @@ impl Distributor<'_> {
             return Ok(input.then(Op::Aggregate(aggregate)));
         };
         let (parts, groups) = (partitioning.buckets.len() as f64, input.estimate.groups(key_exprs()));
+        let groups = self.corrected(signature, groups).unwrap_or(groups);
         if let Some(deduplication) = deduplicate(&aggregate, self.factory) {
             return self.aggregate_twice(input, deduplication);
         }
@@ -43,24 +65,29 @@ impl Distributor<'_> {
         };
 
         let merge = |phase| Op::Aggregate(Aggregate { keys: passed.clone(), calls: merges.clone(), phase });
-        let mut partial =
-            input.then(Op::Aggregate(Aggregate { keys: aggregate.keys, calls: states, phase: Phase::Partial }));
-        let estimate = partial.estimate.clone();
-        partial.estimate.rows *= parts;
+        let partial =
+            input.partially_aggregated(Aggregate { keys: aggregate.keys, calls: states, phase: Phase::Partial });
+        let estimate = Estimate { rows: groups, ..partial.estimate.clone() };
         let gathered = match repartitions {
             true => self.require(partial, &self.grouped_by(keys)),
-            false => self.merge_in_tree(partial, merge(Phase::Merge)),
+            false => self.merge_in_tree(partial, merge(Phase::Merge), groups),
         };
         Ok(Located { estimate, ..gathered.then(merge(Phase::Final)) }.extend(results))
     }
 
     /// Each node merges what so many others send, until the coordinator can take the rest.
-    fn merge_in_tree(&self, mut states: Located, merge: Op) -> Located {
+    fn merge_in_tree(&self, mut states: Located, merge: Op, groups: f64) -> Located {
+        let merged = |states: Located, nodes: usize| {
+            let rows = states.estimate.rows.min(groups * nodes as f64);
+            let mut merged = states.then(merge.clone());
+            merged.estimate.rows = rows;
+            merged
+        };
         let (fan_in, mut nodes) = (self.settings.aggregate_fan_in, self.all_workers());
         // A worker's own shards are merged first, unless that would take a trip through its database.
         let cheaply = self.settings.native && merge.exprs().iter().all(|expr| expr.ty().has_native_equality());
         if states.fused && cheaply {
-            states = Located { fused: false, ..states.then(merge.clone()) };
+            states = Located { fused: false, ..merged(states, nodes.len()) };
         }
         loop {
             let parents = nodes.iter().copied().step_by(fan_in).collect_vec();
@@ -68,7 +95,7 @@ impl Distributor<'_> {
             if nodes.len() == 1 {
                 return Located { distribution: Distribution::Single, ..states };
             }
-            states = states.then(merge.clone());
+            states = merged(states, nodes.len());
         }
     }
 
@@ -80,14 +107,22 @@ impl Distributor<'_> {
         if let Some(copies) = copies {
             let copies = self.locate(copies)?;
             input.estimate.rows *= copies.estimate.rows;
+            input.signature = None;
             input.plan = input.plan.join(JoinKind::Inner, copies.plan, Vec::new());
         }
-        let distinct = self.aggregate(input, first)?;
-        Ok(self.aggregate(distinct, second)?.extend(results))
+        let distinct = self.aggregate(input, first, None)?;
+        Ok(self.aggregate(distinct, second, None)?.extend(results))
     }
 }
 
 impl Located {
+    fn partially_aggregated(self, aggregate: Aggregate) -> Self {
+        let rows = partial_rows(&self, &aggregate.keys).max(if aggregate.keys.is_empty() { self.parts() } else { 1.0 });
+        let mut partial = self.then(Op::Aggregate(aggregate));
+        partial.estimate.rows = rows;
+        Self { cost: partial.cost + rows * costs::POSTGRES_BUILD_ROW, ..partial }
+    }
+
     /// Adds columns, as [`Plan::extend`] does.
     fn extend(self, items: Vec<(Column, Expr)>) -> Self {
         self.plan.extension(items).into_iter().fold(self, |located, items| located.then(Op::Project(items)))

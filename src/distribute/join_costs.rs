@@ -18,7 +18,7 @@ use crate::plan::*;
 const AGAINST_THE_SETTING: f64 = 1e14;
 
 pub struct Candidate {
-    leaves: Leaves,
+    pub leaves: Leaves,
     pub rows: f64,
     cost: f64,
     pub distribution: Distribution,
@@ -76,6 +76,7 @@ struct Reach {
 
 pub struct ClusterCosts<'a> {
     distributor: &'a Distributor<'a>,
+    graph: &'a JoinGraph,
     leaves: &'a [Located],
     reach: HashMap<usize, Reach>,
 }
@@ -121,7 +122,7 @@ fn joined(sides: [&Distribution; 2], step: &JoinStep) -> Option<Distribution> {
 }
 
 impl<'a> ClusterCosts<'a> {
-    pub fn new(distributor: &'a Distributor<'a>, graph: &JoinGraph, leaves: &'a [Located]) -> Self {
+    pub fn new(distributor: &'a Distributor<'a>, graph: &'a JoinGraph, leaves: &'a [Located]) -> Self {
         let mut reach = HashMap::<_, Reach>::new();
         for (class, side) in
             graph.key_sides().filter(|(_, side)| side.estimate.filterable && side.leaves.is_power_of_two())
@@ -137,7 +138,7 @@ impl<'a> ClusterCosts<'a> {
                 .extend(index.map(|(table, _)| (side.leaves.trailing_zeros() as usize, table.statistics.rows)));
             reach.leaves |= side.leaves;
         }
-        Self { distributor, leaves, reach }
+        Self { distributor, graph, leaves, reach }
     }
 
     /// Each way to bring two sides together, with the strategy that it is an instance of.
@@ -333,6 +334,10 @@ impl JoinCosts for ClusterCosts<'_> {
             candidates.extend([RIGHT, LEFT].map(with_build).into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost)));
         }
         candidates
+    }
+
+    fn corrected(&self, set: Leaves, estimate: f64) -> Option<f64> {
+        self.distributor.corrected(Some(self.graph.signature(set)), estimate)
     }
 
     fn cost(candidate: &Candidate) -> f64 {

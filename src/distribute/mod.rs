@@ -8,9 +8,12 @@ mod assign;
 mod assigned_join;
 mod costs;
 mod distribution;
+mod eager;
+mod expectation;
 mod join;
 mod join_costs;
 mod key_filters;
+mod scan;
 mod skew;
 mod stages;
 
@@ -18,12 +21,14 @@ use std::cell::Cell;
 
 use itertools::Itertools;
 
-use crate::catalog::Method;
 use crate::error::{Error, Result};
 use crate::optimize::estimate::Estimate;
 use crate::optimize::join_graph::Region;
+use crate::optimize::monitor::Monitor;
+use crate::optimize::selectivity::indexed_share;
+use crate::optimize::signature::Signer;
 use crate::plan::assignment::Assigning;
-use crate::plan::dataflow::Dataflow;
+use crate::plan::dataflow::{Dataflow, Signature};
 use crate::plan::settings::Settings;
 use crate::plan::*;
 pub use assign::{Censuses, assign};
@@ -35,6 +40,8 @@ pub use skew::HOT_SHARE;
 struct Located {
     plan: Plan,
     estimate: Estimate,
+    /// None if the number of its rows depends on how they are spread.
+    signature: Option<Signature>,
     distribution: Distribution,
     /// It can still become part of a statement on the shards.
     fused: bool,
@@ -48,7 +55,17 @@ struct Located {
 
 impl Located {
     fn leaf(plan: Plan, estimate: Estimate, distribution: Distribution, fused: bool) -> Self {
-        Self { plan, estimate, distribution, fused, pinned: false, cost: 0.0, scan_cost: 0.0, assigned: None }
+        Self {
+            plan,
+            estimate,
+            signature: None,
+            distribution,
+            fused,
+            pinned: false,
+            cost: 0.0,
+            scan_cost: 0.0,
+            assigned: None,
+        }
     }
 
     /// Leaves it without its plan.
@@ -56,14 +73,27 @@ impl Located {
         Self { plan: std::mem::take(&mut self.plan), ..self.clone() }
     }
 
+    /// How many times an operator on it runs.
+    fn parts(&self) -> f64 {
+        let count = |it: &Partitioning| if self.fused { it.buckets.len() } else { it.buckets.iter().unique().count() };
+        self.distribution.partitioning().map_or(1, count) as f64
+    }
+
     /// Adds an operator that is content with the rows where they are.
     fn then(mut self, op: Op) -> Self {
         if let Op::Project(items) | Op::Aggregate(Aggregate { keys: items, .. }) = &op {
             self.distribution = self.distribution.projected(items);
         }
+        if let (Op::Filter(conditions), Op::Scan(_)) = (&op, &self.plan.op)
+            && let Some(share) = indexed_share(conditions, &self.estimate)
+        {
+            self.scan_cost = self.scan_cost.min(self.estimate.rows * share * costs::LOOK_UP_ROW);
+            self.cost = self.scan_cost;
+        }
         if !matches!(op, Op::Project(_) | Op::Filter(_)) {
             self.cost += self.estimate.rows * costs::OPERATOR_ROW;
         }
+        self.signature = self.signature.filter(|_| op.keeps_row_count());
         Self { estimate: self.estimate.after(&op), plan: self.plan.then(op), assigned: None, ..self }
     }
 
@@ -72,7 +102,7 @@ impl Located {
         let (fused, pinned) = (inputs.iter().all(|it| it.fused), inputs.iter().any(|it| it.pinned));
         let (cost, scan_cost) = (inputs.iter().map(|it| it.cost).sum(), inputs.iter().map(|it| it.scan_cost).sum());
         let plan = Plan { op, inputs: inputs.into_iter().map(|input| input.plan).collect() };
-        Self { plan, estimate, distribution, fused, pinned, cost, scan_cost, assigned: None }
+        Self { plan, estimate, signature: None, distribution, fused, pinned, cost, scan_cost, assigned: None }
     }
 }
 
@@ -80,6 +110,8 @@ struct Distributor<'a> {
     workers: &'a [String],
     settings: &'a Settings,
     factory: &'a ColumnFactory,
+    monitor: Option<&'a Monitor>,
+    signer: Signer,
     shared: Vec<Located>,
     filters: Cell<FilterId>,
     /// The filters that all their publishers make from the same rows.
@@ -91,12 +123,20 @@ struct Distributor<'a> {
 }
 
 /// Distributes an optimized query over the workers that are up.
-pub fn distribute(query: Query, workers: &[String], coordinator: &str, settings: &Settings) -> Result<Dataflow> {
+pub fn distribute(
+    query: Query,
+    workers: &[String],
+    coordinator: &str,
+    settings: &Settings,
+    monitor: &Monitor,
+) -> Result<Dataflow> {
     let Query { root, output, shared, factory, .. } = query;
     let mut distributor = Distributor {
         workers,
         settings,
         factory: &factory,
+        monitor: settings.learn.then_some(monitor),
+        signer: Signer::default(),
         shared: Vec::new(),
         filters: Cell::new(0),
         identical_filters: Vec::new(),
@@ -112,9 +152,11 @@ pub fn distribute(query: Query, workers: &[String], coordinator: &str, settings:
         distributor.shared.push(located);
     }
     let root = distributor.locate(root)?;
-    let root = distributor.require(root, &Required::Single).plan;
+    let root = distributor.require(root, &Required::Single);
+    let root = (distributor.expected_once(&root), root.plan);
     let shared = std::mem::take(&mut distributor.shared).into_iter().map(|it| {
-        (it.plan, if it.distribution == Distribution::Single { vec![workers.len()] } else { distributor.all_workers() })
+        let is_single = it.distribution == Distribution::Single;
+        (distributor.expected(&it), it.plan, if is_single { vec![workers.len()] } else { distributor.all_workers() })
     });
     let nodes = workers.iter().cloned().chain([coordinator.to_owned()]).collect();
     let dataflow = stages::cut(root, shared.collect(), output, nodes, &distributor.identical_filters);
@@ -166,9 +208,10 @@ impl Distributor<'_> {
 
     fn exchange(&self, mut input: Located, senders: Vec<NodeIndex>, routing: Routing) -> Located {
         let row = costs::EXTRACT_ROW + costs::extract_columns(&input.plan.columns());
+        let expected = self.expected_once(&input);
         input.cost += costs::START + input.estimate.rows * row * (costs::SENDING_SHARE + f64::from(input.fused));
         Located {
-            plan: input.plan.then(Op::Exchange(Exchange { senders, route: Route { routing, bloom: None } })),
+            plan: input.plan.then(Op::Exchange(Exchange { senders, route: Route { routing, bloom: None }, expected })),
             fused: false,
             assigned: None,
             ..input
@@ -179,6 +222,9 @@ impl Distributor<'_> {
         if Region::starts_at(&plan) {
             return self.joins(plan);
         }
+        if let Some(plan) = self.aggregated_early(&plan)? {
+            return self.locate(plan);
+        }
         let keys = match &plan.op {
             Op::Aggregate(aggregate) => aggregate.keys.iter().map(|(_, key)| key).collect(),
             Op::Window(window) => window.over.partition.iter().collect(),
@@ -188,8 +234,16 @@ impl Distributor<'_> {
             _ => Vec::new(),
         };
         self.wanted_keys.extend(keys.into_iter().flat_map(Expr::columns));
-        let mut inputs: Vec<_> =
+        let inputs: Vec<_> =
             std::mem::take(&mut plan.inputs).into_iter().map(|input| self.locate(input)).try_collect()?;
+        let signature = self.sign(&plan.op, &inputs);
+        let mut located = self.operator(plan, inputs, signature)?;
+        located.estimate.rows = self.corrected(signature, located.estimate.rows).unwrap_or(located.estimate.rows);
+        Ok(Located { signature, ..located })
+    }
+
+    /// Puts an operator that is no join on its located inputs.
+    fn operator(&mut self, plan: Plan, mut inputs: Vec<Located>, signature: Option<Signature>) -> Result<Located> {
         let volatile = plan.op.is_volatile();
         Ok(match plan.op {
             Op::Scan(scan) => self.scan(scan)?,
@@ -234,7 +288,7 @@ impl Distributor<'_> {
                     input = self.require(input, &Required::Single);
                 }
                 match op {
-                    Op::Aggregate(aggregate) => self.aggregate(input, aggregate)?,
+                    Op::Aggregate(aggregate) => self.aggregate(input, aggregate, signature)?,
                     Op::Sort(sort) => self.sort(input, sort),
                     Op::Window(ref window) => {
                         let keys = window.over.partition.iter().filter_map(Expr::as_column).cloned().collect_vec();
@@ -253,48 +307,6 @@ impl Distributor<'_> {
         } else {
             self.require(input, &self.grouped_by(keys))
         }
-    }
-
-    fn scan(&self, mut scan: Scan) -> Result<Located> {
-        if scan.wanted.as_ref().is_some_and(Vec::is_empty) {
-            let columns = scan.columns.into_iter().map(|(column, _)| column).collect_vec();
-            let (estimate, nothing) = (Estimate::of_values(&columns, 0.0), Op::Values { columns, rows: Vec::new() });
-            return Ok(Located::leaf(Plan::leaf(nothing), estimate, Distribution::Anywhere, true));
-        }
-        let (table, estimate) = (scan.table.clone(), Estimate::of_scan(&scan));
-        let distribution = match &table.shards {
-            None => Distribution::Single,
-            Some(shards) => {
-                let live = |(shard, holders): (usize, &Vec<String>)| {
-                    let node =
-                        holders.iter().find_map(|holder| self.workers.iter().position(|worker| worker == holder));
-                    // Any worker can stand in for a shard that is not read.
-                    node.or((!scan.wants(shard)).then_some(0))
-                        .ok_or_else(|| shards.unavailable(shard, &holders.join(" and ")))
-                };
-                let buckets: Buckets = shards.placements.iter().enumerate().map(live).try_collect()?;
-                let rule = |(key, scheme)| {
-                    let (column, _) = scan.columns.iter().find(|(it, at)| *at == key && it.ty.has_native_equality())?;
-                    Some(Rule { scheme, keys: vec![vec![column.id]] })
-                };
-                let rules = table.schemes().into_iter().filter_map(rule).collect();
-                // A worker that joined later has no copy, and then one of the others reads for all.
-                if shards.method == Method::Reference
-                    && self.workers.iter().all(|worker| shards.placements[0].contains(worker))
-                {
-                    Distribution::Replicated
-                } else {
-                    scan.shards = Some(buckets.clone());
-                    Distribution::Partitioned(Partitioning { buckets, rules })
-                }
-            }
-        };
-        let scan_cost = estimate.rows * costs::SCAN_ROW;
-        Ok(Located {
-            cost: scan_cost,
-            scan_cost,
-            ..Located::leaf(Plan::leaf(Op::Scan(scan)), estimate, distribution, true)
-        })
     }
 
     fn union(&self, columns: Vec<Column>, arms: Vec<Vec<Column>>, inputs: Vec<Located>) -> Located {
@@ -341,7 +353,10 @@ impl Distributor<'_> {
         let merges = sort.keys.iter().all(SortKey::is_native) && !sort.with_ties;
         let limit = sort.limit().map(|limit| Expr::integer((limit as i64).saturating_add(sort.offset() as i64)));
         let local = if merges || limit.is_some() {
-            input.then(Op::Sort(Sort { offset: None, limit, ..sort.clone() }))
+            let (rows, parts) = (input.estimate.rows, input.parts());
+            let mut local = input.then(Op::Sort(Sort { offset: None, limit, ..sort.clone() }));
+            local.estimate.rows = rows.min(local.estimate.rows * parts);
+            local
         } else {
             input
         };

@@ -1,7 +1,7 @@
 //! Cuts a distributed plan at its exchanges.
 
 use crate::optimize::prune::narrow;
-use crate::plan::dataflow::{Dataflow, Output, Stage};
+use crate::plan::dataflow::{Dataflow, Expected, Output, Stage};
 use crate::plan::*;
 
 struct Cutter {
@@ -12,8 +12,8 @@ struct Cutter {
 
 /// `shared` are the query's shared plans, each with the nodes that it runs on.
 pub fn cut(
-    root: Plan,
-    shared: Vec<(Plan, Vec<NodeIndex>)>,
+    (expected, root): (Expected, Plan),
+    shared: Vec<(Expected, Plan, Vec<NodeIndex>)>,
     output: Vec<Column>,
     nodes: Vec<String>,
     identical: &[FilterId],
@@ -31,18 +31,18 @@ pub fn cut(
         },
         shared: Vec::new(),
     };
-    for (plan, nodes) in shared {
+    for (expected, plan, nodes) in shared {
         let columns = plan.ids();
-        let stage = cutter.stage(narrow(plan, &columns, count), nodes, Output::Kept);
+        let stage = cutter.stage(narrow(plan, &columns, count), nodes, Output::Kept, expected);
         cutter.shared.push(stage);
     }
-    cutter.stage(narrow(root, &root_columns, count), vec![cutter.dataflow.coordinator()], Output::Client);
+    cutter.stage(narrow(root, &root_columns, count), vec![cutter.dataflow.coordinator()], Output::Client, expected);
     cutter.dataflow.filters.iter_mut().for_each(|(id, route)| route.identical &= identical.contains(id));
     cutter.dataflow
 }
 
 impl Cutter {
-    fn stage(&mut self, mut plan: Plan, nodes: Vec<NodeIndex>, output: Output) -> StageId {
+    fn stage(&mut self, mut plan: Plan, nodes: Vec<NodeIndex>, output: Output, expected: Expected) -> StageId {
         self.cut_inputs(&mut plan);
         let Dataflow { stages, filters, .. } = &mut self.dataflow;
         let id = stages.len();
@@ -66,17 +66,17 @@ impl Cutter {
         if let Output::Exchange { route: Route { bloom: Some((filter, _)), .. }, .. } = &output {
             filters.entry(*filter).or_default().exchange = Some(id);
         }
-        stages.push(Stage { nodes, plan, output });
+        stages.push(Stage { nodes, plan, output, expected });
         id
     }
 
     fn cut_inputs(&mut self, plan: &mut Plan) {
         match &mut plan.op {
-            Op::Exchange(Exchange { senders, route }) => {
+            Op::Exchange(Exchange { senders, route, expected }) => {
                 let input = std::mem::take(&mut plan.inputs[0]);
                 let one_row = input.is_one_row() && matches!(route, Route { routing: Routing::Broadcast, bloom: None });
                 let (columns, output) = (input.columns(), Output::Exchange { to: 0, route: route.clone() });
-                let stage = self.stage(input, senders.clone(), output);
+                let stage = self.stage(input, senders.clone(), output, *expected);
                 *plan = Plan::leaf(Op::Receive(Receive { stage, columns, one_row }));
             }
             Op::Shared { source, .. } => *source = self.shared[*source],

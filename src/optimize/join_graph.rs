@@ -9,6 +9,8 @@ use itertools::Itertools;
 
 use super::estimate::{ColumnEstimate, Estimate};
 use super::selectivity::selectivity;
+use super::signature::{Signer, hash};
+use crate::plan::dataflow::Signature;
 use crate::plan::*;
 
 /// A set of leaves, by their positions.
@@ -145,6 +147,8 @@ pub struct JoinGraph {
     pub conditions: Vec<Condition>,
     /// All leaves' columns.
     pub columns: Estimate,
+    /// What each leaf and each condition adds to the signature of a set that has these leaves.
+    signed: Vec<(Leaves, Signature)>,
 }
 
 /// Groups the columns that the pairs connect.
@@ -207,7 +211,26 @@ impl JoinGraph {
             Condition { leaves: leaves_of(&expr), expr, attaches, implied, key, selectivity }
         };
         let conditions = stated.chain(implied).enumerate().map(describe).collect();
-        Self { kinds: region.kinds, conditions, columns }
+        Self { kinds: region.kinds, conditions, columns, signed: Vec::new() }
+    }
+
+    pub fn sign(&mut self, signer: &Signer, leaves: &[Option<Signature>]) {
+        let all = Leaves::MAX >> (Leaves::BITS as usize - leaves.len());
+        for (at, leaf) in leaves.iter().enumerate() {
+            let earlier_twins = leaves[..at].iter().filter(|other| *other == leaf).count();
+            self.signed.push((1 << at, hash((leaf, self.kinds[at] as u8, earlier_twins))));
+        }
+        for Condition { expr, leaves, attaches, .. } in &self.conditions {
+            let needs = attaches.map_or(if *leaves == 0 { all } else { *leaves }, |leaf| leaves | 1 << leaf);
+            let read = (0..self.kinds.len()).filter(|at| needs & 1 << at != 0).map(|at| self.signed[at].1);
+            let own = hash((signer.of_expr(expr), attaches.is_some(), read.fold(0, Signature::wrapping_add)));
+            self.signed.push((needs, own));
+        }
+    }
+
+    /// The same for every order in which these leaves are joined.
+    pub fn signature(&self, set: Leaves) -> Signature {
+        self.signed.iter().filter(|(needs, _)| needs & !set == 0).fold(0, |sum, (_, part)| sum.wrapping_add(*part))
     }
 
     pub fn leaf_count(&self) -> usize {

@@ -1,5 +1,6 @@
 //! Chooses the order of joins: bushy trees by dynamic programming, and greedily where that would take long.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::rc::Rc;
 
@@ -20,6 +21,8 @@ pub trait JoinCosts {
 
     fn leaf(&self, at: usize) -> Self::Candidate;
     fn joins(&self, sides: [&Rc<Self::Candidate>; 2], step: &Rc<JoinStep>, rows: f64) -> Vec<Self::Candidate>;
+    /// The rows of a set's join, if an earlier run speaks against this estimate.
+    fn corrected(&self, set: Leaves, estimate: f64) -> Option<f64>;
     fn cost(candidate: &Self::Candidate) -> f64;
     fn rows(candidate: &Self::Candidate) -> f64;
     /// Whether later joins can do the same with both, so that only the cheaper is worth keeping.
@@ -31,15 +34,17 @@ struct Search<'a, C: JoinCosts> {
     costs: &'a C,
     /// The cheapest first.
     best: HashMap<Leaves, Vec<Rc<C::Candidate>>>,
+    /// How many of a set's joins its estimate knows the real size of.
+    informed: HashMap<Leaves, u32>,
 }
 
 pub fn best_join<C: JoinCosts>(graph: &JoinGraph, costs: &C) -> Option<Rc<C::Candidate>> {
     let count = graph.leaf_count();
     let best = (0..count).map(|at| (1 << at, vec![Rc::new(costs.leaf(at))])).collect();
-    let mut search = Search { graph, costs, best };
+    let mut search = Search { graph, costs, best, informed: HashMap::new() };
     let exhaustive = [(MOST_EXHAUSTIVE_LEAVES, false), (MOST_CROSSED_LEAVES, true)];
     match exhaustive.into_iter().filter(|(most, _)| count <= *most).find_map(|(_, cross)| search.all_steps(cross)) {
-        Some(steps) => steps.into_iter().for_each(|(left, right, step)| search.join(left, right, step)),
+        Some(steps) => search.exhaustively(steps),
         None => search.greedily()?,
     }
     search.best.remove(&((1 << count) - 1))?.into_iter().next()
@@ -78,20 +83,41 @@ impl<C: JoinCosts> Search<'_, C> {
         C::rows(&self.best[&set][0])
     }
 
+    fn informed(&self, left: Leaves, right: Leaves) -> u32 {
+        [left, right].iter().filter_map(|set| self.informed.get(set)).sum()
+    }
+
+    fn exhaustively(&mut self, steps: Vec<(Leaves, Leaves, JoinStep)>) {
+        for (_, ways) in &steps.into_iter().chunk_by(|(left, right, _)| left | right) {
+            // The first way gives the set its estimate, which should build on the corrections of its parts.
+            let ways = ways.sorted_by_key(|(left, right, _)| Reverse(self.informed(*left, *right)));
+            ways.for_each(|(left, right, step)| self.join(left, right, step));
+        }
+    }
+
+    /// The rows of a join, and whether they were learned.
+    fn estimate(&self, left: Leaves, right: Leaves, step: &JoinStep) -> (f64, bool) {
+        let estimate = step.rows(self.rows(left), self.rows(right));
+        self.costs.corrected(left | right, estimate).map_or((estimate, false), |rows| (rows, true))
+    }
+
+    /// A join with its rank in the greedy order.
+    fn ranked(&self, first: Leaves, second: Leaves) -> Option<((bool, u128), Leaves, Leaves, JoinStep)> {
+        let (left, right, step) = self.step(first, second)?;
+        Some(((step.is_cross_join(), self.estimate(left, right, &step).0 as u128), left, right, step))
+    }
+
     /// Always makes the join with the smallest result next.
     fn greedily(&mut self) -> Option<()> {
         let mut sets = self.best.keys().copied().sorted().collect_vec();
         let mut steps =
-            sets.iter().array_combinations().filter_map(|[first, second]| self.step(*first, *second)).collect_vec();
+            sets.iter().array_combinations().filter_map(|[first, second]| self.ranked(*first, *second)).collect_vec();
         while sets.len() > 1 {
-            let size = |(left, right, step): &(_, _, JoinStep)| {
-                (step.is_cross_join(), step.rows(self.rows(*left), self.rows(*right)) as u128)
-            };
-            let (left, right, step) = steps.remove(steps.iter().map(size).position_min()?);
+            let (_, left, right, step) = steps.remove(steps.iter().map(|(rank, ..)| rank).position_min()?);
             self.join(left, right, step);
             sets.retain(|set| set & (left | right) == 0);
-            steps.retain(|(first, second, _)| (first | second) & (left | right) == 0);
-            steps.extend(sets.iter().filter_map(|set| self.step(left | right, *set)));
+            steps.retain(|(_, first, second, _)| (first | second) & (left | right) == 0);
+            steps.extend(sets.iter().filter_map(|set| self.ranked(left | right, *set)));
             sets.push(left | right);
         }
         Some(())
@@ -100,7 +126,12 @@ impl<C: JoinCosts> Search<'_, C> {
     fn join(&mut self, left: Leaves, right: Leaves, step: JoinStep) {
         let mut kept = self.best.remove(&(left | right)).unwrap_or_default();
         // All candidates for a set share one estimate, so that none wins by a luckier guess.
-        let rows = kept.first().map_or_else(|| step.rows(self.rows(left), self.rows(right)), |known| C::rows(known));
+        let rows = kept.first().map(|known| C::rows(known)).unwrap_or_else(|| {
+            let (rows, is_learned) = self.estimate(left, right, &step);
+            let informed = if is_learned { (left | right).count_ones() - 1 } else { self.informed(left, right) };
+            self.informed.insert(left | right, informed);
+            rows
+        });
         let step = Rc::new(step);
         for (left, right) in self.best[&left].iter().cartesian_product(&self.best[&right]) {
             kept.extend(self.costs.joins([left, right], &step, rows).into_iter().map(Rc::new));

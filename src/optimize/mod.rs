@@ -1,19 +1,23 @@
-//! Rewrites that keep a query's answer and know nothing of nodes, and the estimates that order joins.
+//! Rewrites that keep a query's answer and know nothing of nodes, the estimates that order joins, and their monitor.
 
 pub mod constants;
 mod decorrelate;
 mod domain;
+pub mod eager_aggregate;
 pub mod estimate;
 pub mod join_graph;
 pub mod join_order;
 mod lift_projections;
+pub mod monitor;
+pub mod observe;
 mod predicates;
 pub mod prune;
 mod pull_up;
 mod push_filters;
-mod selectivity;
+pub mod selectivity;
 pub mod shards;
 mod shared;
+pub mod signature;
 pub mod split_aggregates;
 
 use crate::error::Result;

@@ -112,7 +112,10 @@ fn push_into_join(mut plan: Plan, conditions: Vec<Expr>) -> Plan {
         down[side].extend(source.iter().filter_map(|condition| restriction_on(condition, &ids[side])));
     }
     for side in [LEFT, RIGHT].into_iter().filter(|side| !kind.keeps_unmatched(*side)) {
-        let derived = carried_over(&down[1 - side], &on, &ids[side]);
+        // A view or a subquery brings its own conditions.
+        let own = if let Op::Filter(own) = &plan.inputs[1 - side].op { &own[..] } else { &[] };
+        let known = own.iter().filter(|it| !it.is_volatile()).chain(&down[1 - side]).cloned().collect_vec();
+        let derived = carried_over(&known, &on, &ids[side]);
         down[side].extend(derived);
     }
     let [to_left, to_right] = down;

@@ -6,6 +6,8 @@
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
+use itertools::Itertools;
+
 use super::estimate::{ColumnEstimate, Estimate};
 use crate::plan::*;
 use crate::types::Kind;
@@ -112,6 +114,23 @@ fn guessed(condition: &Expr, input: &Estimate) -> f64 {
         }
         Some((_, args)) => listed_values(condition).map_or(UNKNOWN, |listed| (listed / domain(args)).min(1.0)),
     }
+}
+
+/// The share of a table's rows that its best index would fetch for these conditions.
+pub fn indexed_share(conditions: &[Expr], input: &Estimate) -> Option<f64> {
+    let searched = |condition: &Expr| match condition.as_call()? {
+        (Function::Operator(operator) | Function::Quantified { operator, all: false }, [left, right])
+            if COMPARISONS.contains(&operator.as_str()) && operator != "<>" =>
+        {
+            let column = [(left, right), (right, left)].into_iter().find(|(_, other)| other.is_constant())?.0;
+            let column = column.without_relabeling().as_column()?.id;
+            let (table, at) = input.columns.get(&column)?.origin.as_ref()?;
+            table.columns[*at].indexed.then_some(column)
+        }
+        _ => None,
+    };
+    let by_column = conditions.iter().filter_map(|it| Some((searched(it)?, it.clone()))).into_group_map();
+    by_column.values().map(|conditions| selectivity(conditions, input)).min_by(f64::total_cmp)
 }
 
 pub fn selectivity(conditions: &[Expr], input: &Estimate) -> f64 {

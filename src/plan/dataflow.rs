@@ -1,6 +1,6 @@
 //! A query as it runs: stages, each of which becomes one task on each of its nodes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -29,6 +29,21 @@ pub struct Stage {
     pub nodes: Vec<NodeIndex>,
     pub plan: Plan,
     pub output: Output,
+    #[serde(skip)]
+    pub expected: Expected,
+}
+
+/// Names a result, whichever plan makes it.
+pub type Signature = u64;
+
+/// The planner's estimate of some rows, before any join filter from above them. It does not reach the workers.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Expected {
+    pub rows: f64,
+    /// None if their number depends on the plan, as that of partial aggregates does.
+    pub signature: Option<Signature>,
+    /// It comes from an earlier run.
+    pub is_learned: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -84,6 +99,27 @@ impl Dataflow {
         }
     }
 
+    /// Whether a join that is not part of this plan removes rows from it by its filter.
+    pub fn is_filtered_from_above(&self, plan: &Plan) -> bool {
+        let (mut applied, mut published, mut waiting) = (BTreeSet::new(), BTreeSet::new(), vec![plan]);
+        while let Some(plan) = waiting.pop() {
+            waiting.extend(&plan.inputs);
+            match &plan.op {
+                Op::Scan(scan) => applied.extend(scan.key_filters.iter().map(|it| it.filter)),
+                Op::Publish { filter, .. } => _ = published.insert(*filter),
+                Op::Sql(fragment) => waiting.push(&fragment.plan),
+                Op::Receive(Receive { stage, .. }) => {
+                    waiting.push(&self.stages[*stage].plan);
+                    if let Output::Exchange { route, .. } = &self.stages[*stage].output {
+                        applied.extend(route.bloom.iter().map(|(filter, _)| *filter));
+                    }
+                }
+                _ => {}
+            }
+        }
+        !applied.is_subset(&published)
+    }
+
     /// The stages that a stage reads, once for each place that does, in the order of its plan.
     pub fn inputs(&self, stage: StageId) -> Vec<StageId> {
         let mut inputs = Vec::new();
@@ -107,6 +143,13 @@ pub struct Load {
     pub busy: Duration,
 }
 
+/// The rows of one operator, in the tasks that read it to its end.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Count {
+    pub tasks: usize,
+    pub rows: u64,
+}
+
 /// What the tasks of one stage did.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct StageMetrics {
@@ -126,13 +169,21 @@ pub struct StageMetrics {
     pub time_redone: Duration,
     /// For each column that a join filter was offered for, the form that it took in SQL.
     pub filter_forms: BTreeMap<String, String>,
+    /// By the operator's place in [`Plan::visit`].
+    pub counts: BTreeMap<usize, Count>,
     pub loads: BTreeMap<NodeIndex, Load>,
     /// What each assignment of its joins came to.
     pub assignments: BTreeMap<usize, String>,
 }
 
 impl StageMetrics {
+    pub fn count(&mut self, operator: usize, tasks: usize, rows: u64) {
+        let count = self.counts.entry(operator).or_default();
+        *count = Count { tasks: count.tasks + tasks, rows: count.rows + rows };
+    }
+
     pub fn add(&mut self, other: Self) {
+        other.counts.into_iter().for_each(|(operator, count)| self.count(operator, count.tasks, count.rows));
         self.rows += other.rows;
         self.bytes += other.bytes;
         self.time = self.time.max(other.time);

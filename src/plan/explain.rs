@@ -54,6 +54,7 @@ impl Explainer<'_> {
         let mut lines = Vec::new();
         for (id, stage) in self.dataflow.stages.iter().enumerate().rev() {
             lines.push(format!("Stage {id} on {}: {}", self.nodes(&stage.nodes), self.output(id, stage)));
+            lines.push(self.estimated(stage));
             if let Some(metrics) = self.metrics.and_then(|all| all.get(id)) {
                 self.actual(stage, metrics, &mut lines);
             }
@@ -104,6 +105,14 @@ impl Explainer<'_> {
             .bloom
             .iter()
             .fold(exchange, |exchange, (id, _)| format!("{exchange}, through each receiver's Bloom filter {id}"))
+    }
+
+    fn estimated(&self, Stage { plan, expected, .. }: &Stage) -> String {
+        let remarks = [
+            expected.is_learned.then_some("learned from an earlier run"),
+            self.dataflow.is_filtered_from_above(plan).then_some("before join filters"),
+        ];
+        format!("  Estimated: rows={:.0}{}", expected.rows, clause(" ", remarks.into_iter().flatten().join(", ")))
     }
 
     fn actual(&self, stage: &Stage, metrics: &StageMetrics, lines: &mut Vec<String>) {

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Plan;
 use super::assignment::AssignmentId;
+use super::dataflow::Expected;
 use super::expr::{Column, ColumnSet, Expr, Function, Traits};
 use crate::catalog::Table;
 use crate::types::{Kind, Type};
@@ -71,6 +72,12 @@ pub enum Op {
         columns: Vec<Column>,
         one_row: bool,
     },
+}
+
+impl Op {
+    pub fn keeps_row_count(&self) -> bool {
+        matches!(self, Op::Project(_) | Op::Window(_)) || matches!(self, Op::Sort(sort) if !sort.drops_rows())
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -144,11 +151,16 @@ pub struct Join {
     pub assignment: Option<AssignmentId>,
     /// For people: how its sides were brought together, and why.
     pub strategy: Option<Arc<str>>,
+    #[serde(skip)]
+    pub expected: Expected,
+    #[serde(skip)]
+    pub expected_sides: [Expected; 2],
 }
 
 impl Join {
     pub fn new(kind: JoinKind, on: Vec<Expr>) -> Self {
-        Self { kind, on, build: RIGHT, assignment: None, strategy: None }
+        let (expected, expected_sides) = Default::default();
+        Self { kind, on, build: RIGHT, assignment: None, strategy: None, expected, expected_sides }
     }
 }
 
@@ -356,6 +368,8 @@ pub struct Exchange {
     /// The nodes that run its input.
     pub senders: Vec<NodeIndex>,
     pub route: Route,
+    #[serde(skip)]
+    pub expected: Expected,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

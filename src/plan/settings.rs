@@ -71,12 +71,16 @@ pub struct Settings {
     pub skew_examination: Option<Examination>,
     pub aggregate_fan_in: usize,
     pub checkpoints: Checkpoints,
+    /// Whether the monitor records the query and corrects its estimates.
+    pub learn: bool,
+    /// Whether to aggregate below a join where that is valid. None to choose by cost.
+    pub eager_aggregation: Option<bool>,
     /// Not a setting: the query reads its transaction's own writes, by statements that can take no rows as input.
     pub scans_take_no_input: bool,
 }
 
 /// Every setting with its default.
-pub const DEFAULTS: [(&str, &str); 13] = [
+pub const DEFAULTS: [(&str, &str); 15] = [
     ("shoal.shard_count", "auto"),
     ("shoal.replicas", "1"),
     ("shoal.gather_fallback", "on"),
@@ -90,6 +94,8 @@ pub const DEFAULTS: [(&str, &str); 13] = [
     ("shoal.share", "on"),
     ("shoal.cache", "on"),
     ("shoal.checkpoints", "auto"),
+    ("shoal.learn", "on"),
+    ("shoal.eager_aggregation", "auto"),
 ];
 
 struct Setting<'a> {
@@ -140,6 +146,8 @@ impl Settings {
             share,
             cache,
             checkpoints,
+            learn,
+            eager_aggregation,
         ] = std::array::from_fn(|at| {
             let (name, default) = DEFAULTS[at];
             Setting { name, value: values.get(at).copied().filter(|value| !value.is_empty()).unwrap_or(default) }
@@ -156,6 +164,12 @@ impl Settings {
             native: native.switch()?,
             pushdown: pushdown.switch()?,
             bloom: bloom.switch()?,
+            learn: learn.switch()?,
+            eager_aggregation: eager_aggregation.one_of(&[
+                ("auto", None),
+                ("always", Some(true)),
+                ("never", Some(false)),
+            ])?,
             join_strategy: strategy.one_of(&JOIN_STRATEGIES)?,
             skew_examination: examination.one_of(&[
                 ("auto", None),

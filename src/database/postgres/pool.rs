@@ -17,6 +17,11 @@ use crate::error::{Error, Result};
 /// Settings for a session, as a JSON object.
 pub type Environment = Arc<str>;
 
+/// PostgreSQL's default prices an index look-up as a seek on a disk, and has a shard hash a whole table where Shoal's
+/// plan counts on look-ups. A value that someone has chosen stands.
+pub(super) const PRICE_LOOK_UPS: &str =
+    "SELECT set_config('random_page_cost', '2', false) WHERE current_setting('random_page_cost') = '4'";
+
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an abandoned statement may take to end by itself, and then after it is cancelled.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(2);
