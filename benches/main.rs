@@ -3,6 +3,7 @@
 mod chaos;
 mod crowd;
 mod official;
+mod planning;
 mod recovery;
 mod report;
 mod stream;
@@ -101,6 +102,8 @@ enum Benchmark {
     Recovery,
     /// Many clients at once, with every answer checked
     Crowd,
+    /// The time to plan joins of 10 and 20 tables
+    Planning,
     /// A look-up by key, pgbench and COPY
     Writes,
 }
@@ -119,6 +122,7 @@ fn main() -> ExitCode {
         Benchmark::Chaos => chaos::run(&options),
         Benchmark::Recovery => recovery::run(&options),
         Benchmark::Crowd => crowd::run(&options),
+        Benchmark::Planning => planning::run(&options),
         Benchmark::Writes => writes::run(&options),
     });
     outcome.inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)

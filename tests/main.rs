@@ -13,6 +13,7 @@ mod kernels;
 mod lifecycle;
 mod limits;
 mod load;
+mod optimizer;
 mod placement;
 mod recovery;
 mod resources;

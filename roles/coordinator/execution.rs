@@ -86,7 +86,8 @@ impl Planned {
                 }
             });
         }
-        let mut dataflow = distribute(query, &names, &coordinator.peer.name, &recipe.settings)?;
+        let mut dataflow =
+            distribute(query, &names, &coordinator.peer.name, &recipe.settings, &coordinator.plans.monitor)?;
         place(&mut dataflow, &recipe.settings, &fit)?;
         Ok(Self { dataflow, workers, epoch, recipe })
     }
@@ -183,6 +184,7 @@ impl Coordinator {
                 Ok(()) => {
                     let (job, mut metrics) = (driver.job().clone(), driver.finish().await);
                     self.costs.learn(&job.dataflow, &metrics);
+                    self.plans.learn(&recipe, &job.dataflow, &metrics);
                     metrics.last_mut().into_iter().for_each(|root| root.add(abandoned.clone()));
                     return Ok(metrics);
                 }

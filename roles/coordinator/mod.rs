@@ -15,9 +15,11 @@ mod history;
 mod janitor;
 mod loader;
 mod membership;
+mod plan_history;
 mod rebalance;
 mod session;
 mod shards;
+mod statistics;
 mod worker_costs;
 
 use std::sync::Arc;
@@ -47,7 +49,7 @@ pub struct Coordinator {
     workers: membership::Membership,
     databases: databases::Databases,
     definitions: definitions::DefinitionCache,
-    statistics: shards::StatisticsCache,
+    statistics: statistics::StatisticsCache,
     copies: copies::Copies,
     gates: gates::Gates,
     /// Held while shards are moved.
@@ -56,6 +58,7 @@ pub struct Coordinator {
     commits: commit::Commits,
     deadlocks: deadlocks::Deadlocks,
     history: history::History,
+    plans: plan_history::PlanHistory,
     costs: worker_costs::LearnedCosts,
     /// A query holds a permit until its first rows, so a slow client or an idle cursor holds none.
     admission: Semaphore,
@@ -73,6 +76,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         definitions: definitions::DefinitionCache::new(load_dictionary(&mut catalog, None).await?),
         history: history::History::open(&mut catalog).await?,
         costs: worker_costs::LearnedCosts::open(&mut catalog).await?,
+        plans: plan_history::PlanHistory::open(&mut catalog).await?,
         statistics: Default::default(),
         copies: Default::default(),
         gates: Default::default(),
@@ -135,6 +139,7 @@ impl Coordinator {
                 self.record_states().await,
                 self.history.flush(&self.engine.pool).await,
                 self.costs.save(&self.engine.pool).await,
+                self.plans.flush(&self.engine.pool).await,
                 self.sweep(&self.workers.up()).await,
             ];
             for error in outcomes.into_iter().filter_map(Result::err) {

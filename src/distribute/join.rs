@@ -33,7 +33,7 @@ impl Distributor<'_> {
         if volatile && leaves.iter().all(|leaf| leaf.distribution.is_copied()) {
             leaves = leaves.into_iter().map(|leaf| self.require(leaf, &Required::Single)).collect();
         }
-        let graph = JoinGraph::new(region, &leaves.iter().map(|leaf| (leaf.plan.ids(), &leaf.estimate)).collect_vec());
+        let graph = self.join_graph(region, &leaves);
         let best = best_join(&graph, &ClusterCosts::new(self, &graph, &leaves));
         let best = best.ok_or_else(|| Error::unsupported("no order was found for its joins"))?;
         let is_free = !best.distribution.keeps_together(&wanted_above);
@@ -80,6 +80,8 @@ impl Distributor<'_> {
                 self.add_filter(&mut sides, choice);
             }
         }
+        let expected = sides.each_ref().map(|side| self.expected(side));
+        let signature = Some(graph.signature(candidate.leaves));
         let mut columns = std::collections::HashMap::new();
         for (at, side) in sides.iter_mut().enumerate() {
             let own = std::mem::take(&mut side.estimate);
@@ -88,12 +90,14 @@ impl Distributor<'_> {
         }
         let estimate = Estimate { rows: candidate.rows, columns };
         let joined = Located::combine(Op::Join(join), sides.into(), estimate, distribution);
+        let joined = self.expecting(expected, joined, signature.filter(|_| choice.step.after.is_empty()));
         let cost = joined.cost + candidate.rows * super::costs::OPERATOR_ROW;
         Located {
             plan: joined.plan.filter(conditions(&choice.step.after)),
             fused: candidate.fused && joined.fused,
             cost,
             assigned,
+            signature,
             ..joined
         }
     }

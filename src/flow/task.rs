@@ -146,7 +146,7 @@ impl TaskState {
     }
 
     async fn run(self: Arc<Self>, session: VecDeque<Arc<Spool>>) -> Result<()> {
-        let mut builder = Builder { task: &self, session, inputs: 0, publishing: Vec::new() };
+        let mut builder = Builder { task: &self, session, inputs: 0, operators: 0, publishing: Vec::new() };
         let rows = builder.rows(self.plan())?;
         let publishing = builder
             .publishing
@@ -282,6 +282,7 @@ struct Builder<'a> {
     session: VecDeque<Arc<Spool>>,
     /// How many of the attempt's inputs are wired.
     inputs: usize,
+    operators: usize,
     publishing: Vec<Work>,
 }
 
@@ -307,7 +308,22 @@ impl Builder<'_> {
         attempt.inputs.get(self.inputs - 1).into_iter().flatten().copied().map(stream).collect()
     }
 
+    /// Counts an operator's rows, if they are read to their end.
     fn rows(&mut self, plan: &Plan) -> Result<Batches> {
+        let (mut rows, task, number, mut count) = (self.operator(plan)?, self.task.clone(), self.operators, 0);
+        self.operators += 1;
+        let counted = stream::poll_fn(move |context| {
+            let next = std::task::ready!(rows.poll_next_unpin(context));
+            match &next {
+                Some(batch) => count += batch.as_ref().map_or(0, |batch| batch.num_rows() as u64),
+                None => task.record(|metrics| metrics.count(number, 1, count)),
+            }
+            next.into()
+        });
+        Ok(counted.fuse().boxed())
+    }
+
+    fn operator(&mut self, plan: &Plan) -> Result<Batches> {
         let mut inputs: Vec<_> = plan.inputs.iter().map(|input| self.rows(input)).try_collect()?;
         let (task, query) = (self.task.clone(), self.task.query.clone());
         let stages = &query.job.dataflow.stages;

@@ -57,6 +57,9 @@ impl Session {
         if names_any(tokens, |name| name == "queries") {
             self.coordinator.history.flush(&self.coordinator.engine.pool).await?;
         }
+        if names_any(tokens, |name| name == "plan_history") {
+            self.coordinator.plans.flush(&self.coordinator.engine.pool).await?;
+        }
         self.before_statement(tokens).await?;
         let statement = Statement::classify(sql, tokens);
         Ok(match &statement {

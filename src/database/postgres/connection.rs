@@ -348,6 +348,7 @@ impl Connection {
     /// Takes on the settings of a JSON object, in place of those that it had.
     pub async fn adopt(&mut self, environment: &str) -> Result<()> {
         self.queue("RESET ALL", &[])?;
+        self.queue(super::pool::PRICE_LOOK_UPS, &[])?;
         self.queue("SELECT set_config(key, value, false) FROM jsonb_each_text($1)", &[Parameter::text(environment)])?;
         self.sync().await
     }

@@ -81,6 +81,30 @@ CREATE TABLE IF NOT EXISTS shoal.query_log (
   error text
 );
 
+-- The fields of optimize::monitor::Record.
+CREATE TABLE IF NOT EXISTS shoal.plan_log (
+  signature bigint PRIMARY KEY,
+  runs bigint NOT NULL,
+  estimated_rows double precision NOT NULL,
+  actual_rows double precision NOT NULL,
+  exact boolean NOT NULL,
+  time_ms double precision NOT NULL,
+  learned_rows double precision,
+  learned_exactly boolean NOT NULL,
+  tables jsonb NOT NULL,
+  seen_at double precision NOT NULL
+);
+
+CREATE OR REPLACE VIEW shoal.plan_history AS
+  SELECT to_hex(signature) AS signature,
+    ARRAY(SELECT relation::text FROM shoal.tables t WHERE l.tables ? t.storage::text ORDER BY 1) AS tables,
+    runs, round(estimated_rows) AS estimated_rows, actual_rows, exact, learned_rows, time_ms,
+    to_timestamp(seen_at) AS last_run
+  FROM shoal.plan_log l ORDER BY seen_at;
+
+-- A signature is a hash of constants, which could be guessed from it.
+GRANT SELECT ON shoal.plan_history TO pg_read_all_stats;
+
 CREATE OR REPLACE VIEW shoal.nodes AS
   SELECT name, state, address, read_only, (origin -> 'is_standby')::boolean AS standby, capacity, transfer_cost,
     compare_cost
