@@ -1,10 +1,12 @@
 //! Shoal against one plain PostgreSQL on the same machine. `scripts/bench` builds and runs this.
 
 mod chaos;
+mod chart;
 mod crowd;
 mod official;
 mod recovery;
 mod report;
+mod skew;
 mod stream;
 mod systems;
 mod tpch;
@@ -73,6 +75,9 @@ pub struct Options {
     /// How many clients `crowd` runs at once
     #[arg(long, default_value_t = 200)]
     clients: usize,
+    /// Where `skew` draws its chart, as SVG
+    #[arg(long)]
+    chart: Option<PathBuf>,
     /// A setting for Shoal's session; may be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_setting)]
     set: Vec<String>,
@@ -103,6 +108,8 @@ enum Benchmark {
     Crowd,
     /// A look-up by key, pgbench and COPY
     Writes,
+    /// A join on keys of growing skew, under every strategy
+    Skew,
 }
 
 fn parse_setting(text: &str) -> Result<String, &'static str> {
@@ -120,6 +127,7 @@ fn main() -> ExitCode {
         Benchmark::Recovery => recovery::run(&options),
         Benchmark::Crowd => crowd::run(&options),
         Benchmark::Writes => writes::run(&options),
+        Benchmark::Skew => skew::run(&options),
     });
     outcome.inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

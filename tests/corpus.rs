@@ -146,6 +146,10 @@ configurations! {
     shop_with_broadcast_joins: SHOP, "hash", Some("shoal.join_strategy = broadcast");
     shop_with_hash_joins: SHOP, "mixed", Some("shoal.join_strategy = hash");
     shop_with_bloom_joins: SHOP, "round_robin", Some("shoal.join_strategy = bloom");
+    shop_joined_at_the_destination: SHOP, "hash", Some("shoal.join_strategy = to_destination");
+    shop_joined_at_the_largest: SHOP, "mixed", Some("shoal.join_strategy = to_largest");
+    shop_joined_with_least_bandwidth: SHOP, "hash", Some("shoal.join_strategy = min_bandwidth");
+    shop_joined_by_tabu_search: SHOP, "round_robin", Some("shoal.join_strategy = tabu");
     corners_hashed_in_other_styles: CORNERS, "hash", Some(OTHER_STYLES);
     corners_mixed: CORNERS, "mixed", None;
     corners_without_native: CORNERS, "round_robin", Some("shoal.native = off");

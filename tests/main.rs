@@ -16,6 +16,7 @@ mod load;
 mod placement;
 mod recovery;
 mod resources;
+mod skew;
 mod tpch;
 mod writes;
 

@@ -112,9 +112,12 @@ fn a_worker_that_dies_in_a_scan_or_a_shuffle_costs_only_its_own_tasks() {
     it.assert_right(JOIN, while_down);
     it.cluster.command(["start", "worker-2"]);
 
-    for (strategy, checkpoints, blocked) in
-        [("hash", "auto", "sales"), ("bloom", "always", "buyers"), ("broadcast", "never", "sales")]
-    {
+    for (strategy, checkpoints, blocked) in [
+        ("hash", "auto", "sales"),
+        ("bloom", "always", "buyers"),
+        ("broadcast", "never", "sales"),
+        ("tabu", "auto", "sales"),
+    ] {
         let held = it.lock("worker-3", blocked);
         let running = it.run_until_blocked(
             "worker-3",
