@@ -43,7 +43,7 @@ $$;
 CREATE OR REPLACE FUNCTION shoal.shard_count(asked integer) RETURNS integer LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   asked := coalesce(asked, nullif(nullif(current_setting('shoal.shard_count', true), ''), 'auto')::integer,
-    (SELECT greatest(2 * count(*), 1) FROM shoal.nodes WHERE state = 'up'));
+    (SELECT greatest(2 * count(*), 1) FROM shoal.nodes WHERE state = 'up' AND NOT read_only));
   IF asked NOT BETWEEN 1 AND 1024 THEN
     RAISE invalid_parameter_value USING MESSAGE = 'the shard count must be from 1 to 1024';
   END IF;
