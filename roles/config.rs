@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use shoal::net::certificates::{self, Identity};
 use shoal::{Error, Result};
-use tokio_postgres::config::Host;
+use tokio_postgres::config::{Host, SslMode};
 
 use crate::private_postgres;
 use crate::settings::{Settings, SettingsFile};
@@ -146,6 +146,9 @@ pub fn parse_login(url: &str) -> Result<tokio_postgres::Config> {
     let login: tokio_postgres::Config =
         url.parse().map_err(|error| Error::config(Error::from(error)).context("database"))?;
     match (login.get_hosts(), login.get_user()) {
+        _ if login.get_ssl_mode() == SslMode::Require => {
+            Err(Error::config("database: the URL requires TLS, which Shoal does not speak to a database"))
+        }
         ([Host::Tcp(_)], Some(_)) => Ok(login),
         _ => Err(Error::config(
             "database: name a user and one TCP host, as in postgresql://USER:PASSWORD@HOST:PORT/NAME",

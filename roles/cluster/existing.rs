@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 
+use shoal::database::postgres::pool::Pool;
 use shoal::{Error, Result};
 
 use crate::config::parse_login;
@@ -29,6 +30,17 @@ fn with_password(url: &str, password: &str) -> String {
     format!("{url}{}password={escaped}", if url.contains('?') { '&' } else { '?' })
 }
 
+/// Why a worker's section names a database that cannot be reached, if it does.
+pub(super) fn outage(section: &Settings) -> Option<Error> {
+    let pool = Pool::new(parse_login(section.database.as_ref()?).ok()?, 1, 1);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().ok()?;
+    let visit = async {
+        pool.connect().await?.close().await;
+        Ok(())
+    };
+    runtime.block_on(visit).err().filter(Error::is_retryable)
+}
+
 impl ExistingDatabase {
     /// The worker's section of the configuration file, which alone carries the password to it.
     pub(super) fn section(self) -> Result<Option<Settings>> {
@@ -43,6 +55,7 @@ impl ExistingDatabase {
             url = with_password(&url, &password);
         }
         let (connections, read_only) = (self.connections, self.read_only.then_some(true));
-        Ok(Some(Settings { database: Some(url), connections, read_only, ..Settings::default() }))
+        let section = Settings { database: Some(url), connections, read_only, ..Settings::default() };
+        outage(&section).map_or(Ok(Some(section)), |error| Err(error.context("cannot reach the database")))
     }
 }

@@ -11,6 +11,7 @@ use nix::unistd::Pid;
 use shoal::net::certificates;
 use shoal::{Error, Result};
 
+use super::existing::outage;
 use super::folder::{LocalCluster, MAX_WORKERS, Node, take_turn};
 use super::stop::{stop_everything, stop_nodes};
 use super::{ExistingDatabase, Shape};
@@ -41,7 +42,21 @@ impl LocalCluster {
         let nodes: Vec<Node> = cluster.nodes().collect();
         nodes.iter().try_for_each(|node| cluster.check_ports(node))?;
         cluster.save()?;
-        cluster.launch(&nodes, || cluster.check_joined(&nodes))?;
+        let (private, mut given): (Vec<_>, Vec<_>) = cluster.nodes().partition(|node| node.is_private);
+        let mut has_looked = false;
+        cluster.launch(&nodes, || {
+            cluster.check_joined(&private)?;
+            // One standby that is down must not keep the whole cluster from starting.
+            if !std::mem::replace(&mut has_looked, true) {
+                given.retain(|node| {
+                    let outage = cluster.given.get(&node.name).and_then(outage);
+                    outage
+                        .inspect(|error| eprintln!("warning: {} waits for its database: {error}", node.name))
+                        .is_none()
+                });
+            }
+            cluster.check_joined(&given)
+        })?;
         Ok(cluster)
     }
 
@@ -101,7 +116,7 @@ impl LocalCluster {
         }
     }
 
-    fn launch(&self, nodes: &[Node], is_ready: impl Fn() -> Result<()>) -> Result<()> {
+    fn launch(&self, nodes: &[Node], is_ready: impl FnMut() -> Result<()>) -> Result<()> {
         let interruption = Interruption::catch()?;
         let mut children = Vec::new();
         let outcome = nodes
@@ -125,7 +140,7 @@ impl LocalCluster {
         nodes: &[Node],
         children: &mut [Child],
         interruption: &Interruption,
-        is_ready: impl Fn() -> Result<()>,
+        mut is_ready: impl FnMut() -> Result<()>,
     ) -> Result<()> {
         let deadline = Instant::now() + START_PATIENCE;
         loop {

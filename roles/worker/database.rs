@@ -1,6 +1,7 @@
 //! A worker's first dealings with its database: whether it can be used, and what Shoal keeps there, if anything.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use shoal::database::postgres::allotment::Allotment;
 use shoal::database::postgres::install_worker;
@@ -14,9 +15,22 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use crate::config::NodeSetup;
 
-/// Tells which connections the worker may open.
+const RETRY_AFTER: Duration = Duration::from_millis(200);
+
+/// Waits until the database is up, and tells which connections the worker may open.
 pub async fn inspect(node: &NodeSetup) -> Result<Allotment> {
-    let mut connection = Pool::new(node.database.clone(), 1, 1).connect().await?;
+    let (pool, mut has_complained) = (Pool::new(node.database.clone(), 1, 1), false);
+    let mut connection = loop {
+        match pool.connect().await {
+            Err(error) if error.is_retryable() => {
+                if !std::mem::replace(&mut has_complained, true) {
+                    tracing::warn!("waiting for the database: {error}");
+                }
+                tokio::time::sleep(RETRY_AFTER).await;
+            }
+            connection => break connection?,
+        }
+    };
     let profile = Profile::read(&mut connection).await?;
     connection.close().await;
     if profile.encoding != "UTF8" {

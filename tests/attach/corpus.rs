@@ -105,7 +105,7 @@ fn large_inputs_and_the_users_functions_need_nothing_in_the_applications_databas
     _ = [&mut app.oracle, &mut app.client]
         .map(|it| it.run(&format!("{local}; {}", function("BEGIN RETURN k % 7; END"))));
     app.client.run("SELECT create_distributed_table('own', 'k')");
-    assert_eq!(app.client.column("SELECT DISTINCT node FROM shoal.shards WHERE table_name = 'own'"), ["worker-1"]);
+    assert_eq!(app.client.column("SELECT node FROM shoal.shards WHERE table_name = 'own'"), ["worker-1"; 2]);
 
     app.same("SELECT sum(r) FROM (SELECT rank() OVER (PARTITION BY k % 100 ORDER BY x) * k AS r FROM t) ranked");
     app.same("SELECT f(k), count(*), sum(array_length(ARRAY[k], 1)) FROM t WHERE k < 9000 GROUP BY 1");

@@ -92,7 +92,7 @@ fn what_cannot_be_attached_is_named() {
     );
 
     app.shards[0].run("INSERT INTO taken VALUES (7)");
-    app.client.run(&format!("BEGIN; SELECT shoal.attach_table('taken', as_name => 'theirs')"));
+    app.client.run("BEGIN; SELECT shoal.attach_table('taken', as_name => 'theirs')");
     assert_eq!(app.client.value("TABLE theirs"), "7");
     app.client.run("ROLLBACK");
     app.refused("TABLE theirs", "42P01", "theirs");
@@ -231,11 +231,14 @@ fn a_password_stays_in_a_file_that_only_its_owner_reads() {
     assert!(process.contains("worker-2") && !process.contains(secret) && !cluster.log("worker-2").contains(secret));
     assert!(failed(cluster.try_command(["kill", "worker-2", "--with-postgres"])).contains("not the cluster's"));
 
-    let url = ESTATE.server.url();
+    let (url, closed) =
+        (ESTATE.server.url(), format!("postgresql://reader@127.0.0.1:{}/app", cluster.sandbox.port + 98));
     let stranger = format!("postgresql://reader:hunter2@{}", url.split_once('@').unwrap().1);
     for (flags, words) in [
         (["--database", &stranger, "--connections", "9"], "password authentication failed"),
         (["--database", &url, "--connections", "4"], "needs 5"),
+        (["--database", &format!("{url}?sslmode=require"), "--connections", "9"], "TLS"),
+        (["--database", &closed, "--connections", "9"], "cannot reach"),
     ] {
         let complaint = failed(cluster.try_command(["add-worker"].into_iter().chain(flags)));
         assert!(complaint.contains(words) && !complaint.contains("hunter2"), "{complaint}");

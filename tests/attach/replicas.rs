@@ -111,8 +111,14 @@ fn a_standby_and_its_primary_are_one_shard_and_stand_in_for_each_other() {
     await_state(&mut client, "worker-2", "down");
     assert_refused(&mut client, TOTAL, "08006", "down");
     assert_refused(&mut client, "SELECT shoal.attach_table('t')", "08006", "worker-2 and worker-3");
+    // A restart does not wait for the standby, and its worker does.
+    succeeded(cluster.try_up(3));
+    client = cluster.connect();
+    assert_eq!(client.value(TOTAL), right);
     standby.start();
     await_state(&mut client, "worker-3", "up");
+    cluster.command(["kill", "worker-2"]);
+    await_state(&mut client, "worker-2", "down");
 
     a_recovery_conflict_is_retried(&cluster, &primary, &standby);
     a_snapshot_taken_on_during_a_conflict_is_not_trusted(&cluster, &primary, &standby);
