@@ -183,7 +183,7 @@ fn parameters_privileges_and_repeated_statements() {
          ! BEGIN READ ONLY; INSERT INTO t VALUES (1)
          ROLLBACK",
     );
-    let insert = |key: &str| Messages::new().query(&format!("INSERT INTO t VALUES ({key}); SELECT count(*) FROM t"));
+    let insert = |key: &str| Messages::new().query(format!("INSERT INTO t VALUES ({key}); SELECT count(*) FROM t"));
     twin.exchange("a failed message keeps none of its writes", insert("70); SELECT (1 / 0"));
     twin.exchange("the next one does", insert("71"));
     let plan = twin.only_cluster("EXPLAIN SELECT v FROM t WHERE k = 5").join("\n");

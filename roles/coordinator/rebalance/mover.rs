@@ -276,7 +276,8 @@ impl Mover<'_> {
         // Whether or not that has worked, no write may go on by other copies than those that the catalog has.
         let storages = format!("{{{}}}", parts.iter().map(|part| part.shards.storage).join(","));
         let holders: Vec<(i64, Vec<String>)> = loop {
-            match coordinator.engine.branches.control.json("SELECT shoal.holders($1, $2)", &[&storages, &number]).await {
+            match coordinator.engine.branches.control.json("SELECT shoal.holders($1, $2)", &[&storages, &number]).await
+            {
                 Ok(holders) => break holders,
                 Err(_) => sleep(REOPENED).await,
             }

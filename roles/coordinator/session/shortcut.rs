@@ -38,9 +38,11 @@ struct Guard {
     sql: String,
 }
 
+/// With the types of a template's parameters, which are missing if the constants have to stay.
+type Learnt = (Scope, Option<Vec<u32>>);
+
 pub struct Shortcuts {
-    /// With the types of their parameters, which are missing if the constants have to stay.
-    templates: LruCache<String, Arc<(Scope, Option<Vec<u32>>)>>,
+    templates: LruCache<String, Arc<Learnt>>,
     guards: LruCache<String, Arc<Guard>>,
     /// The present statement went straight to its shards.
     pub was_direct: bool,
