@@ -1,11 +1,13 @@
 //! Shoal against one plain PostgreSQL on the same machine. `scripts/bench` builds and runs this.
 
 mod chaos;
+mod chart;
 mod crowd;
 mod official;
 mod planning;
 mod recovery;
 mod report;
+mod skew;
 mod stream;
 mod systems;
 mod tpch;
@@ -74,6 +76,9 @@ pub struct Options {
     /// How many clients `crowd` runs at once
     #[arg(long, default_value_t = 200)]
     clients: usize,
+    /// Where `skew` draws its chart, as SVG
+    #[arg(long)]
+    chart: Option<PathBuf>,
     /// A setting for Shoal's session; may be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_setting)]
     set: Vec<String>,
@@ -106,6 +111,8 @@ enum Benchmark {
     Planning,
     /// A look-up by key, pgbench and COPY
     Writes,
+    /// A join on keys of growing skew, under every strategy
+    Skew,
 }
 
 fn parse_setting(text: &str) -> Result<String, &'static str> {
@@ -124,6 +131,7 @@ fn main() -> ExitCode {
         Benchmark::Crowd => crowd::run(&options),
         Benchmark::Planning => planning::run(&options),
         Benchmark::Writes => writes::run(&options),
+        Benchmark::Skew => skew::run(&options),
     });
     outcome.inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
