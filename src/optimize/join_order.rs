@@ -14,6 +14,8 @@ const MOST_EXHAUSTIVE_STEPS: usize = 2500;
 const MOST_CROSSED_LEAVES: usize = 6;
 /// For each set of leaves.
 const KEPT_CANDIDATES: usize = 3;
+/// Each step prices all pairs of candidates, so a search of more steps keeps only one.
+const MOST_THOROUGH_STEPS: usize = 500;
 
 /// Prices the ways in which a join can be carried out.
 pub trait JoinCosts {
@@ -36,12 +38,13 @@ struct Search<'a, C: JoinCosts> {
     best: HashMap<Leaves, Vec<Rc<C::Candidate>>>,
     /// How many of a set's joins its estimate knows the real size of.
     informed: HashMap<Leaves, u32>,
+    kept: usize,
 }
 
 pub fn best_join<C: JoinCosts>(graph: &JoinGraph, costs: &C) -> Option<Rc<C::Candidate>> {
     let count = graph.leaf_count();
     let best = (0..count).map(|at| (1 << at, vec![Rc::new(costs.leaf(at))])).collect();
-    let mut search = Search { graph, costs, best, informed: HashMap::new() };
+    let mut search = Search { graph, costs, best, informed: HashMap::new(), kept: KEPT_CANDIDATES };
     let exhaustive = [(MOST_EXHAUSTIVE_LEAVES, false), (MOST_CROSSED_LEAVES, true)];
     match exhaustive.into_iter().filter(|(most, _)| count <= *most).find_map(|(_, cross)| search.all_steps(cross)) {
         Some(steps) => search.exhaustively(steps),
@@ -88,6 +91,7 @@ impl<C: JoinCosts> Search<'_, C> {
     }
 
     fn exhaustively(&mut self, steps: Vec<(Leaves, Leaves, JoinStep)>) {
+        self.kept = if steps.len() > MOST_THOROUGH_STEPS { 1 } else { KEPT_CANDIDATES };
         for (_, ways) in &steps.into_iter().chunk_by(|(left, right, _)| left | right) {
             // The first way gives the set its estimate, which should build on the corrections of its parts.
             let ways = ways.sorted_by_key(|(left, right, _)| Reverse(self.informed(*left, *right)));
@@ -139,7 +143,7 @@ impl<C: JoinCosts> Search<'_, C> {
         kept.sort_by(|first, second| C::cost(first).total_cmp(&C::cost(second)));
         let mut best: Vec<Rc<C::Candidate>> = Vec::new();
         for candidate in kept {
-            if best.len() < KEPT_CANDIDATES && !best.iter().any(|cheaper| C::interchangeable(cheaper, &candidate)) {
+            if best.len() < self.kept && !best.iter().any(|cheaper| C::interchangeable(cheaper, &candidate)) {
                 best.push(candidate);
             }
         }
