@@ -104,7 +104,8 @@ fn settings(dice: &Dice) -> String {
         "tabu",
     ]);
     let switches = [switch("native", 85), switch("pushdown", 75), switch("bloom", 80)].concat();
-    format!("{switches}SET shoal.join_strategy = {strategy}")
+    let eager = dice.pick(&["auto", "always"]);
+    format!("{switches}SET shoal.join_strategy = {strategy}; SET shoal.eager_aggregation = {eager}")
 }
 
 fn variable(name: &str, default: u64) -> u64 {
