@@ -31,6 +31,13 @@ impl Coordinator {
         self.engine.pool.json("SELECT to_jsonb(ARRAY(SELECT shoal.claimed()))", &[]).await
     }
 
+    /// The low halves of the ids of the catalog's open transactions.
+    async fn undecided(&self) -> Result<HashSet<u32>> {
+        let open = "SELECT to_jsonb(ARRAY(SELECT transactionid::text::bigint FROM pg_locks
+            WHERE locktype = 'transactionid' AND mode = 'ExclusiveLock'))";
+        self.engine.pool.json(open, &[]).await
+    }
+
     async fn committed_writes(&self) -> Result<HashSet<i64>> {
         self.engine.pool.json("SELECT to_jsonb(ARRAY(SELECT id FROM shoal.writes))", &[]).await
     }
@@ -42,7 +49,8 @@ impl Coordinator {
         let settled = self.committed_writes().await?;
         let inventories: Vec<Inventory> =
             try_join_all(workers.iter().map(|worker| self.ask(worker, &Request::Inventory))).await?;
-        let (claimed, committed) = (self.claimed().await?, self.committed_writes().await?);
+        let (claimed, undecided) = (self.claimed().await?, self.undecided().await?);
+        let committed = self.committed_writes().await?;
         let holdings: Holdings = self.engine.pool.json("SELECT shoal.holdings()", &[]).await?;
 
         let no_moves =
@@ -50,7 +58,7 @@ impl Coordinator {
         let (mut drops, mut reservations) = (Vec::new(), Vec::new());
         for (worker, inventory) in workers.iter().zip(&inventories) {
             for id in inventory.writes.iter().copied().filter(|id| !self.commits.is_attended(*id)).collect_vec() {
-                if !claimed.contains(&id) {
+                if !undecided.contains(&(id as u32)) {
                     self.ask::<bool>(worker, &Request::Resolve { id, commit: committed.contains(&id) }).await?;
                 } else if self.workers.peer(&worker.name).is_none() {
                     return Err(Error::connection(format!("the catalog has yet to decide on write {id}")));

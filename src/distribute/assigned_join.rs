@@ -168,7 +168,7 @@ impl Distributor<'_> {
             && self.settings.native
             && self.workers.len() > 1
             && is_native
-            && matches!(choice.moves[choice.build], Some(Required::Replicated | Required::Hashed { .. }))
+            && choice.moves.iter().any(|it| matches!(it, Some(Required::Replicated | Required::Hashed { .. })))
             && sides.iter().all(|side| side.distribution.partitioning().is_some())
             && probe.estimate.rows >= LEAST_PROBED_ROWS
             && !(is_whole_table(&build.plan) && has_statistics)

@@ -73,6 +73,11 @@ pub enum Control {
     RollbackTo(String),
     /// `PREPARE TRANSACTION`.
     Prepare,
+    /// `SET CONSTRAINTS`, without names for all.
+    Constraints {
+        names: Vec<String>,
+        defers: bool,
+    },
 }
 
 impl Control {
@@ -215,6 +220,12 @@ impl<'t, 'a> Reader<'t, 'a> {
     }
 
     fn set(mut self) -> Option<Statement<'a>> {
+        if self.take_any(&["constraints"]).is_some() {
+            let (timing, listed) = self.rest.split_last()?;
+            let names = split_at_commas(listed).into_iter().filter_map(<[Token]>::last).filter(|it| !it.is("all"));
+            let names = names.filter_map(|name| Some(name.name()?.into_owned())).collect();
+            return Some(Statement::Control(Control::Constraints { names, defers: timing.is("deferred") }));
+        }
         self.take_any(&["local", "session"]);
         let mut name = self.name()?;
         while self.take_any(&["."]).is_some() {

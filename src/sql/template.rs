@@ -20,8 +20,8 @@ pub struct Template {
 fn operand(before: &[Token], token: &Token, next: Option<&Token>) -> Option<(u32, String)> {
     let (operator, earlier) = before.split_last()?;
     let is_apart = next.is_none_or(|next| next.kind != TokenKind::String && !next.is("::"));
-    // After a comma or `BY`, a minus sign is part of a position.
-    let is_binary = earlier.last().is_some_and(|it| !it.is_any(&[",", "by", "("]));
+    // After these words, a sign is part of a position or a count.
+    let is_binary = earlier.last().is_some_and(|it| !it.is_any(&[",", "by", "(", "first", "next", "offset"]));
     match token.kind {
         _ if !operator.is_any(&OPERATORS) || !is_apart || !is_binary => None,
         TokenKind::Number if token.text.parse::<i32>().is_ok() => Some((Type::int4().oid(), token.text.into())),

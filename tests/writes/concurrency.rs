@@ -64,6 +64,51 @@ fn a_writer_that_has_waited_goes_on_with_the_new_row() {
 }
 
 #[test]
+fn a_write_of_several_shards_sees_one_cut() {
+    let [mut first, second] = accounts("one_cut");
+    first.run("DELETE FROM one_cut WHERE id > 1");
+    first.run("BEGIN; UPDATE one_cut SET balance = 1");
+    let running = blocked(second, "one_cut", "DELETE FROM one_cut");
+    Cluster::shared().connect().run("INSERT INTO one_cut.one_cut SELECT generate_series(101, 130)");
+    first.run("COMMIT");
+    assert_eq!(running.join().unwrap().0.unwrap().tag, "DELETE 1");
+    assert_eq!(first.value("SELECT count(*) FROM one_cut"), "30");
+}
+
+#[test]
+fn rows_are_locked_in_order_up_to_a_limit_and_skipped_in_a_queue() {
+    let [mut first, mut second] = accounts("queue");
+    let free = "SELECT id FROM queue ORDER BY id FOR UPDATE SKIP LOCKED";
+    first.run("BEGIN");
+    assert_eq!(
+        first.column("SELECT id FROM queue WHERE balance = 100 ORDER BY id DESC LIMIT 2 FOR UPDATE"),
+        ["10", "9"]
+    );
+    assert_eq!(
+        first.column("SELECT id FROM queue q JOIN here ON id = n + 2 OR id = n + 1 ORDER BY 1 FOR SHARE OF q"),
+        ["1", "2"]
+    );
+    assert_eq!(second.column(free), ["3", "4", "5", "6", "7", "8"]);
+    assert_eq!(second.error("SELECT FROM queue FOR UPDATE NOWAIT").0, "55P03");
+    let take = format!("DELETE FROM queue WHERE id IN ({free} LIMIT 1 OFFSET 1) RETURNING id");
+    assert_eq!(second.column(&take), ["4"]);
+    let take = format!(
+        "WITH next AS ({free} LIMIT 1) UPDATE queue SET balance = 0 FROM next WHERE queue.id = next.id RETURNING next.id"
+    );
+    assert_eq!(second.column(&take), ["3"]);
+    assert_eq!(second.error("SELECT FROM here WHERE EXISTS (SELECT FROM queue WHERE id = n FOR UPDATE)").0, "0A000");
+
+    // It holds no later row while it waits for the first, and finds that one on its new shard.
+    second.run("BEGIN");
+    let running =
+        blocked(second, "queue", "SELECT balance FROM queue WHERE id % 100 IN (1, 5, 6) ORDER BY id FOR UPDATE");
+    first.run("UPDATE queue SET id = id + 100, balance = id WHERE id IN (1, 5, 6); COMMIT");
+    let (answer, _second) = running.join().unwrap();
+    assert_eq!(answer.unwrap().tag, "SELECT 3");
+    assert_eq!(first.column(free), ["2", "3", "7", "8", "9", "10"]);
+}
+
+#[test]
 fn a_deadlock_across_workers_or_with_the_catalog_is_broken() {
     let [mut first, mut second] = accounts("circling");
     let add = |id| format!("UPDATE circling SET balance = balance + 1 WHERE id = {id}");

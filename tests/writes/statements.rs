@@ -152,7 +152,8 @@ fn conflicts_identities_domains_and_generated_columns() {
          ! UPDATE t SET short = k || 'abc'
          ! UPDATE t SET k = 'e' WHERE k = 'f'
          ! UPDATE t SET twice = 1
-         - INSERT INTO t (k) VALUES ('e') ON CONFLICT (k) DO UPDATE SET k = 'other'
+         INSERT INTO t (k) VALUES ('y'), ('e'), ('x') ON CONFLICT (k) DO UPDATE SET k = 'e' RETURNING k, xmax = 0, t.xmax = 0 /* ORDER BY */
+         - INSERT INTO t (k) SELECT k FROM t ON CONFLICT (k) DO UPDATE SET k = t.k || 'other'
          TABLE t",
     );
     assert_copies_alike(Cluster::shared(), "upserts");
@@ -191,4 +192,30 @@ fn parameters_privileges_and_repeated_statements() {
     let plan = twin.only_cluster("EXPLAIN DELETE FROM t WHERE k = 5").join("\n");
     assert!(plan.starts_with("'Pushdown to 1 of 6 shards: DELETE"), "{plan}");
     twin.run("TABLE t");
+}
+
+#[test]
+fn a_write_keeps_the_sessions_state_and_the_meaning_of_its_text() {
+    let mut twin = Twin::new("written_exactly");
+    twin.script(
+        r#"CREATE TABLE t (k int, id serial, spelled text COLLATE "und-x-icu", at timestamptz, PRIMARY KEY (k, id))
+         CREATE TABLE u AS SELECT generate_series(1, 3) AS k, ''::text AS v
+         + SET shoal.replicas = 2; SELECT create_distributed_table('t', 'k'), create_distributed_table('u', 'k')
+         INSERT INTO t (k, spelled) VALUES (1, 'a'), (2, 'B'), (1, 'a') ON CONFLICT (k, id) DO UPDATE SET at = NULL RETURNING id /* ORDER BY */
+         SELECT lastval()
+         INSERT INTO t VALUES (1, 1), (2, 7), (1, 8), (2, 2), (3, 9), (1, 3), (2, 10) ON CONFLICT DO NOTHING RETURNING id /* ORDER BY */
+         UPDATE u SET v = t.spelled < 'B' FROM t WHERE t.k = u.k AND id < 3 RETURNING v
+         WITH a AS (UPDATE t SET at = NULL RETURNING spelled), unused AS (SELECT 1 / 0) SELECT * FROM a ORDER BY 1
+         INSERT INTO t (k, spelled) SELECT k, 'NULL::unknown' || k FROM u RETURNING spelled
+         UPDATE t SET k = 1, spelled = 'saved' WHERE k = 1 RETURNING id > 0
+         SELECT k FROM u WHERE k = 1 FETCH FIRST +1 ROWS ONLY
+         BEGIN READ ONLY \n ! DELETE FROM u WHERE k = 3 \n ROLLBACK \n ! BEGIN READ ONLY; UPDATE t SET at = NULL \n ROLLBACK
+         - UPDATE t SET (id, spelled) = (SELECT r, r::text FROM (SELECT (random() * 1e9)::int AS r) x)
+         TRUNCATE u; SELECT lastval()"#.replace("\\n", "\n").as_str(),
+    );
+    twin.copy("COPY t FROM STDIN", "1\t100\tnow\tnow\n2\t101\tnow\tNOW\n3\t102\tnow\tnow\n");
+    twin.run("SELECT count(DISTINCT at), min(spelled) FROM t WHERE id >= 100");
+    assert_copies_alike(Cluster::shared(), "written_exactly");
+    let plan = twin.only_cluster("EXPLAIN UPDATE t SET k = 1 WHERE k = 1").join("\n");
+    assert!(plan.starts_with("'Pushdown to 1 of 6 shards"), "{plan}");
 }

@@ -58,3 +58,16 @@ fn a_commit_that_fails_anywhere_keeps_nothing() {
          TABLE t; TABLE here",
     );
 }
+
+#[test]
+fn set_constraints_reaches_open_and_later_branches() {
+    Twin::new("timings").script(
+        "CREATE TABLE t (k int, at int, CONSTRAINT apart UNIQUE (k, at) DEFERRABLE)
+         INSERT INTO t SELECT * FROM generate_series(1, 9) k, generate_series(1, 2) at
+         + SELECT create_distributed_table('t', 'k')
+         BEGIN \n SET CONSTRAINTS ALL DEFERRED \n SAVEPOINT a \n UPDATE t SET at = 2 WHERE k = 1 \n ROLLBACK TO a
+         UPDATE t SET at = 2 \n SAVEPOINT b \n ! SET CONSTRAINTS timings.apart IMMEDIATE \n ROLLBACK TO b \n ! COMMIT
+         BEGIN \n SAVEPOINT a \n SET CONSTRAINTS apart DEFERRED \n UPDATE t SET at = 2 WHERE k = 1 \n ROLLBACK TO a
+         ! UPDATE t SET at = 2 \n ROLLBACK \n TABLE t",
+    );
+}

@@ -116,7 +116,13 @@ impl Coordinator {
         }
         let drained = if let Goal::Drain(worker) = goal { Some(worker) } else { None };
         drained.and_then(|worker| capacities.get_mut(worker)).into_iter().for_each(|capacity| *capacity = 0.0);
-        let moves = tokio::task::block_in_place(|| plan(units, &capacities, goal))?;
+        let storages: BTreeMap<_, _> = units.iter().map(|it| ((it.group, it.shard), it.storages.clone())).collect();
+        let mut moves = tokio::task::block_in_place(|| plan(units, &capacities, goal))?;
+        // An old transaction may count on a stale copy, and a repair that waited for it would hold up all other moves.
+        moves.retain(|Move { group, shard, to, .. }| {
+            let is_free = |storage: &i64| to.iter().all(|to| self.copies.reserve(*storage, *shard, to).is_some());
+            !matches!(goal, Goal::Repair) || storages[&(*group, *shard)].iter().all(is_free)
+        });
         if let Some(worker) = drained {
             self.engine.pool.run("SELECT shoal.set_capacity($1, 0)", &[worker]).await?;
         }

@@ -31,7 +31,7 @@ const LONGEST_CACHED_TEXT: usize = 100_000;
 /// A function has no more, so a statement with more gets their values written into it.
 const MOST_PARAMETERS: usize = 100;
 /// Input that means another value each time.
-const MOVING_LITERALS: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
+pub const MOVING_LITERALS: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
 /// The session is read-only, or its role may not create temporary objects.
 const CANNOT_WRITE: [&str; 2] = ["25006", "42501"];
 

@@ -11,6 +11,7 @@ use shoal::catalog::{Table, shard_schema};
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::{BranchStart, Reply, WriteStep};
 use shoal::net::Peer;
+use shoal::types::text::array_literal;
 use shoal::{Error, Result};
 
 use super::super::branch::Branch;
@@ -27,6 +28,8 @@ struct Open {
     branch: Branch,
     /// How many of the transaction's savepoints it has. It has done nothing since the next one.
     savepoints: usize,
+    /// How many of the transaction's `SET CONSTRAINTS` it has had.
+    timings: usize,
     /// None if a rollback has made that unsure.
     environment: Option<Environment>,
 }
@@ -44,6 +47,8 @@ pub struct Written {
 pub struct Work {
     open: BTreeMap<String, Open>,
     savepoints: Vec<String>,
+    /// Each `SET CONSTRAINTS`, with the number of savepoints before it.
+    timings: Vec<(usize, WriteStep)>,
     gates: HashMap<ShardId, Entry>,
     pub written: HashMap<i64, Written>,
     /// The sets of shards that it has looked at.
@@ -67,8 +72,14 @@ impl Work {
     /// The branch on a worker, if there is one, ready for a step under these settings.
     pub fn branch_on(&mut self, worker: &str, environment: &Environment) -> Option<Branch> {
         let open = self.open.get_mut(worker)?;
-        for number in std::mem::replace(&mut open.savepoints, self.savepoints.len())..self.savepoints.len() {
-            open.branch.send(WriteStep::Control(format!("SAVEPOINT s{number}")));
+        for number in std::mem::replace(&mut open.savepoints, self.savepoints.len())..=self.savepoints.len() {
+            while let Some((_, timing)) = self.timings.get(open.timings).filter(|(after, _)| *after <= number) {
+                open.branch.send(timing.clone());
+                open.timings += 1;
+            }
+            if number < self.savepoints.len() {
+                open.branch.send(WriteStep::Control(format!("SAVEPOINT s{number}")));
+            }
         }
         if open.environment.replace(environment.clone()).is_none_or(|known| known != *environment) {
             let adopt = "SELECT set_config(key, value, true) FROM jsonb_each_text($1)";
@@ -89,6 +100,7 @@ impl Work {
     pub fn release(&mut self, name: &str) {
         let kept = self.position_of(name).unwrap_or(0);
         self.savepoints.truncate(kept);
+        self.timings.iter_mut().for_each(|(after, _)| *after = kept.min(*after));
         for open in self.open.values_mut().filter(|open| open.savepoints > kept) {
             open.branch.send(WriteStep::Control(format!("RELEASE s{kept}")));
             open.savepoints = kept;
@@ -109,6 +121,8 @@ impl Work {
         let kept = savepoint.map_or(0, |at| at + 1);
         let command = savepoint.map_or("ROLLBACK".into(), |at| format!("ROLLBACK TO s{at}"));
         self.savepoints.truncate(kept);
+        self.timings.retain(|(after, _)| *after < kept);
+        self.open.values_mut().for_each(|open| open.timings = open.timings.min(self.timings.len()));
         let undone = self.open.values_mut().filter(|open| open.savepoints >= kept).map(|open| {
             (open.savepoints, open.environment) = (kept, None);
             open.branch.send(WriteStep::Interrupt);
@@ -132,6 +146,8 @@ impl Session {
             let entry = self.interruptible(coordinator.gates.enter(id, &entered).map(Ok)).await?;
             self.transaction.work.gates.insert(id, entry);
         }
+        // The session may have seen a commit, by waiting for its locks, that has yet to reach this shard.
+        self.interruptible(coordinator.barrier.settled().map(Ok::<_, Error>)).await?;
         let workers = self.interruptible(coordinator.writable_copies(shards, shard)).await?;
         let cut = self.kept_cut(&context).await?;
         if let Some(cut) = &cut {
@@ -149,7 +165,7 @@ impl Session {
                 let snapshot = cut.as_ref().and_then(|cut| cut.snapshots.get(&name).copied());
                 let start = BranchStart { id: rand::random(), owner, environment: environment.clone(), snapshot };
                 let branch = Branch::open(&coordinator.engine, worker, start);
-                Open { branch, savepoints: 0, environment: Some(environment.clone()) }
+                Open { branch, savepoints: 0, timings: 0, environment: Some(environment.clone()) }
             });
             work.branch_on(&name, &environment).ok_or_else(|| Error::internal("a branch was not opened"))
         };
@@ -161,6 +177,19 @@ impl Session {
             source.send(WriteStep::run("SELECT set_config('shoal.logging', $1, true)", vec![schemas]));
         }
         Ok(branches)
+    }
+
+    /// Has the open branches and all later ones check these constraints, or all, at once or at the commit.
+    pub(super) async fn set_constraints(&mut self, names: &[String], defers: bool) -> Result<()> {
+        let names = array_literal(names.iter().map(|name| Some(&**name)));
+        let timing = WriteStep::run("SELECT shoal.set_constraints($1, $2)", vec![names, defers.to_string()]);
+        let (environment, work) = (self.known_context().await?.environment(), &mut self.transaction.work);
+        let workers = work.open.keys().cloned().collect_vec();
+        let branches = workers.iter().filter_map(|worker| work.branch_on(worker, &environment));
+        let checks = branches.map(|branch| branch.send(timing.clone()).all()).collect_vec();
+        work.timings.push((work.savepoints.len(), timing));
+        work.open.values_mut().for_each(|open| open.timings += 1);
+        self.interruptible(try_join_all(checks)).await.map(drop)
     }
 
     /// Takes each step on all copies of its shard. Gives the answers of the copies that decide.

@@ -23,6 +23,7 @@ pub struct Context {
     pub role: String,
     isolation: String,
     encoding: String,
+    pub is_read_only: bool,
     timeout_ms: u64,
     pub parsing: String,
     settings: Vec<String>,

@@ -3,6 +3,7 @@
 use futures::FutureExt;
 use shoal::error::state;
 use shoal::flow::protocol::WriteStep;
+use shoal::sql::lexer::lex;
 use shoal::sql::statement::Control;
 use shoal::{Error, Result};
 use tokio::sync::OwnedMutexGuard;
@@ -33,6 +34,10 @@ impl Session {
             Control::Prepare if self.transaction.work.has_branches() && self.catalog.status != b'E' => {
                 Err(Error::unsupported("cannot PREPARE a transaction that has written to distributed tables"))
             }
+            // Shoal has to know a savepoint by its name.
+            _ if lex(sql, true).windows(2).any(|it| it[0].is("u") && it[1].is("&")) => {
+                return Err(Error::unsupported("a name with Unicode escapes is not supported here"));
+            }
             _ => Ok(None),
         };
         // A commit that fails ends the block.
@@ -48,6 +53,7 @@ impl Session {
             Control::RollbackTo(name) => transaction.work.roll_back_to(&name).await,
             Control::Commit { chain } | Control::Rollback { chain } => transaction.end_work(chain).await,
             Control::Prepare => transaction.end_work(false).await,
+            Control::Constraints { names, defers } => self.set_constraints(&names, defers).await?,
         }
         concluded?;
         self.forward(done).await;

@@ -22,6 +22,7 @@ use shoal::types::{Kind, Type};
 use shoal::{Error, Result};
 
 use super::super::loader::{Loader, key_of};
+use super::copy_moments::Moments;
 use super::dispatch::Call;
 use super::ties::Cause;
 use super::{Session, messages};
@@ -215,7 +216,7 @@ impl Session {
         self.client.flush().await?;
 
         let (mut splitter, mut data, mut count) = (Splitter::new(options.dialect.format), Vec::new(), 0);
-        let (mut shell_waits, mut last) = (true, false);
+        let (mut shell_waits, mut last, mut moments) = (true, false, Moments::new(listed, &options.dialect));
         while !last {
             last = self.receive_piece(&mut data).await?;
             let (mut rows, mut start): (Vec<(&[u8], u64)>, _) = (Vec::new(), 0);
@@ -252,7 +253,13 @@ impl Session {
                 },
                 None => loader.take_turns(rows.len()),
             };
-            rows.into_iter().zip(shards).for_each(|((row, line), shard)| loader.push(shard, row, Some(line)));
+            let has_moments = moments.may_be_in(&data[..start]);
+            for ((row, line), shard) in rows.into_iter().zip(shards) {
+                match has_moments && moments.may_be_in(row) {
+                    true => loader.push(shard, &self.with_fixed_moments(&mut moments, row).await?, Some(line)),
+                    false => loader.push(shard, row, Some(line)),
+                }
+            }
             self.interruptible(loader.flush()).await?;
             data.drain(..start);
         }

@@ -10,6 +10,7 @@ use shoal::error::state;
 use shoal::plan::settings::{DEFAULTS, Settings};
 use shoal::sql::copy::{CopySource, CopyStatement};
 use shoal::sql::lexer::{Token, TokenKind, lex, text_of};
+use shoal::sql::locking::inner_locking;
 use shoal::sql::statement::Statement;
 use shoal::{Error, Result};
 
@@ -125,6 +126,11 @@ impl Session {
             Statement::Query(_) if distributes(sql, &tokens) => self.define(sql, call, false).await?,
             Statement::Query(text) | Statement::Write(text) => {
                 let (writes, tokens) = (matches!(statement, Statement::Write(_)), lex(text, self.standard_strings));
+                if inner_locking(&tokens).is_some() {
+                    let rest = self.run_inner_locks(text, writes, call).await.map_err(within(text))?;
+                    let call = Call { written: Some(text.into()), ..call.clone() };
+                    return self.query_or_write(&rest, writes, &call).await.map_err(|it| it.without_field(b'P'));
+                }
                 return self.run_by_template(text, &tokens, writes, call).await.map_err(within(text));
             }
             Statement::CreateAs { head, query, tail } => self.create_as(sql, [&head, &query, tail], call).await?,

@@ -12,6 +12,7 @@ mod branches;
 mod context;
 mod control;
 mod copy_in;
+mod copy_moments;
 mod copy_out;
 mod cursor;
 mod define;

@@ -226,11 +226,7 @@ impl Dialect {
             let mut rest = row.get(2..)?;
             return std::iter::from_fn(|| take_field(&mut rest)).nth(position)?.map(Cow::from);
         }
-        let mut rest = row;
-        for _ in 0..position {
-            rest = rest.get(self.field_length(rest)? + 1..)?;
-        }
-        let raw = &rest[..self.field_length(rest)?];
+        let raw = &row[self.span_of(row, position)?];
         let Format::Csv { quote, escape } = self.format else {
             return (raw != self.null).then(|| if raw.contains(&b'\\') { unescape(raw).into() } else { raw.into() });
         };
@@ -247,6 +243,23 @@ impl Dialect {
             };
         }
         (value != self.null || !forced.null).then_some(value.into())
+    }
+
+    /// Gives a field of a row of text or CSV another value.
+    pub fn replace_field(&self, row: &mut Vec<u8>, position: usize, value: &[u8]) {
+        let mut written = Vec::new();
+        self.write_row([(Some(value), false)].into_iter(), &mut written);
+        if let Some(span) = self.span_of(row, position) {
+            row.splice(span, written);
+        }
+    }
+
+    fn span_of(&self, row: &[u8], position: usize) -> Option<std::ops::Range<usize>> {
+        let mut start = 0;
+        for _ in 0..position {
+            start += self.field_length(row.get(start..)?)? + 1;
+        }
+        Some(start..start + self.field_length(row.get(start..)?)?)
     }
 
     fn field_length(&self, data: &[u8]) -> Option<usize> {

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BinaryArray, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, BinaryArray, RecordBatch};
+use arrow::datatypes::Int64Type;
 use futures::future::try_join_all;
 use itertools::Itertools;
 use shoal::Result;
@@ -13,6 +14,7 @@ use shoal::database::postgres::connection::Parameter;
 use shoal::database::postgres::convert::bytes_of;
 use shoal::flow::protocol::{Change, WriteStep};
 use shoal::native::spool::Spool;
+use shoal::types::Kind;
 use shoal::types::text::{array_literal, field_of_row};
 
 use super::super::super::branch::{CHUNK_BYTES, applying};
@@ -74,6 +76,30 @@ impl Session {
         let keys =
             self.parse_keys(keys.iter().map(|key| key.as_deref().map(str::as_bytes)), &table.columns[at].ty).await?;
         self.shards_for(table, &keys).await.map(Some)
+    }
+
+    /// Locks a stored row for each of these. Gives its shard, or none if it has changed or was skipped.
+    pub(super) async fn lock_rows(&mut self, table: &Table, rows: &[&str], clause: &str) -> Result<Vec<Option<usize>>> {
+        let (shards, homes, mut locked) =
+            (shards_of(table)?, self.shards_of_rows(table, rows).await?, vec![None; rows.len()]);
+        for shard in 0..shards.placements.len() {
+            let may_be_here = |at: &usize| locked[*at].is_none() && homes.as_ref().is_none_or(|it| it[*at] == shard);
+            let asked = (0..rows.len()).filter(may_be_here).collect_vec();
+            if asked.is_empty() {
+                continue;
+            }
+            let given =
+                vec![shards.sql_name(shard), array_literal(asked.iter().map(|at| Some(rows[*at]))), clause.into()];
+            let first = self.copies_of(table, shard).await?.remove(0);
+            let lock = WriteStep::run("SELECT shoal.lock_rows($1, $2, $3)::bigint", given);
+            let matched = self.interruptible(first.send(lock).all()).await?.rows;
+            for batch in self.spool_of(&matched, vec![Kind::Int8])?.iter() {
+                for position in batch?.column(0).as_primitive::<Int64Type>().values() {
+                    locked[asked[*position as usize - 1]] = Some(shard);
+                }
+            }
+        }
+        Ok(locked)
     }
 
     /// Runs a statement on a shard's first copy, and gives the others its changes. Those are kept if they are `wanted`.

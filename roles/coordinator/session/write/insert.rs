@@ -1,6 +1,6 @@
 //! `INSERT`. The catalog makes whole rows of what is given, unless a query's rows can go to the shards as they are.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use itertools::Itertools;
 use shoal::Result;
@@ -94,7 +94,11 @@ impl Writing<'_> {
             .enumerate()
             .map(|(at, constant)| constant.map_or(format!("c{at}"), String::from))
             .join(", ");
-        let query = format!("{with} {}", source.replace("NULL::unknown", "NULL::text"));
+        let mut typed = source.to_owned();
+        for cast in tokens.windows(3).rev().filter(|it| it.iter().map(|it| it.text).eq(["NULL", "::", "unknown"])) {
+            typed.replace_range(cast[2].start..cast[2].end(), "text");
+        }
+        let query = format!("{with} {typed}");
         Some(Split {
             query,
             source: format!("SELECT {list} FROM {GIVEN}"),
@@ -107,6 +111,31 @@ impl Writing<'_> {
         let columns =
             if self.text.columns.is_empty() { String::new() } else { format!("({})", self.text.columns.join(", ")) };
         format!("{with} INSERT INTO {table} AS {} {columns} {} {source}", self.text.alias, self.text.overriding)
+    }
+
+    /// Clients tell by this system column whether an upsert has inserted its row.
+    fn returns_xmax(&self) -> bool {
+        lex(self.text.returning, true).iter().any(|token| token.text == "xmax")
+    }
+
+    /// For each change of a shard, the position of the row that has made it. The shard was `given` these in turn.
+    fn origins(&self, changes: &[Change], rows: &[&str], mut given: &[usize]) -> Vec<usize> {
+        let arbiter = lex(self.text.conflict.as_ref().map_or("", |it| it.arbiter), true);
+        let is_in_arbiter = |at: usize| {
+            self.table.key() == Some(at) || arbiter.iter().any(|it| it.text == self.table.columns[at].sql_name)
+        };
+        let mut origins = Vec::new();
+        for (done, change) in changes.iter().enumerate() {
+            let telling = (0..self.table.columns.len())
+                .filter(|at| !self.table.columns[*at].generated && (change.old.is_none() || is_in_arbiter(*at)));
+            let row = change.old.as_deref().or(change.new.as_deref()).unwrap_or_default();
+            let fits = |it: &usize| telling.clone().all(|at| field_of_row(rows[*it], at) == field_of_row(row, at));
+            let may_skip = given.len().saturating_sub(changes.len() - done);
+            let skipped = if may_skip > 0 { given[..=may_skip].iter().position(fits).unwrap_or(0) } else { 0 };
+            origins.push(given.get(skipped).copied().unwrap_or(usize::MAX));
+            given = given.get(skipped + 1..).unwrap_or_default();
+        }
+        origins
     }
 
     fn has_tail(&self) -> bool {
@@ -264,14 +293,9 @@ impl Session {
             return Ok(format!("ON CONFLICT {} DO NOTHING", conflict.arbiter));
         }
         let (table, alias) = (writing.text.table, writing.text.alias);
-        for key in conflict.assignments.iter().filter(|it| writing.assigns_key(it)) {
-            if ![alias, "excluded"].iter().any(|row| key.value == format!("{row}.{}", key.target)) {
-                return Err(writing.refusal("ON CONFLICT DO UPDATE that changes the distribution column"));
-            }
-        }
         let tables = format!("{table} {alias}, {table} excluded");
         match self.shard_clauses(writing, &conflict.assignments, conflict.condition, &tables).await {
-            Ok((clauses, _)) => Ok(format!("ON CONFLICT {} DO UPDATE {clauses}", conflict.arbiter)),
+            Ok((it, _)) => Ok(format!("ON CONFLICT {} DO UPDATE {}WHERE {}", conflict.arbiter, it.set, it.condition)),
             Err(error) if error.is_unsupported() => Err(writing
                 .refusal("this ON CONFLICT DO UPDATE")
                 .with_field(b'D', format!("The shards cannot run it: {error}."))),
@@ -290,35 +314,60 @@ impl Session {
         let first = usize::from(rand::random::<u16>());
         let homes = self.shards_of_rows(table, rows).await?;
         let mut by_shard = BTreeMap::<_, Vec<_>>::new();
-        for (at, row) in rows.iter().enumerate() {
+        for at in 0..rows.len() {
             let shard = homes.as_ref().map_or((first + at) % shards.placements.len(), |homes| homes[at]);
-            by_shard.entry(shard).or_default().push(Some(*row));
+            by_shard.entry(shard).or_default().push(at);
         }
-        let statements = by_shard.into_iter().map(|(shard, rows)| {
+        let statements = by_shard.iter().map(|(&shard, given)| {
             let name = shards.sql_name(shard);
             let sql = format!(
                 "INSERT INTO {name} AS t ({columns}) SELECT {columns} FROM unnest($1::{name}[]) given {conflict}"
             );
-            (shard, (sql, vec![array_literal(rows)]))
+            (shard, (sql, vec![array_literal(given.iter().map(|at| Some(rows[*at])))]))
         });
         let is_returned = !writing.text.returning.is_empty();
-        if conflict.is_empty() && !(is_returned && table.columns.iter().any(|column| column.generated)) {
+        if conflict.is_empty()
+            && !(is_returned && (writing.returns_xmax() || table.columns.iter().any(|it| it.generated)))
+        {
             let steps = statements.map(|(shard, (sql, rows))| (shard, WriteStep::run(sql, rows))).collect();
             self.on_all_copies(table, steps).await?;
             outcome.count += rows.len() as u64;
             return self.return_rows(writing, rows.iter().copied(), false, outcome).await;
         }
+        let assigns_key = writing.text.conflict.iter().flat_map(|it| &it.assignments).any(|it| writing.assigns_key(it));
         let (checks, mut stored) = (writing.has_domains(), Vec::new());
+        let is_wanted = checks || is_returned || assigns_key;
         for (shard, statement) in statements.collect_vec() {
-            let (count, changes) = self.change_shard(table, shard, statement, checks || is_returned).await?;
+            let (count, changes) = self.change_shard(table, shard, statement, is_wanted).await?;
+            let changes: Vec<_> = changes.chunks().filter(|_| is_wanted).flatten_ok().try_collect()?;
+            let news = rows_of(&changes).filter(|_| assigns_key).collect_vec();
+            if self.shards_of_rows(table, &news).await?.iter().flatten().any(|home| *home != shard) {
+                return Err(writing.refusal("ON CONFLICT DO UPDATE that changes the distribution column"));
+            }
             outcome.count += count;
-            stored.extend(changes.chunks().filter(|_| checks || is_returned).flatten_ok().collect::<Result<Vec<_>>>()?);
+            stored.extend(writing.origins(&changes, rows, &by_shard[&shard]).into_iter().zip(changes));
         }
         // Clients count on getting rows back in the order in which they gave them.
-        let key_of = |row: &str| table.key().and_then(|at| field_of_row(row, at));
-        let order: HashMap<_, _> = rows.iter().enumerate().rev().map(|(at, row)| (key_of(row), at)).collect();
-        let stored = rows_of(&stored).sorted_by_cached_key(|row| order.get(&key_of(row)).copied());
-        self.return_rows(writing, stored, checks, outcome).await
+        let stored = stored.into_iter().sorted_by_key(|(at, _)| *at).map(|(_, change)| change).collect_vec();
+        if !writing.returns_xmax() {
+            return self.return_rows(writing, rows_of(&stored), checks, outcome).await;
+        }
+        let (text, next) = (&writing.text, writing.checked.parameters.len() + 1);
+        let from = format!(
+            "ROWS FROM (pg_catalog.unnest(${next}::text[]), pg_catalog.unnest(${}::xid[])) shoal_stored(shoal_row, xmax),
+            pg_catalog.unnest(ARRAY[shoal_row::{}]) {}",
+            next + 1,
+            text.table,
+            text.alias
+        );
+        let own = self.catalog.run("SELECT pg_catalog.pg_current_xact_id()::xid", &[]).await?;
+        let lockers = stored.iter().map(|change| change.old.as_ref().map_or(Some("0"), |_| own.as_deref()));
+        let parameters = vec![array_literal(rows_of(&stored).map(Some)), array_literal(lockers)];
+        let mut list = text.returning.to_owned();
+        for name in lex(text.returning, true).windows(3).rev().filter(|it| it[1].is(".") && it[2].text == "xmax") {
+            list.replace_range(name[0].start..name[0].end(), "shoal_stored");
+        }
+        self.give_back(writing, (&list, &from), parameters, outcome).await.map_err(|error| writing.in_returning(error))
     }
 }
 

@@ -16,6 +16,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use shoal::catalog::Table;
+use shoal::catalog::dictionary::Volatility;
 use shoal::sql::lexer::{Token, lex};
 use shoal::sql::parse::qualified_names;
 use shoal::sql::write::{InsertedValues, Verb, Write, WritingWith};
@@ -26,6 +27,9 @@ use super::cursor::Cursor;
 use super::dispatch::Call;
 use super::ties::Cause;
 use super::{Session, messages};
+use parts::Whole;
+
+const READ_ONLY_TRANSACTION: &str = "25006";
 
 /// A write that is checked and analyzed.
 struct Writing<'a> {
@@ -56,6 +60,17 @@ impl Writing<'_> {
         qualified_names(text, &tokens).any(|(at, name)| {
             is_relation(name).unwrap_or_else(|| tokens.get(at + 3).is_some_and(|it| it.is("(")) && is_function(at))
         })
+    }
+
+    fn whole(&self) -> Whole<'_> {
+        Whole { sql: self.sql, analysis: self.analysis, checked: self.checked, call: self.call }
+    }
+
+    /// Whether some normalized text calls a function that may give another value each time.
+    fn is_volatile(&self, text: &str) -> bool {
+        let (tokens, dictionary) = (lex(text, true), &self.analysis.details.dictionary);
+        let names = tokens.iter().map(|token| token.text).chain(qualified_names(text, &tokens).map(|(_, name)| name));
+        names.flat_map(|name| dictionary.functions_named(name)).any(|it| it.volatility == Volatility::Volatile)
     }
 
     fn refusal(&self, what: &str) -> Error {
@@ -151,7 +166,18 @@ impl Session {
             return Err(writing.refusal("this form of a write in WITH"));
         } else if condition.starts_with("CURRENT OF") {
             return Err(writing.refusal("WHERE CURRENT OF"));
+        } else if writing.text.assignments.iter().any(|it| it.shares_subquery && writing.is_volatile(&it.value)) {
+            return Err(writing.refusal("assigning several columns from one volatile subquery"));
         }
+        // The check has only explained the statement, which a read-only transaction may.
+        if checked.context.is_read_only
+            && writing.table.shards.is_some()
+            && purpose != (Purpose::Explain { analyze: false })
+        {
+            let message = format!("cannot execute {} in a read-only transaction", format!("{verb:?}").to_uppercase());
+            return Err(Error::new(READ_ONLY_TRANSACTION, message));
+        }
+        self.check_strings(analysis)?;
         self.ship_objects(&analysis.details, &self.coordinator.workers.up()).await?;
         self.run_write(&writing, purpose).await
     }

@@ -10,12 +10,21 @@ use shoal::sql::bind::bind;
 use shoal::types::binary::{COPY_HEADER, COPY_TRAILER, write_row};
 use shoal::{Error, Result};
 
-use super::super::analyze::{Analysis, Checked};
+use super::super::analyze::{Analysis, Checked, json_list};
 use super::super::cursor::Cursor;
 use super::super::dispatch::Call;
 use super::super::router::scans_of;
 use super::super::{Session, messages};
 use super::Writing;
+
+/// A statement whose normalized text is taken apart.
+pub struct Whole<'a> {
+    /// As the client sent it.
+    pub sql: &'a str,
+    pub analysis: &'a Analysis,
+    pub checked: &'a Checked,
+    pub call: &'a Call,
+}
 
 /// Expressions over the columns of some tables, which any worker evaluates as the client's session would.
 pub struct Portable {
@@ -76,29 +85,42 @@ impl Session {
         Ok(Portable { exprs, scans, query })
     }
 
-    /// A query that is made of parts of a write's normalized text, as a statement of its own.
-    async fn part(&mut self, writing: &Writing<'_>, sql: &str) -> Result<(Analysis, Checked)> {
-        self.catalog.prepare(sql, &writing.call.parameters)?;
+    /// Parts of a normalized text run in the client's session, which has to read their strings as they are meant.
+    pub(super) fn check_strings(&self, analysis: &Analysis) -> Result<()> {
+        match self.standard_strings || !analysis.normalized.contains('\\') {
+            true => Ok(()),
+            false => Err(Error::unsupported("a backslash in this statement needs standard_conforming_strings = on")),
+        }
+    }
+
+    /// A query that is made of parts of a normalized text, as a statement of its own.
+    async fn part(&mut self, whole: &Whole<'_>, sql: &str) -> Result<(Analysis, Checked)> {
+        self.catalog.prepare(sql, &whole.call.parameters)?;
         self.catalog.describe_prepared();
         let described = self.catalog.until(&[backend::ROW_DESCRIPTION]).await.map_err(|error| {
             match error.field(b'P').is_some() {
-                true => writing.refusal("this form of the statement").with_field(b'D', error.message),
+                true => Error::unsupported("this form of the statement is not supported on distributed tables")
+                    .with_field(b'D', error.message),
                 false => error,
             }
         })?;
         let description = messages::description_of(&described, &self.charset)?.unwrap_or_default();
-        Ok((writing.analysis.with_text(sql), Checked { description, ..writing.checked.clone() }))
+        Ok((whole.analysis.with_text(sql), Checked { description, ..whole.checked.clone() }))
     }
 
     pub(super) async fn open_part(&mut self, writing: &Writing<'_>, sql: &str) -> Result<Cursor> {
-        let (analysis, checked) = self.part(writing, sql).await?;
-        let call = Call { formats: vec![BINARY], written: Some(writing.sql.into()), ..writing.call.clone() };
+        self.open_part_in(&writing.whole(), sql, vec![BINARY]).await
+    }
+
+    pub(super) async fn open_part_in(&mut self, whole: &Whole<'_>, sql: &str, formats: Vec<i16>) -> Result<Cursor> {
+        let (analysis, checked) = self.part(whole, sql).await?;
+        let call = Call { formats, written: Some(whole.sql.into()), ..whole.call.clone() };
         let approach = self.approach_to(analysis.into(), &checked, &call.formats).await?;
-        self.open(sql, approach, &checked, &call).await
+        Box::pin(self.open(sql, approach, &checked, &call)).await
     }
 
     pub(super) async fn explain_part(&mut self, writing: &Writing<'_>, sql: &str) -> Result<Vec<String>> {
-        let (analysis, checked) = self.part(writing, sql).await?;
+        let (analysis, checked) = self.part(&writing.whole(), sql).await?;
         let approach = self.approach_to(analysis.into(), &checked, &[BINARY]).await?;
         Ok(self.explain_approach(&approach, &checked)?.into_iter().map(|line| format!("  {line}")).collect())
     }
@@ -107,6 +129,32 @@ impl Session {
     pub(super) async fn columns_for(&mut self, rows: &Cursor, first: usize, prefix: &str) -> Result<Vec<String>> {
         let types = self.type_names(&rows.description[first..].iter().map(|field| field.type_id).collect_vec()).await?;
         Ok(types.iter().enumerate().map(|(at, ty)| format!("{prefix}{at} {ty}")).collect())
+    }
+
+    /// Adds their collations to the definitions of a query's last columns. A result's description lacks them.
+    pub(super) async fn collate(
+        &mut self,
+        columns: &mut [String],
+        rows: &Cursor,
+        query: &str,
+        call: &Call,
+    ) -> Result<()> {
+        let types = json_list(rows.description.iter().rev().take(columns.len()).map(|field| field.type_id));
+        let any =
+            "SELECT to_jsonb(EXISTS (SELECT FROM pg_catalog.pg_type, pg_catalog.jsonb_array_elements_text($1) type
+            WHERE oid = type::oid AND typcollation <> 0))";
+        if !self.catalog.json(any, &[&types]).await? {
+            return Ok(());
+        }
+        let names = (0..rows.description.len()).map(|at| format!("c{at}")).join(", ");
+        self.catalog
+            .queue(&format!("CREATE TABLE pg_temp.shoal_shape ({names}) AS {query}\nWITH NO DATA"), &call.parameters)?;
+        self.catalog.rows().await.map_err(|error| error.without_field(b'P'))?;
+        let listed = "SELECT to_jsonb(ARRAY(SELECT ' COLLATE ' || nullif(attcollation, 0)::regcollation
+            FROM pg_catalog.pg_attribute WHERE attrelid = 'pg_temp.shoal_shape'::text::regclass ORDER BY attnum DESC))";
+        let collations: Vec<Option<String>> = self.catalog.json(listed, &[]).await?;
+        columns.iter_mut().rev().zip(collations).for_each(|(column, collation)| column.extend(collation));
+        self.catalog.run("DROP TABLE pg_temp.shoal_shape", &[]).await.map(drop)
     }
 
     /// Copies a result that was opened for binary rows into a table of the catalog. Tells how many there were.

@@ -10,7 +10,7 @@ use arrow::datatypes::Int64Type;
 use itertools::Itertools;
 use shoal::database::postgres::connection::Parameter;
 use shoal::error::state;
-use shoal::flow::protocol::{Change, WriteStep};
+use shoal::flow::protocol::Change;
 use shoal::sql::lexer::{Token, lex, split_at_commas, text_of};
 use shoal::sql::write::Verb;
 use shoal::types::Kind;
@@ -19,12 +19,11 @@ use shoal::{Error, Result};
 
 use super::super::super::branch::CHUNK_BYTES;
 use super::super::Session;
-use super::super::define::shards_of;
 use super::changes::texts_of;
 use super::{Outcome, Writing};
 
 const FOUND: &str = "pg_temp.shoal_found";
-const MOST_SEARCHES: usize = 100;
+pub const MOST_SEARCHES: usize = 100;
 const ROWS_PER_CHUNK: usize = 50_000;
 
 /// The statement in two halves: the query, and what the catalog does with its rows.
@@ -114,6 +113,10 @@ impl Halves {
     }
 }
 
+pub fn concurrent_update() -> Error {
+    Error::new(state::SERIALIZATION_FAILURE, "could not serialize access due to concurrent update")
+}
+
 fn has_subquery(tokens: &[Token]) -> bool {
     tokens.iter().any(|token| ["SELECT", "VALUES"].contains(&token.text))
 }
@@ -148,8 +151,9 @@ impl Session {
         for search in 0..MOST_SEARCHES {
             let mut rows = self.open_part(writing, &query).await?;
             if search == 0 {
-                let more =
-                    [self.columns_for(&rows, stored, "shoal_value").await?, vec!["shoal_old text".into()]].concat();
+                let mut more = self.columns_for(&rows, stored, "shoal_value").await?;
+                self.collate(&mut more, &rows, &query, writing.call).await?;
+                more.push("shoal_old text".into());
                 let (table, more) = (writing.table.oid.to_string(), more.join(", "));
                 self.catalog.run("SELECT shoal.stage($1, 'shoal_found', $2)", &[&table, &more]).await?;
             } else {
@@ -162,7 +166,7 @@ impl Session {
                 None => {}
             }
         }
-        Err(Error::new(state::SERIALIZATION_FAILURE, "could not serialize access due to concurrent update"))
+        Err(concurrent_update())
     }
 
     /// None if a row is no longer as it was found.
@@ -198,30 +202,12 @@ impl Session {
         chunk: &mut [Alike],
         locked: &mut Vec<(String, usize)>,
     ) -> Result<()> {
-        let (table, shards) = (&writing.table, shards_of(&writing.table)?);
-        let homes = self.shards_of_rows(table, &chunk.iter().map(|it| &*it.row).collect_vec()).await?;
-        let mut by_shard = homes.map(|homes| homes.into_iter().zip(0..).into_group_map());
-        for shard in 0..shards.placements.len() {
-            let candidates = by_shard
-                .as_mut()
-                .map_or_else(|| (0..chunk.len()).collect(), |it| it.remove(&shard).unwrap_or_default());
-            let asked =
-                candidates.into_iter().flat_map(|at: usize| std::iter::repeat_n(at, chunk[at].ids.len())).collect_vec();
-            if asked.is_empty() {
-                continue;
-            }
-            let rows = array_literal(asked.iter().map(|at| Some(&*chunk[*at].row)));
-            let lock =
-                WriteStep::run("SELECT shoal.lock_rows($1, $2)::bigint ORDER BY 1", vec![shards.sql_name(shard), rows]);
-            let first = self.copies_of(table, shard).await?.remove(0);
-            let matched = self.interruptible(first.send(lock).all()).await?.rows;
-            for batch in self.spool_of(&matched, vec![Kind::Int8])?.iter() {
-                for position in batch?.column(0).as_primitive::<Int64Type>().values() {
-                    let alike = &mut chunk[asked[*position as usize - 1]];
-                    alike.has_match = true;
-                    locked.extend(alike.ids.pop().map(|id| (id, shard)));
-                }
-            }
+        let asked = (0..chunk.len()).flat_map(|at| std::iter::repeat_n(at, chunk[at].ids.len())).collect_vec();
+        let rows = asked.iter().map(|at| &*chunk[*at].row).collect_vec();
+        let shards = self.lock_rows(&writing.table, &rows, "FOR UPDATE OF t").await?;
+        for (at, shard) in asked.into_iter().zip(shards).filter_map(|(at, shard)| Some((at, shard?))) {
+            chunk[at].has_match = true;
+            locked.extend(chunk[at].ids.pop().map(|id| (id, shard)));
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 -- The settings that a query's meaning depends on. Those under 'environment' reach every worker.
 CREATE OR REPLACE FUNCTION shoal.context(own_settings text[]) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$ BEGIN
   RETURN jsonb_build_object('role', current_user, 'isolation', current_setting('transaction_isolation'),
-    'encoding', current_setting('client_encoding'),
+    'encoding', current_setting('client_encoding'), 'is_read_only', current_setting('transaction_read_only')::boolean,
     'timeout_ms', (extract(epoch FROM current_setting('statement_timeout')::interval) * 1000)::bigint,
     'parsing', current_setting('standard_conforming_strings') || current_setting('transform_null_equals')
       || current_setting('search_path'),

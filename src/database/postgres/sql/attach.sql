@@ -170,7 +170,7 @@ BEGIN
   END IF;
   INSERT INTO shoal.tables (relation, storage, shard_name, method, key_column, scheme, attachment, apart, state, layout,
     labels, features)
-  VALUES (shell, nextval('shoal.ids'), entry ->> 'relation', entry ->> 'method', entry ->> 'key_column',
+  VALUES (shell, shoal.next_id(), entry ->> 'relation', entry ->> 'method', entry ->> 'key_column',
     nullif(entry -> 'scheme', 'null'), entry -> 'attachment', true, 'new', shoal.layout(shell), shoal.labels(shell),
     shoal.features(shell));
   PERFORM shoal.place_attached(shell, entry -> 'placements');

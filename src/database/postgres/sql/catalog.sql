@@ -17,8 +17,20 @@ CREATE TABLE IF NOT EXISTS shoal.workers (
   compare_cost double precision NOT NULL DEFAULT 1
 );
 
--- Numbers the sets of shards, and the writes to them.
-CREATE SEQUENCE IF NOT EXISTS shoal.ids AS integer CYCLE;
+-- Numbers the sets of shards, and their groups.
+CREATE SEQUENCE IF NOT EXISTS shoal.ids AS integer;
+
+-- Not nextval, which would change the client's lastval().
+CREATE OR REPLACE FUNCTION shoal.next_id() RETURNS bigint LANGUAGE plpgsql AS $$
+DECLARE id bigint;
+BEGIN
+  PERFORM shoal.claim(0);
+  id := pg_catalog.setval('shoal.ids', last_value + 1) FROM shoal.ids;
+  -- This frees the lock, and leaves the sequence as it is.
+  RAISE SQLSTATE 'SH000';
+EXCEPTION WHEN SQLSTATE 'SH000' THEN
+  RETURN id;
+END $$;
 
 CREATE TABLE IF NOT EXISTS shoal.tables (
   relation regclass PRIMARY KEY,
@@ -29,7 +41,7 @@ CREATE TABLE IF NOT EXISTS shoal.tables (
   -- For 'range' and 'list', the fields of catalog::scheme's Ranges and Lists; for 'colocated', the scheme's name.
   scheme jsonb,
   -- The tables of one group keep their shards of the same number on the same workers.
-  colocation bigint NOT NULL DEFAULT nextval('shoal.ids'),
+  colocation bigint NOT NULL DEFAULT shoal.next_id(),
   -- Whether only a table that asks for it joins this one's group.
   apart boolean NOT NULL DEFAULT false,
   -- For an application's table: its schema on the workers, its definition there, and what was declared of it.
@@ -98,7 +110,7 @@ CREATE OR REPLACE VIEW shoal.queries WITH (security_barrier) AS
 
 GRANT SELECT ON shoal.nodes, shoal.shards, shoal.queries TO PUBLIC;
 
--- A transaction holds this lock while it works on a set of shards or a write, which keeps the clean-up away.
+-- A transaction holds this lock while it works on a set of shards, which keeps the clean-up away.
 CREATE OR REPLACE FUNCTION shoal.claim(id bigint, wait boolean DEFAULT true) RETURNS boolean
 LANGUAGE plpgsql AS $$ BEGIN
   IF wait THEN
@@ -111,11 +123,11 @@ CREATE OR REPLACE FUNCTION shoal.claimed() RETURNS SETOF bigint LANGUAGE sql AS 
   SELECT objid::bigint FROM pg_catalog.pg_locks WHERE locktype = 'advisory' AND classid = 1399353185 AND objsubid = 2
 $$;
 
+-- A write has the id of the catalog's transaction that decides it.
 CREATE OR REPLACE FUNCTION shoal.begin_write() RETURNS bigint LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$
-DECLARE id bigint := nextval('shoal.ids');
+DECLARE id bigint := pg_current_xact_id()::text;
 BEGIN
-  PERFORM shoal.claim(id);
   INSERT INTO shoal.writes VALUES (id);
   -- The workers commit on the strength of this row, so it must not be lost in a crash.
   IF current_setting('synchronous_commit') = 'off' THEN

@@ -61,25 +61,26 @@ BEGIN
         COLLATE "C" ORDER BY position) AS turn
       FROM (SELECT text::%1$s AS value, position FROM unnest($1) WITH ORDINALITY u(text, position) OFFSET 0) parsed)
     SELECT position, id FROM given JOIN (
-      SELECT t.ctid AS id, spelled, row_number() OVER (PARTITION BY spelled) AS turn
+      SELECT t.ctid AS id, g.spelled, row_number() OVER (PARTITION BY g.spelled) AS turn
       FROM %1$s t JOIN given g ON g.turn = 1 AND %2$s) stored USING (spelled, turn)', shard,
     CASE WHEN indexed IS NULL THEN 'ROW(t.*)::text COLLATE "C" = g.spelled'
       ELSE indexed || ' AND (ROW(t.*)::text COLLATE "C" = g.spelled) IS TRUE' END);
 END $$;
 
--- Locks the rows with these values, and gives the positions of those that are there.
-CREATE OR REPLACE FUNCTION shoal.lock_rows(shard regclass, olds text[]) RETURNS SETOF integer LANGUAGE plpgsql
+-- Locks the rows with these values by a clause about t, and gives the positions of those that are there.
+CREATE OR REPLACE FUNCTION shoal.lock_rows(shard regclass, olds text[], clause text) RETURNS SETOF integer
+LANGUAGE plpgsql
 SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET extra_float_digits = 3 AS $$
 DECLARE keyed text := shoal.indexed_match(shard, true);
 BEGIN
   -- A row that has changed is locked too, so that it stays as the next try finds it.
-  IF keyed IS NOT NULL THEN
+  IF keyed IS NOT NULL AND clause !~ 'SKIP' THEN
     EXECUTE format('SELECT count(*) FROM (SELECT FROM %1$s t, (SELECT text::%1$s AS value FROM unnest($1) text
-      OFFSET 0) g WHERE %2$s FOR UPDATE OF t) locked', shard, keyed) USING olds;
+      OFFSET 0) g WHERE %2$s %3$s) locked', shard, keyed, clause) USING olds;
   END IF;
   RETURN QUERY EXECUTE format('WITH pairs AS MATERIALIZED (%s) SELECT position::integer FROM pairs WHERE id IN (
-    SELECT ctid FROM %s WHERE ctid = ANY (ARRAY(SELECT id FROM pairs)) FOR UPDATE)',
-    shoal.pairing(shard, cardinality(olds)), shard) USING olds;
+    SELECT ctid FROM %s t WHERE ctid = ANY (ARRAY(SELECT id FROM pairs)) %s)',
+    shoal.pairing(shard, cardinality(olds)), shard, clause) USING olds;
 END $$;
 
 CREATE OR REPLACE FUNCTION shoal.check_applied(shard regclass, applied bigint, wanted bigint) RETURNS void

@@ -174,7 +174,8 @@ BEGIN
     BEGIN
       PERFORM pg_catalog.enum_in(label::text::cstring, enum) IS NULL;
       labels := labels || label;
-    EXCEPTION WHEN unsafe_new_enum_value_usage THEN NULL;
+    -- The others are for a type that another session has just dropped.
+    EXCEPTION WHEN unsafe_new_enum_value_usage OR internal_error OR invalid_text_representation THEN NULL;
     END;
   END LOOP;
   RETURN labels;

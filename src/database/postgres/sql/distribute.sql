@@ -185,7 +185,7 @@ DECLARE spanning oid[] := ARRAY(SELECT indexrelid FROM pg_index i
 BEGIN
   INSERT INTO shoal.tables (relation, storage, shard_name, method, key_column, scheme, apart, state, layout, labels,
     features)
-  VALUES (target, nextval('shoal.ids'), (SELECT relname FROM pg_class WHERE oid = target), method, key_column, scheme,
+  VALUES (target, shoal.next_id(), (SELECT relname FROM pg_class WHERE oid = target), method, key_column, scheme,
     apart, 'new', shoal.layout(target), shoal.labels(target), '[]');
   PERFORM shoal.place(target, method, shards, beside);
   INSERT INTO shoal.watched_keys

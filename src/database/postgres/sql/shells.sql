@@ -52,7 +52,7 @@ BEGIN
     PERFORM shoal.refuse(format('%s on distributed table %s is not supported here', TG_OP, TG_RELID::regclass),
       'Functions, triggers, DO blocks and views do not reach its shards. Send the statement itself.');
   END IF;
-  UPDATE shoal.tables SET storage = nextval('shoal.ids'), shard_name = TG_TABLE_NAME, state = 'truncated'
+  UPDATE shoal.tables SET storage = shoal.next_id(), shard_name = TG_TABLE_NAME, state = 'truncated'
     WHERE relation = TG_RELID;
   PERFORM shoal.signal('shards');
   RETURN NULL;

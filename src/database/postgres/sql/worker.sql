@@ -59,6 +59,17 @@ BEGIN
   END LOOP;
 END $$;
 
+-- SET CONSTRAINTS for the shards' constraints of these names, or for all.
+CREATE OR REPLACE FUNCTION shoal.set_constraints(names name[], defers boolean) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE listed text := CASE WHEN names = '{}' THEN 'ALL' ELSE (
+  SELECT string_agg(format('%s.%I', connamespace::regnamespace, conname), ', ') FROM pg_constraint
+  WHERE conname = ANY (names) AND condeferrable AND connamespace::regnamespace::text ~ '^shoal_\d') END;
+BEGIN
+  IF listed IS NOT NULL THEN
+    EXECUTE format('SET CONSTRAINTS %s %s', listed, CASE WHEN defers THEN 'DEFERRED' ELSE 'IMMEDIATE' END);
+  END IF;
+END $$;
+
 CREATE OR REPLACE FUNCTION shoal.drop_shard(schema name) RETURNS void LANGUAGE plpgsql
 SET lock_timeout = '5s' AS $$ BEGIN
   EXECUTE format('DROP SCHEMA IF EXISTS %I CASCADE', schema);
