@@ -1,4 +1,4 @@
-//! Line charts for the docs, as SVG.
+//! Charts for the docs, as SVG.
 
 use std::fmt::Write;
 
@@ -12,18 +12,22 @@ const ORIGIN: [f64; 2] = [65.0, 255.0];
 /// A title, and each line's name with its values.
 pub type Panel<'a> = (&'a str, Vec<(String, Vec<f64>)>);
 
+fn opening(width: f64, height: f64) -> String {
+    format!(
+        r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="12">
+<rect width="100%" height="100%" fill="white"/>"#
+    )
+}
+
+fn text(x: f64, y: f64, anchor: &str, text: &str) -> String {
+    format!(r#"<text x="{x:.0}" y="{y:.0}" text-anchor="{anchor}">{text}</text>"#)
+}
+
 /// Panels side by side, each with a scale of its own from zero, and all with the same lines.
 pub fn lines(panels: &[Panel], labels: &[String], unit: &str) -> String {
     let legend = PANEL * panels.len() as f64 + 20.0;
-    let mut svg = format!(
-        r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {} 285" font-family="sans-serif" font-size="12">
-<rect width="100%" height="100%" fill="white"/>"#,
-        legend + 170.0
-    );
+    let mut svg = opening(legend + 170.0, 285.0);
     let mut add = |element: String| _ = write!(svg, "\n{element}");
-    let text = |x: f64, y: f64, anchor: &str, text: &str| {
-        format!(r#"<text x="{x:.0}" y="{y:.0}" text-anchor="{anchor}">{text}</text>"#)
-    };
     for (at, (title, lines)) in panels.iter().enumerate() {
         let (left, most) = (
             ORIGIN[0] + PANEL * at as f64,
@@ -51,6 +55,19 @@ pub fn lines(panels: &[Panel], labels: &[String], unit: &str) -> String {
                 add(text(legend + 24.0, y + 4.0, "start", name));
             }
         }
+    }
+    svg + "\n</svg>\n"
+}
+
+/// One bar for each name, on a scale from zero.
+pub fn bars(title: &str, bars: &[(String, f64)]) -> String {
+    let most = bars.iter().map(|(_, value)| *value).fold(f64::MIN_POSITIVE, f64::max);
+    let mut svg = opening(660.0, 45.0 + 24.0 * bars.len() as f64) + &text(330.0, 20.0, "middle", title);
+    for (at, (name, value)) in bars.iter().enumerate() {
+        let (y, width) = (36.0 + 24.0 * at as f64, 360.0 * value / most);
+        let colour = if name.starts_with("Shoal") { COLOURS[4] } else { "#999" };
+        _ = write!(svg, "\n<rect x=\"240\" y=\"{y}\" width=\"{width:.0}\" height=\"17\" fill=\"{colour}\"/>");
+        svg += &(text(232.0, y + 13.0, "end", name) + &text(246.0 + width, y + 13.0, "start", &format!("{value:.2}")));
     }
     svg + "\n</svg>\n"
 }

@@ -4,8 +4,10 @@ mod chaos;
 mod chart;
 mod crowd;
 mod official;
+mod peers;
 mod recovery;
 mod report;
+mod scaling;
 mod skew;
 mod stream;
 mod systems;
@@ -40,7 +42,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::workload::{Layout, Query};
 
-#[derive(Parser)]
+#[derive(Clone, Parser)]
 #[command(bin_name = "scripts/bench", about = "Measure Shoal against one plain PostgreSQL", long_about = None)]
 pub struct Options {
     #[arg(default_value = "tpch")]
@@ -75,7 +77,16 @@ pub struct Options {
     /// How many clients `crowd` runs at once
     #[arg(long, default_value_t = 200)]
     clients: usize,
-    /// Where `skew` draws its chart, as SVG
+    /// What else `tpch` measures
+    #[arg(long, value_delimiter = ',', default_value = "fdw,duckdb-postgres,duckdb")]
+    peers: Vec<peers::Kind>,
+    /// A further PostgreSQL to measure, into which TPC-H is loaded unless it has that; may be repeated
+    #[arg(long, value_name = "URL")]
+    peer: Vec<String>,
+    /// A Python that has DuckDB
+    #[arg(long, env = "SHOAL_BENCH_PYTHON", default_value = "python3")]
+    python: PathBuf,
+    /// Where `tpch` or `skew` draws its chart, as SVG
     #[arg(long)]
     chart: Option<PathBuf>,
     /// A setting for Shoal's session; may be repeated
@@ -106,6 +117,8 @@ enum Benchmark {
     Recovery,
     /// Many clients at once, with every answer checked
     Crowd,
+    /// Bytes and processor time with 1 to 8 workers, and a projection to 256
+    Scaling,
     /// A look-up by key, pgbench and COPY
     Writes,
     /// A join on keys of growing skew, under every strategy
@@ -126,6 +139,7 @@ fn main() -> ExitCode {
         Benchmark::Chaos => chaos::run(&options),
         Benchmark::Recovery => recovery::run(&options),
         Benchmark::Crowd => crowd::run(&options),
+        Benchmark::Scaling => scaling::run(&options),
         Benchmark::Writes => writes::run(&options),
         Benchmark::Skew => skew::run(&options),
     });

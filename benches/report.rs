@@ -57,7 +57,7 @@ pub fn bloom(bytes_without: u64, bytes_with: u64) {
     );
 }
 
-fn times(postgres_seconds: f64, shoal_seconds: f64) -> String {
+pub fn times(postgres_seconds: f64, shoal_seconds: f64) -> String {
     format!(
         "{:>11.1} ms{:>9.1} ms{:>8.2}",
         postgres_seconds * 1e3,

@@ -102,13 +102,17 @@ impl System {
 
     /// For each worker that is up, its process and its database's.
     pub fn processes(&self) -> Result<Vec<[Pid; 2]>> {
+        self.processes_of("worker")
+    }
+
+    pub fn processes_of(&self, role: &str) -> Result<Vec<[Pid; 2]>> {
         let pids = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
             [_, "up", node, _, database, _] => {
                 Some([Pid::from_raw(node.parse().ok()?), Pid::from_raw(database.parse().ok()?)])
             }
             _ => None,
         };
-        Ok(self.command(&["status"])?.lines().filter(|line| line.starts_with("worker")).filter_map(pids).collect())
+        Ok(self.command(&["status"])?.lines().filter(|line| line.starts_with(role)).filter_map(pids).collect())
     }
 
     /// Maintenance goes to every copy of a table, and takes no replica in place of another.

@@ -9,7 +9,7 @@ use crate::report::{self, Measurement};
 use crate::systems::{System, name};
 use crate::tpch_answers::Expected;
 use crate::workload::{Layout, Query};
-use crate::{Options, official};
+use crate::{Options, chart, official, peers};
 
 /// A hundredth of the customers, joined to orders, which are hashed by another key.
 const SELECTIVE_JOIN: &str = "SELECT count(*), sum(o_totalprice), max(c_name) FROM orders \
@@ -34,6 +34,10 @@ pub fn run(options: &Options) -> Result<()> {
             let outcome = bloom(&mut shoal).inspect_err(|error| println!("Selective join FAILED: {error}"));
             failures += usize::from(outcome.is_err());
         }
+    }
+    let ratios = peers::run(options, &mut postgres)?;
+    if let Some(path) = &options.chart {
+        std::fs::write(path, chart::bars("TPC-H: time against one PostgreSQL, geometric mean", &ratios))?;
     }
     if failures > 0 {
         Err(Error::internal(format!("{failures} queries failed or were answered wrongly")))

@@ -47,21 +47,29 @@ need_rust() {
 
 jdbc_driver=/usr/share/java/postgresql.jar
 python_tools=$checkout/target/python
+duckdb_tools=$checkout/target/duckdb
+
+# need_python FOLDER REQUIREMENTS: a virtual environment with exactly these packages.
+need_python() {
+  python3 -c 'import ensurepip' 2>/dev/null || install_packages python3 python3-venv
+  if ! cmp -s "$2" "$1/requirements.txt" || ! "$1/bin/python" -c '' 2>/dev/null; then
+    say "Installing the Python packages of ${2#"$checkout/"}..."
+    python3 -m venv --clear "$1"
+    "$1/bin/python" -m pip install --quiet --disable-pip-version-check --requirement "$2" >&2
+    cp "$2" "$1/requirements.txt"
+  fi
+}
 
 # The drivers that the tests connect with, and their linters.
 need_drivers() {
-  local missing=() wanted=$checkout/tests/drivers/requirements.txt
+  local missing=()
   javac -version &>/dev/null || missing+=(default-jdk-headless)
   [[ -e $jdbc_driver ]] || missing+=(libpostgresql-jdbc-java)
-  python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3 python3-venv)
   ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
-  if ! cmp -s "$wanted" "$python_tools/requirements.txt" || ! "$python_tools/bin/python" -c '' 2>/dev/null; then
-    say "Installing the Python drivers..."
-    python3 -m venv --clear "$python_tools"
-    "$python_tools/bin/python" -m pip install --quiet --disable-pip-version-check --requirement "$wanted" >&2
-    cp "$wanted" "$python_tools/requirements.txt"
-  fi
+  need_python "$python_tools" "$checkout/tests/drivers/requirements.txt"
 }
+
+need_duckdb() { need_python "$duckdb_tools" "$checkout/benches/peers/requirements.txt"; }
 
 # build TARGET [CARGO OPTIONS]: builds, and prints the path of TARGET's executable.
 build() {

@@ -7,6 +7,6 @@ mod schema;
 
 pub use load::{load, parse_scale};
 pub use queries::Query;
-#[allow(unused_imports, reason = "the benchmark loads this table by itself")]
-pub use schema::LINEITEM;
 pub use schema::Layout;
+#[allow(unused_imports, reason = "the benchmark also loads tables by itself")]
+pub use schema::{INDEXES, LINEITEM, TABLES, Table};

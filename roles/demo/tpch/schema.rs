@@ -10,7 +10,7 @@ pub enum Layout {
 
 pub struct Table {
     pub name: &'static str,
-    key: &'static [&'static str],
+    pub key: &'static [&'static str],
     /// Definitions, separated by semicolons.
     columns: &'static str,
 }
@@ -84,12 +84,15 @@ impl Table {
         format!("CREATE TABLE {} ({} NOT NULL)", self.name, self.columns.replace(';', " NOT NULL,"))
     }
 
-    pub fn distribute(&self, layout: Layout) -> String {
-        let hashed = match layout {
+    pub fn is_hashed(&self, layout: Layout) -> bool {
+        match layout {
             Layout::Spread => !matches!(self.name, "region" | "nation"),
             Layout::Tuned => matches!(self.name, "orders" | "lineitem"),
-        };
-        if hashed {
+        }
+    }
+
+    pub fn distribute(&self, layout: Layout) -> String {
+        if self.is_hashed(layout) {
             format!("SELECT create_distributed_table('{}', '{}')", self.name, self.key[0])
         } else {
             format!("SELECT create_reference_table('{}')", self.name)
