@@ -4,9 +4,11 @@ mod chaos;
 mod chart;
 mod crowd;
 mod official;
+mod peers;
 mod planning;
 mod recovery;
 mod report;
+mod scaling;
 mod skew;
 mod stream;
 mod systems;
@@ -41,7 +43,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::workload::{Layout, Query};
 
-#[derive(Parser)]
+#[derive(Clone, Parser)]
 #[command(bin_name = "scripts/bench", about = "Measure Shoal against one plain PostgreSQL", long_about = None)]
 pub struct Options {
     #[arg(default_value = "tpch")]
@@ -76,7 +78,16 @@ pub struct Options {
     /// How many clients `crowd` runs at once
     #[arg(long, default_value_t = 200)]
     clients: usize,
-    /// Where `skew` draws its chart, as SVG
+    /// What else `tpch` measures
+    #[arg(long, value_delimiter = ',', default_value = "fdw,duckdb-postgres,duckdb")]
+    peers: Vec<peers::Kind>,
+    /// A further PostgreSQL to measure, into which TPC-H is loaded unless it has that; may be repeated
+    #[arg(long, value_name = "URL")]
+    peer: Vec<String>,
+    /// A Python that has DuckDB
+    #[arg(long, env = "SHOAL_BENCH_PYTHON", default_value = "python3")]
+    python: PathBuf,
+    /// Where `tpch` or `skew` draws its chart, as SVG
     #[arg(long)]
     chart: Option<PathBuf>,
     /// A setting for Shoal's session; may be repeated
@@ -109,6 +120,8 @@ enum Benchmark {
     Crowd,
     /// The time to plan joins of 10 and 20 tables
     Planning,
+    /// Bytes and processor time with 1 to 8 workers, and a projection to 256
+    Scaling,
     /// A look-up by key, pgbench and COPY
     Writes,
     /// A join on keys of growing skew, under every strategy
@@ -130,6 +143,7 @@ fn main() -> ExitCode {
         Benchmark::Recovery => recovery::run(&options),
         Benchmark::Crowd => crowd::run(&options),
         Benchmark::Planning => planning::run(&options),
+        Benchmark::Scaling => scaling::run(&options),
         Benchmark::Writes => writes::run(&options),
         Benchmark::Skew => skew::run(&options),
     });
