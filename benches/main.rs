@@ -9,6 +9,7 @@ mod planning;
 mod recovery;
 mod report;
 mod scaling;
+mod shared;
 mod skew;
 mod stream;
 mod systems;
@@ -124,6 +125,8 @@ enum Benchmark {
     Scaling,
     /// A look-up by key, pgbench and COPY
     Writes,
+    /// Variants of one join: one by one, as a MULTIQUERY, and from concurrent clients
+    Shared,
     /// A join on keys of growing skew, under every strategy
     Skew,
 }
@@ -145,6 +148,7 @@ fn main() -> ExitCode {
         Benchmark::Planning => planning::run(&options),
         Benchmark::Scaling => scaling::run(&options),
         Benchmark::Writes => writes::run(&options),
+        Benchmark::Shared => shared::run(&options),
         Benchmark::Skew => skew::run(&options),
     });
     outcome.inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)

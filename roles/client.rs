@@ -83,13 +83,24 @@ impl Connection {
     }
 
     /// Like `copy_in`, but an error among the chunks calls the `COPY` off, and is returned.
-    pub fn try_copy_in(
+    pub fn try_copy_in(&mut self, sql: &str, chunks: impl Iterator<Item = Result<impl AsRef<[u8]>>>) -> Result<Answer> {
+        let mut last = Answer::default();
+        self.converse(sql, chunks, |answer| last = answer).map(|()| last)
+    }
+
+    /// Hands over each statement's answer as it comes.
+    pub fn query_each(&mut self, sql: &str, take: impl FnMut(Answer)) -> Result<()> {
+        self.converse(sql, std::iter::empty::<Result<&[u8]>>(), take)
+    }
+
+    fn converse(
         &mut self,
         sql: &str,
         mut chunks: impl Iterator<Item = Result<impl AsRef<[u8]>>>,
-    ) -> Result<Answer> {
+        mut take: impl FnMut(Answer),
+    ) -> Result<()> {
         frontend::query(sql, &mut self.outgoing)?;
-        let (mut current, mut outcome) = (Answer::default(), Ok(Answer::default()));
+        let (mut current, mut outcome) = (Answer::default(), Ok(()));
         let mut abandoned = None;
         loop {
             let message = match self.exchange() {
@@ -108,7 +119,7 @@ impl Connection {
                 Message::CopyData(body) => current.copied.extend_from_slice(body.data()),
                 Message::CopyInResponse(_) => abandoned = self.send_chunks(&mut chunks)?,
                 Message::CommandComplete(body) => {
-                    outcome = Ok(Answer { tag: body.tag()?.to_owned(), ..std::mem::take(&mut current) });
+                    take(Answer { tag: body.tag()?.to_owned(), ..std::mem::take(&mut current) });
                 }
                 Message::ErrorResponse(body) => outcome = Err(refusal(body.fields())?),
                 Message::ReadyForQuery(_) => return abandoned.map_or(outcome, Err),

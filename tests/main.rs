@@ -17,6 +17,7 @@ mod optimizer;
 mod placement;
 mod recovery;
 mod resources;
+mod sharing;
 mod skew;
 mod tpch;
 mod writes;

@@ -48,11 +48,12 @@ pub struct Recipe {
 }
 
 /// A query that is ready to run.
+#[derive(Clone)]
 pub struct Planned {
     pub dataflow: Dataflow,
-    workers: Vec<Peer>,
-    epoch: Epoch,
-    recipe: Recipe,
+    pub workers: Vec<Peer>,
+    pub epoch: Epoch,
+    pub recipe: Recipe,
 }
 
 /// What a query sees.

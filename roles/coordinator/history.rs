@@ -28,6 +28,7 @@ struct Entry {
     user_name: String,
     started_at: f64,
     error: Option<String>,
+    shared: bool,
 }
 
 struct Unwritten {
@@ -55,6 +56,11 @@ impl Record {
             self.entry.retries += stage.retries;
             self.entry.redone_ms += stage.time_redone.as_secs_f64() * 1e3;
         }
+    }
+
+    /// For rows from a dataflow that has also served other clients.
+    pub fn add_shared(&mut self, rows: u64) {
+        (self.entry.rows, self.entry.shared) = (rows, true);
     }
 
     pub fn end(mut self, error: Option<&Error>) {
@@ -102,6 +108,7 @@ impl History {
             user_name,
             started_at,
             error: None,
+            shared: false,
         };
         unwritten.entries.insert(entry.id, entry.clone());
         Record { entry, started, unwritten: self.unwritten.clone() }
@@ -115,13 +122,14 @@ impl History {
         let write = "WITH old AS (DELETE FROM shoal.query_log WHERE id <= $2)
             INSERT INTO shoal.query_log
             SELECT id, query, state, duration_ms, bytes_shuffled, retries, redone_ms, rows, user_name,
-              to_timestamp(started_at), error
+              to_timestamp(started_at), error, shared
             FROM jsonb_to_recordset($1) e(id bigint, query text, state text, duration_ms float8, bytes_shuffled bigint,
-              retries integer, redone_ms float8, rows bigint, user_name name, started_at float8, error text)
+              retries integer, redone_ms float8, rows bigint, user_name name, started_at float8, error text,
+              shared boolean)
             WHERE id > $2
-            ON CONFLICT (id) DO UPDATE SET (state, duration_ms, bytes_shuffled, retries, redone_ms, rows, error)
+            ON CONFLICT (id) DO UPDATE SET (state, duration_ms, bytes_shuffled, retries, redone_ms, rows, error, shared)
               = (excluded.state, excluded.duration_ms, excluded.bytes_shuffled, excluded.retries, excluded.redone_ms,
-                 excluded.rows, excluded.error)";
+                 excluded.rows, excluded.error, excluded.shared)";
         pool.run(
             write,
             &[&serde_json::to_string(entries).map_err(Error::internal)?, &(last.id - KEPT_QUERIES).to_string()],

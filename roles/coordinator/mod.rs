@@ -2,6 +2,7 @@
 
 mod attach;
 mod barrier;
+mod batch;
 mod branch;
 mod commit;
 mod copies;
@@ -16,6 +17,7 @@ mod janitor;
 mod loader;
 mod membership;
 mod plan_history;
+mod pooling;
 mod rebalance;
 mod session;
 mod shards;
@@ -62,6 +64,7 @@ pub struct Coordinator {
     costs: worker_costs::LearnedCosts,
     /// A query holds a permit until its first rows, so a slow client or an idle cursor holds none.
     admission: Semaphore,
+    pooling: pooling::Pooling,
     sessions: session::Registry,
 }
 
@@ -85,6 +88,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         commits: Default::default(),
         deadlocks: Default::default(),
         admission: Semaphore::new(node.concurrent_queries),
+        pooling: Default::default(),
         sessions: Default::default(),
         engine: engine.clone(),
         peer,

@@ -195,6 +195,13 @@ impl Dictionary {
         self.layers().filter_map(move |layer| layer.functions.get(name)).flatten()
     }
 
+    /// Whether any function of this name, in whichever schema, is volatile.
+    pub fn may_be_volatile(&self, name: &str) -> bool {
+        let is_named = |known: &str| known.rsplit('.').next().is_some_and(|last| last.trim_matches('"') == name);
+        let functions = self.layers().flat_map(|layer| &layer.functions).filter(|(known, _)| is_named(known));
+        functions.flat_map(|(_, routines)| routines).any(|routine| routine.volatility == Volatility::Volatile)
+    }
+
     pub fn operator(&self, name: &str, arguments: &[Type]) -> Result<Resolved<'_>> {
         self.resolve(name, self.operators_named(name), arguments)
     }

@@ -73,6 +73,11 @@ impl Located {
         Self { plan: std::mem::take(&mut self.plan), ..self.clone() }
     }
 
+    /// The price of taking one of its rows out of PostgreSQL.
+    fn extraction(&self) -> f64 {
+        costs::EXTRACT_ROW + costs::extract_columns(&self.plan.columns())
+    }
+
     /// How many times an operator on it runs.
     fn parts(&self) -> f64 {
         let count = |it: &Partitioning| if self.fused { it.buckets.len() } else { it.buckets.iter().unique().count() };
@@ -153,6 +158,8 @@ pub fn distribute(
     }
     let root = distributor.locate(root)?;
     let root = distributor.require(root, &Required::Single);
+    let keeping = |it: &Located| it.cost + costs::START + it.estimate.rows * it.extraction() * f64::from(it.fused);
+    let cost = root.cost + distributor.shared.iter().map(keeping).sum::<f64>();
     let root = (distributor.expected_once(&root), root.plan);
     let shared = std::mem::take(&mut distributor.shared).into_iter().map(|it| {
         let is_single = it.distribution == Distribution::Single;
@@ -161,7 +168,7 @@ pub fn distribute(
     let nodes = workers.iter().cloned().chain([coordinator.to_owned()]).collect();
     let dataflow = stages::cut(root, shared.collect(), output, nodes, &distributor.identical_filters);
     let Distributor { assignments, notes, .. } = distributor;
-    Ok(Dataflow { checkpoints: settings.checkpoints, assignments, notes, ..dataflow })
+    Ok(Dataflow { checkpoints: settings.checkpoints, assignments, notes, cost, ..dataflow })
 }
 
 impl Distributor<'_> {
@@ -207,7 +214,7 @@ impl Distributor<'_> {
     }
 
     fn exchange(&self, mut input: Located, senders: Vec<NodeIndex>, routing: Routing) -> Located {
-        let row = costs::EXTRACT_ROW + costs::extract_columns(&input.plan.columns());
+        let row = input.extraction();
         let expected = self.expected_once(&input);
         input.cost += costs::START + input.estimate.rows * row * (costs::SENDING_SHARE + f64::from(input.fused));
         Located {
@@ -274,6 +281,11 @@ impl Distributor<'_> {
                 )
             }
             Op::Union { columns, arms } => self.union(columns, arms, inputs),
+            Op::Exits(ref exits) => {
+                let estimate = Estimate::of_values(&exits.columns, inputs.iter().map(|it| it.estimate.rows).sum());
+                let inputs = inputs.into_iter().map(|input| self.require(input, &Required::Single)).collect();
+                Located { fused: false, ..Located::combine(plan.op, inputs, estimate, Distribution::Single) }
+            }
             Op::Recursive { ref columns, .. } => {
                 let estimate =
                     Estimate::of_values(columns, inputs.iter().map(|input| input.estimate.rows * 10.0).sum());

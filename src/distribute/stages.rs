@@ -28,6 +28,7 @@ pub fn cut(
             notes: Vec::new(),
             output,
             checkpoints: Default::default(),
+            cost: 0.0,
         },
         shared: Vec::new(),
     };

@@ -9,6 +9,7 @@ mod delegate;
 mod driver;
 mod examine;
 mod exchange;
+pub mod exits;
 mod filter;
 mod inputs;
 mod local;

@@ -21,7 +21,7 @@ use super::exchange::{Router, fetch};
 use super::filter::{JoinFilter, KeyColumns, MOST_FILTERED_ROWS, PublishedFilter};
 use super::local::QueryContext;
 use super::protocol::{Attempt, Event, Fault, FilterPart, Request, Source};
-use super::statement;
+use super::{exits, statement};
 use crate::error::{Error, Result};
 use crate::native::Batches;
 use crate::native::spool::Spool;
@@ -352,6 +352,7 @@ impl Builder<'_> {
                 };
                 query.engine.executor.merge(self.input(*stage), columns, order)
             }
+            Op::Exits(own) => Ok(exits::wrap(own, &plan.inputs, inputs)),
             Op::Shared { source, columns } => {
                 let (schema, stored) = (schema_of(kinds_of(&plan.columns())), stages[*source].plan.columns());
                 let positions = columns

@@ -62,7 +62,10 @@ impl Estimate {
     }
 
     pub fn groups<'e>(&self, keys: impl IntoIterator<Item = &'e Expr>) -> f64 {
-        let combinations: f64 = keys.into_iter().map(|key| self.of_expr(key).distinct_in(self.rows)).product();
+        let (tests, others): (Vec<_>, Vec<_>) = keys.into_iter().partition(|key| key.ty().kind() == Kind::Bool);
+        let product = |keys: &[&Expr]| keys.iter().map(|key| self.of_expr(key).distinct_in(self.rows)).product::<f64>();
+        // Many tests of a row are seldom independent.
+        let combinations = product(&tests).min((tests.len() + 1).pow(2) as f64) * product(&others);
         if combinations < self.rows { combinations } else { distinct_among(self.rows, combinations.min(1e18)) }.max(1.0)
     }
 

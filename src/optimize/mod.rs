@@ -17,6 +17,7 @@ mod push_filters;
 pub mod selectivity;
 pub mod shards;
 mod shared;
+pub mod sharing;
 pub mod signature;
 pub mod split_aggregates;
 

@@ -101,7 +101,9 @@ impl Pruner {
         for at in 0..plan.inputs.len() {
             let input = plan.take_input(at);
             plan.inputs[at] = match &plan.op {
-                Op::Union { arms, .. } | Op::Recursive { arms, .. } => self.prune_exactly(input, &ids_of(&arms[at])),
+                Op::Union { arms, .. } | Op::Recursive { arms, .. } | Op::Exits(Exits { arms, .. }) => {
+                    self.prune_exactly(input, &ids_of(&arms[at]))
+                }
                 Op::Project(_) | Op::Filter(_) => self.prune(input, &below),
                 _ => self.prune_exactly(input, &below),
             };

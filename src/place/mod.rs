@@ -73,7 +73,7 @@ impl Placer<'_> {
             Op::Values { .. } => Fusion::Free,
             Op::Receive(Receive { one_row: true, .. }) => Fusion::Parameters,
             Op::Receive(_) | Op::Shared { .. } | Op::Publish { .. } | Op::WorkTable { .. } => Fusion::Impossible,
-            Op::Aggregate(Aggregate { phase: Phase::Merge, .. }) => Fusion::Impossible,
+            Op::Aggregate(Aggregate { phase: Phase::Merge, .. }) | Op::Exits(_) => Fusion::Impossible,
             _ if !self.settings.pushdown || !attached::can_fuse(&plan, self.fit) => Fusion::Impossible,
             _ if self.settings.scans_take_no_input && fusions.contains(&Fusion::Parameters) => Fusion::Impossible,
             _ if self.settings.scans_take_no_input && attached::is_mixed(&plan) => Fusion::Impossible,
@@ -109,7 +109,7 @@ impl Placer<'_> {
             is_recursing || input.columns().iter().any(|column| column.ty.kind() == Kind::Pseudo)
         };
         let reason = match &plan.op {
-            Op::Receive(_) | Op::Shared { .. } | Op::Publish { .. } => None,
+            Op::Receive(_) | Op::Shared { .. } | Op::Publish { .. } | Op::Exits(_) => None,
             _ if plan.inputs.iter().any(needs_postgres) => Some("recursion or records".to_owned()),
             _ if !self.settings.native && !only_picks => Some("shoal.native is off".to_owned()),
             _ => obstacle(&plan),

@@ -21,6 +21,8 @@ pub struct Dataflow {
     pub notes: Vec<String>,
     pub output: Vec<Column>,
     pub checkpoints: Checkpoints,
+    /// The planner's price, in nanoseconds of processor time.
+    pub cost: f64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

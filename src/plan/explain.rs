@@ -193,6 +193,7 @@ impl Explainer<'_> {
                 head + &offset.unwrap_or_default() + &limit.unwrap_or_default()
             }
             Op::Values { rows, .. } => format!("Values ({} rows)", rows.len()),
+            Op::Exits(exits) => format!("{} results, each from one of these", exits.arms.len()),
             Op::Union { .. } => "Append".into(),
             Op::Shared { source, .. } => format!("Read stage {source}"),
             Op::Receive(receive) => format!("Receive stage {}", receive.stage),

@@ -1,10 +1,11 @@
 //! Typed expressions. Each can be printed as SQL, and none holds a subquery.
 
-use std::cell::Cell;
 use std::cmp::Ordering;
 use std::collections::{BTreeSet, HashMap};
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
@@ -51,16 +52,22 @@ pub fn ids_of<'a>(columns: impl IntoIterator<Item = &'a Column>) -> ColumnSet {
 }
 
 /// Hands out the ids of one query's columns.
-#[derive(Clone, Debug, Default)]
-pub struct ColumnFactory(Cell<ColumnId>);
+#[derive(Debug, Default)]
+pub struct ColumnFactory(AtomicU32);
+
+impl Clone for ColumnFactory {
+    fn clone(&self) -> Self {
+        Self::starting_at(self.0.load(Relaxed))
+    }
+}
 
 impl ColumnFactory {
     pub fn starting_at(id: ColumnId) -> Self {
-        Self(Cell::new(id))
+        Self(id.into())
     }
 
     pub fn named(&self, name: &str, ty: Type) -> Column {
-        Column { id: self.0.replace(self.0.get() + 1), ty, name: name.into() }
+        Column { id: self.0.fetch_add(1, Relaxed), ty, name: name.into() }
     }
 
     pub fn like(&self, column: &Column) -> Column {
@@ -69,7 +76,9 @@ impl ColumnFactory {
 
     /// A column that holds an expression: itself if it is one.
     pub fn holding(&self, expr: &Expr) -> Column {
-        expr.as_column().cloned().unwrap_or_else(|| self.named(&format!("expr{}", self.0.get()), expr.ty().clone()))
+        expr.as_column()
+            .cloned()
+            .unwrap_or_else(|| self.named(&format!("expr{}", self.0.load(Relaxed)), expr.ty().clone()))
     }
 }
 

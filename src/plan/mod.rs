@@ -226,6 +226,7 @@ impl Plan {
             | Op::Recursive { columns, .. }
             | Op::WorkTable { columns, .. }
             | Op::Input { columns, .. }
+            | Op::Exits(Exits { columns, .. })
             | Op::Receive(Receive { columns, .. }) => columns.clone(),
             Op::Join(join) | Op::Apply(join) if join.kind.shows_right() => {
                 [input(), self.inputs[RIGHT].columns()].concat()

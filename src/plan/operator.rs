@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Plan;
 use super::assignment::AssignmentId;
 use super::dataflow::Expected;
-use super::expr::{Column, ColumnSet, Expr, Function, Traits};
+use super::expr::{Column, ColumnFactory, ColumnSet, Expr, Function, Traits};
 use crate::catalog::Table;
 use crate::types::{Kind, Type};
 
@@ -57,6 +57,8 @@ pub enum Op {
         source: usize,
         columns: Vec<(Column, Column)>,
     },
+    /// The root of several queries that run as one.
+    Exits(Exits),
     /// Takes in its whole input, and publishes a filter of its keys before it passes the rows on.
     Publish {
         filter: FilterId,
@@ -99,6 +101,21 @@ pub struct Scan {
 impl Scan {
     pub fn wants(&self, shard: usize) -> bool {
         self.wanted.as_ref().is_none_or(|wanted| wanted.binary_search(&shard).is_ok())
+    }
+}
+
+/// Each arm lists the columns of one input. A row of its own is an arm's position, its rows so far, and its next
+/// batch or NULL at its end.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Exits {
+    pub columns: Vec<Column>,
+    pub arms: Vec<Vec<Column>>,
+}
+
+impl Exits {
+    pub fn columns(factory: &ColumnFactory) -> Vec<Column> {
+        let columns = [("exit", Type::int8()), ("rows", Type::int8()), ("batch", Type::bytea())];
+        columns.map(|(name, ty)| factory.named(name, ty)).into()
     }
 }
 

@@ -71,6 +71,8 @@ pub struct Settings {
     pub skew_examination: Option<Examination>,
     pub aggregate_fan_in: usize,
     pub checkpoints: Checkpoints,
+    /// Whether queries share work wherever that is valid. None to choose by cost.
+    pub share: Option<bool>,
     /// Whether the monitor records the query and corrects its estimates.
     pub learn: bool,
     /// Whether to aggregate below a join where that is valid. None to choose by cost.
@@ -152,8 +154,6 @@ impl Settings {
             let (name, default) = DEFAULTS[at];
             Setting { name, value: values.get(at).copied().filter(|value| !value.is_empty()).unwrap_or(default) }
         });
-        // These only permit something, and no plan makes use of the permission.
-        share.switch()?;
         cache.switch()?;
         Ok(Self {
             scans_take_no_input: false,
@@ -164,6 +164,10 @@ impl Settings {
             native: native.switch()?,
             pushdown: pushdown.switch()?,
             bloom: bloom.switch()?,
+            share: match share.value.eq_ignore_ascii_case("always") {
+                true => Some(true),
+                false => (!share.switch()?).then_some(false),
+            },
             learn: learn.switch()?,
             eager_aggregation: eager_aggregation.one_of(&[
                 ("auto", None),

@@ -2,8 +2,11 @@
 
 use std::borrow::Cow;
 
+use crate::error::{Error, state};
+
 /// PostgreSQL cuts longer identifiers.
 const LONGEST_NAME: usize = 63;
+const BEFORE_EXPLAINED: [&str; 5] = ["explain", "analyze", "analyse", "verbose", ")"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TokenKind {
@@ -191,15 +194,25 @@ pub fn text_of<'a>(sql: &'a str, tokens: &[Token]) -> &'a str {
     tokens.first().zip(tokens.last()).map_or("", |(first, last)| &sql[first.start..last.end()])
 }
 
-/// Splits at the semicolons that end statements, unlike those in a rule's actions or a function's body.
+/// An error as PostgreSQL words it: at a token, or else at the end of the text.
+pub fn syntax_error(sql: &str, at: Option<&Token>) -> Error {
+    let place = at.map_or("end of input".to_owned(), |token| format!("or near \"{}\"", token.text));
+    let position = sql[..at.map_or(sql.len(), |token| token.start)].chars().count() + 1;
+    Error::new(state::SYNTAX_ERROR, format!("syntax error at {place}")).with_field(b'P', position.to_string())
+}
+
+/// Splits at the semicolons that end statements, unlike those in a rule's actions, a function's body or a `MULTIQUERY`.
 pub fn split_statements<'t, 'a>(tokens: &'t [Token<'a>]) -> Vec<&'t [Token<'a>]> {
     let (mut statements, mut start, mut brackets, mut blocks) = (Vec::new(), 0, 0, 0);
     for (at, token) in tokens.iter().enumerate() {
         brackets += nesting(token);
         let opens_body = token.is("atomic") && at > start && tokens[at - 1].is("begin") && tokens[start].is("create");
-        if opens_body || (blocks > 0 && token.is("case")) {
+        let is_explained = || tokens[start].is("explain") && tokens[at - 1].is_any(&BEFORE_EXPLAINED);
+        let opens_batch = token.is("multiquery") && brackets == 0 && (at == start || is_explained());
+        let is_keyword = |word| blocks > 0 && token.is(word) && !tokens[at - 1].is_any(&[".", "as"]);
+        if opens_body || opens_batch || is_keyword("case") {
             blocks += 1;
-        } else if blocks > 0 && token.is("end") {
+        } else if is_keyword("end") {
             blocks -= 1;
         } else if token.is(";") && brackets <= 0 && blocks == 0 {
             statements.push(&tokens[start..at]);

@@ -7,6 +7,7 @@ pub mod bind;
 pub mod copy;
 pub mod lexer;
 pub mod locking;
+pub mod multiquery;
 pub mod parse;
 pub mod statement;
 pub mod template;

@@ -55,6 +55,7 @@ pub enum Statement<'a> {
         name: String,
     },
     Control(Control),
+    Multiquery,
     Other,
 }
 
@@ -283,6 +284,7 @@ impl<'a> Statement<'a> {
         let classified = match first.text.to_ascii_lowercase().as_str() {
             word if WRITE_STARTS.contains(&word) || (word == "with" && writes(tokens)) => Some(Self::Write(text)),
             word if QUERY_STARTS.contains(&word) => select_into(sql, tokens).or(Some(Self::Query(text))),
+            "multiquery" => Some(Self::Multiquery),
             "explain" => reader.explain(),
             "copy" => Some(Self::Copy(CopyStatement::parse(sql, rest))),
             "vacuum" | "analyze" | "analyse" => Some(reader.maintain(tokens)),
@@ -301,6 +303,14 @@ impl<'a> Statement<'a> {
             _ => None,
         };
         classified.unwrap_or(Self::Other)
+    }
+
+    /// Whether it is in a language of Shoal's own, which PostgreSQL cannot parse.
+    pub fn is_own(&self) -> bool {
+        match self {
+            Self::Explain { statement, .. } => lex(statement, true).first().is_some_and(|it| it.is("multiquery")),
+            other => *other == Self::Multiquery,
+        }
     }
 
     /// Classifies a text that holds one statement.

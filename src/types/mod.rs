@@ -137,6 +137,7 @@ macro_rules! builtin_types {
 impl Type {
     builtin_types! {
         bool: 16, "boolean", Bool;
+        bytea: 17, "bytea", Opaque;
         int2: 21, "smallint", Int2;
         int4: 23, "integer", Int4;
         int8: 20, "bigint", Int8;

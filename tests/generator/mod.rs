@@ -18,6 +18,8 @@ use self::schema::Schema;
 use crate::harness::{Client, compare, own_schema};
 
 const QUERIES_PER_SCHEMA: usize = 100;
+/// So many queries in a row are also run as one `MULTIQUERY`.
+const BATCH: usize = 4;
 const MOST_ROWS: usize = 5000;
 const MOST_FAILURES: usize = 10;
 
@@ -68,6 +70,21 @@ impl Servers {
             Some(difference) => Outcome::Differs(code, difference),
             None => agreement,
         }
+    }
+
+    /// How a batch of statements, which agree with PostgreSQL by themselves, differs from that.
+    fn batch_difference(&mut self, batch: &[Statement]) -> Option<String> {
+        let members = batch.iter().enumerate().map(|(at, it)| format!("q{at}: {}", it.sql)).join(";\n");
+        let (sql, mut answers) = (format!("SET shoal.share = always; MULTIQUERY {members}\nEND"), Vec::new());
+        if let Err(error) = self.cluster.0.query_each(&sql, |answer| answers.push(answer)) {
+            return Some(format!("{error}\n{sql};"));
+        }
+        assert_eq!(answers.len(), batch.len() + 1);
+        let differences = batch.iter().zip(answers.into_iter().skip(1)).enumerate().filter_map(|(at, (it, got))| {
+            let wanted = self.oracle.query(&it.sql.to_string()).ok()?;
+            Some(format!("q{at}: {}\n{sql};", compare::answer_difference(wanted, got, it.ordered)?))
+        });
+        differences.last()
     }
 
     /// A statement that fails the same way, and no longer does if any one part is made simpler.
@@ -121,11 +138,12 @@ fn generated_queries_agree_with_postgres() {
         let schema = Schema::new(&dice);
         let mut servers = Servers::holding(&schema, seed);
         let (goal, failures_before) = (count.min(compared + QUERIES_PER_SCHEMA), failures);
-        let mut chosen = String::new();
+        let (mut chosen, mut batch) = (String::new(), Vec::new());
         while compared < goal && failures < MOST_FAILURES {
             if chosen.is_empty() || dice.chance(15) {
                 chosen = settings(&dice);
                 servers.cluster.run(&chosen);
+                batch.clear();
             }
             let statement = statement(&dice, &schema.tables);
             match servers.compare(&statement) {
@@ -133,13 +151,19 @@ fn generated_queries_agree_with_postgres() {
                     unfit += 1;
                     continue;
                 }
-                Outcome::Planned => {}
+                Outcome::Planned => batch.push(statement),
                 Outcome::Floor(reason) => floor.push((reason, statement.sql.to_string())),
                 Outcome::Differs(code, _) => {
                     let small = servers.shrink(statement, &code);
                     println!("-- seed {seed}: {:?}\n{chosen};\n{};", servers.compare(&small), small.sql);
                     failures += 1;
                 }
+            }
+            if batch.len() == BATCH
+                && let Some(difference) = servers.batch_difference(&std::mem::take(&mut batch))
+            {
+                println!("-- seed {seed}, in a batch:\n{chosen};\n-- {difference}");
+                failures += 1;
             }
             compared += 1;
         }

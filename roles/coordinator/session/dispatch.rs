@@ -65,6 +65,7 @@ impl Session {
         let statement = Statement::classify(sql, tokens);
         Ok(match &statement {
             Statement::Control(_) => true,
+            _ if statement.is_own() => true,
             _ if self.catalog.status == b'E' && !self.transaction.is_defining => false,
             Statement::Other => false,
             Statement::SetOwn { .. } => true,
@@ -141,6 +142,7 @@ impl Session {
             Statement::Explain { analyze, text_format, statement } => {
                 return self.explain(sql, statement, analyze, text_format, call).await.map_err(within(statement));
             }
+            Statement::Multiquery => self.multiquery(sql, call).await?,
             Statement::Copy(copy) => self.copy(sql, copy, call).await?,
             Statement::Maintain { command, tables } => self.maintain(sql, command, &tables, call).await?,
             Statement::Define { concurrently: true, .. } => {

@@ -20,9 +20,14 @@ use super::dispatch::Call;
 use super::query::Approach;
 use super::write::{Purpose, Written};
 
-fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>) -> Vec<String> {
+pub fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>) -> Vec<String> {
     let sql_of = |fragment: &Fragment| generate(&fragment.plan, &Placeholders);
     Explainer { dataflow, metrics, sql_of: &sql_of }.lines()
+}
+
+pub fn analyzed_lines(dataflow: &Dataflow, metrics: &[StageMetrics]) -> Vec<String> {
+    let shuffled = format!("Shuffled: {}", format_bytes(metrics.iter().map(|stage| stage.bytes).sum()));
+    [lines_of(dataflow, Some(metrics)), vec![shuffled]].concat()
 }
 
 fn milliseconds(time: Duration) -> String {
@@ -56,15 +61,15 @@ impl Session {
         let mut cursor = self.open(query, approach, &checked, &Call { formats: Vec::new(), ..call }).await?;
         let rows = self.count_rows(&mut cursor).await?;
         match dataflow {
-            Some(dataflow) => {
-                lines = lines_of(&dataflow, Some(&cursor.metrics));
-                lines.push(format!("Shuffled: {}", format_bytes(cursor.metrics.iter().map(|stage| stage.bytes).sum())));
-            }
+            Some(dataflow) => lines = analyzed_lines(&dataflow, &cursor.metrics),
             None => lines.push(format!("  Actual: rows={rows}")),
         }
-        lines.push(format!("Planning Time: {}", milliseconds(planning)));
-        lines.push(format!("Execution Time: {}", milliseconds(self.started.elapsed() - planning)));
-        Ok(Some(lines))
+        Ok(Some([lines, self.time_lines(planning)].concat()))
+    }
+
+    pub(super) fn time_lines(&self, planning: Duration) -> Vec<String> {
+        let times = [("Planning", planning), ("Execution", self.started.elapsed() - planning)];
+        times.map(|(phase, time)| format!("{phase} Time: {}", milliseconds(time))).into()
     }
 
     /// None if the write concerns no distributed table after all.
@@ -92,6 +97,7 @@ impl Session {
         let (statement, inner) = prepared.unwrap_or_default();
         let lines = match Statement::of(&statement, self.standard_strings) {
             Statement::Query(_) => self.explain_query(&statement, analyze && text_format, inner).await?,
+            Statement::Multiquery => Some(self.explain_multiquery(explained, analyze && text_format, call).await?),
             Statement::Write(_) => self.explain_write(&statement, analyze && text_format, &inner).await?,
             _ => None,
         };

@@ -22,7 +22,12 @@ impl Session {
     pub(super) async fn parse(&mut self, frame: Frame) -> Result<()> {
         let mut parts = Parts(frame.body.clone());
         let (name, sql) = (parts.text(&self.charset)?, parts.text(&self.charset)?);
-        self.before_statement(&lex(&sql, self.standard_strings)).await?;
+        let tokens = lex(&sql, self.standard_strings);
+        if Statement::classify(&sql, &tokens).is_own() {
+            return Err(Error::unsupported("a statement with several results cannot be prepared")
+                .with_hint("Send it as a simple query, without parameters."));
+        }
+        self.before_statement(&tokens).await?;
         self.catalog.close_own().await?;
         if self.relay_step(frame, &[backend::PARSE_COMPLETE]).await? {
             self.statements.insert(name, sql.into());

@@ -25,6 +25,7 @@ mod floor_rewrite;
 mod load_partitions;
 mod lossy_text;
 mod messages;
+mod multiquery;
 mod query;
 mod rebalance;
 mod relay;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures::FutureExt;
 use pgwire::messages::data::FieldDescription;
 use shoal::catalog::statistics::TableStatistics;
 use shoal::catalog::{Sources, Table};
@@ -20,6 +21,7 @@ use shoal::{Error, Result};
 use tokio::task::block_in_place;
 
 use super::super::execution::{MOST_PLANS, Planned, Recipe};
+use super::super::pooling::Turn;
 use super::Session;
 use super::analyze::{Analysis, Checked, json_list};
 use super::cursor::Cursor;
@@ -83,7 +85,7 @@ impl Session {
         self.or_floor(planned, analysis)
     }
 
-    fn or_floor(&self, planned: Result<Approach>, analysis: Arc<Analysis>) -> Result<Approach> {
+    pub(super) fn or_floor(&self, planned: Result<Approach>, analysis: Arc<Analysis>) -> Result<Approach> {
         match planned {
             Err(error) if error.is_unsupported() && !self.catalog.failed => {
                 Ok(Approach::Floor(analysis, error.message))
@@ -92,7 +94,7 @@ impl Session {
         }
     }
 
-    fn distributed(&self, query: Query, analysis: &Arc<Analysis>, checked: &Checked) -> Result<Approach> {
+    pub(super) fn distributed(&self, query: Query, analysis: &Arc<Analysis>, checked: &Checked) -> Result<Approach> {
         let planned = self.plan(query, analysis, checked.context.settings()?, checked.context.environment())?;
         lossy_text::check(&planned.dataflow, checked.context.style())?;
         Ok(Approach::Distributed(Box::new(planned), analysis.clone()))
@@ -217,6 +219,28 @@ impl Session {
     async fn open_checked(&mut self, sql: &str, approach: Approach, checked: &Checked, call: &Call) -> Result<Cursor> {
         if let Approach::Routed(_, analysis) = &approach {
             self.remember_check(sql, checked, analysis);
+        }
+        let mut _under_way = None;
+        if let Approach::Distributed(planned, _) = &approach
+            && !(checked.context.keeps_snapshot()
+                || self.transaction.is_defining
+                || self.transaction.work.has_branches())
+        {
+            match self
+                .coordinator
+                .take_turn(planned, format!("{}\0{:?}", checked.context.role, planned.recipe.settings))
+            {
+                Turn::Alone(running) => _under_way = running,
+                Turn::Pooled(result) => {
+                    if let Ok(rows) = self.interruptible(result.map(Ok::<_, Error>)).await? {
+                        let written = call.written.as_deref().unwrap_or(sql);
+                        let mut record = self.coordinator.history.begin(written, &checked.context.role, self.started);
+                        record.add_shared(rows.rows() as u64);
+                        record.end(None);
+                        return Ok(Cursor::finished(checked, &planned.dataflow.output, rows));
+                    }
+                }
+            }
         }
         self.open(sql, approach, checked, call).await
     }

@@ -25,11 +25,12 @@ impl Session {
         let statements = split_statements(&tokens);
         let (are_several, has_control) =
             (statements.len() > 1, statements.iter().any(|it| control_in(&sql, it).is_some()));
+        let has_own = statements.iter().any(|it| Statement::classify(&sql, it).is_own());
         let is_readable = self.charset.encode(&sql).is_ok_and(|encoded| *encoded == *raw);
         // The catalog runs nothing of a text that it cannot read, and words the error.
         let is_relayed = !self.concerns_any(&sql, &statements).await?
             || (!is_readable && !self.charset.is_foreign())
-            || (are_several && has_control && self.has_syntax_error(&sql).await?);
+            || (are_several && has_control && !has_own && self.has_syntax_error(&sql).await?);
         if is_relayed {
             self.catalog.close_own().await?;
             return self.relay_cycle(frame).await;

@@ -4,6 +4,7 @@ use shoal::database::postgres::connection::BINARY;
 use shoal::sql::lexer::lex;
 use shoal::{Error, Result};
 
+use super::super::cursor::Cursor;
 use super::super::dispatch::{Call, shift_position};
 use super::super::{Session, messages};
 
@@ -25,8 +26,14 @@ impl Session {
             opened = self.open_unless_local(query, &binary).await.map_err(in_statement)?;
         }
         let Some(mut rows) = opened else { return self.relay_whole(sql, call).await };
+        self.create_from(&format!("{head} {query}"), &mut rows, call).await
+    }
+
+    /// Has the catalog make the table of a `CREATE TABLE AS`, and fills that with the query's binary rows.
+    pub(in super::super) async fn create_from(&mut self, sql: &str, rows: &mut Cursor, call: &Call) -> Result<()> {
         self.catalog.run("SELECT pg_catalog.set_config('shoal.created', '', true)", &[]).await?;
-        let created = self.relay_statement(&format!("{head} {query} WITH NO DATA"), call).await;
+        let created =
+            self.relay_statement(&format!("{sql} WITH NO DATA"), &Call { formats: Vec::new(), ..call.clone() }).await;
         let done = created.map_err(|error| error.without_field(b'P'))?;
         // There is none if one of that name was there already.
         let name =
@@ -35,7 +42,7 @@ impl Session {
             self.forward(done).await;
             return Ok(());
         };
-        let count = self.fill(&table, &mut rows).await?;
+        let count = self.fill(&table, rows).await?;
         self.transaction.has_run = true;
         messages::complete(&mut self.client, &format!("SELECT {count}"));
         Ok(())

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use shoal::catalog::Table;
-use shoal::catalog::dictionary::Volatility;
+use shoal::catalog::dictionary::Dictionary;
 use shoal::sql::lexer::{Token, lex};
 use shoal::sql::parse::qualified_names;
 use shoal::sql::write::{InsertedValues, Verb, Write, WritingWith};
@@ -66,13 +66,6 @@ impl Writing<'_> {
         Whole { sql: self.sql, analysis: self.analysis, checked: self.checked, call: self.call }
     }
 
-    /// Whether some normalized text calls a function that may give another value each time.
-    fn is_volatile(&self, text: &str) -> bool {
-        let (tokens, dictionary) = (lex(text, true), &self.analysis.details.dictionary);
-        let names = tokens.iter().map(|token| token.text).chain(qualified_names(text, &tokens).map(|(_, name)| name));
-        names.flat_map(|name| dictionary.functions_named(name)).any(|it| it.volatility == Volatility::Volatile)
-    }
-
     fn refusal(&self, what: &str) -> Error {
         Error::unsupported(format!("{what} is not supported on distributed table {}", self.table.name))
     }
@@ -89,6 +82,11 @@ impl Writing<'_> {
     fn stored_columns(&self) -> String {
         self.table.columns.iter().filter(|column| !column.generated).map(|column| &column.sql_name).join(", ")
     }
+}
+
+/// Whether some text may call a function that gives another value each time.
+pub fn calls_volatile(tokens: &[Token], dictionary: &Dictionary) -> bool {
+    tokens.windows(2).any(|it| it[1].is("(") && it[0].name().is_some_and(|name| dictionary.may_be_volatile(&name)))
 }
 
 fn has_write(text: &str) -> bool {
@@ -166,7 +164,12 @@ impl Session {
             return Err(writing.refusal("this form of a write in WITH"));
         } else if condition.starts_with("CURRENT OF") {
             return Err(writing.refusal("WHERE CURRENT OF"));
-        } else if writing.text.assignments.iter().any(|it| it.shares_subquery && writing.is_volatile(&it.value)) {
+        } else if writing
+            .text
+            .assignments
+            .iter()
+            .any(|it| it.shares_subquery && calls_volatile(&lex(&it.value, true), &analysis.details.dictionary))
+        {
             return Err(writing.refusal("assigning several columns from one volatile subquery"));
         }
         // The check has only explained the statement, which a read-only transaction may.

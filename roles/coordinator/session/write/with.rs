@@ -111,7 +111,7 @@ impl Session {
     }
 
     /// Keeps a query's binary rows until the transaction ends. Gives a query that reads them.
-    async fn set_aside(&mut self, rows: &mut Cursor, query: &str, call: &Call) -> Result<String> {
+    pub(in super::super) async fn set_aside(&mut self, rows: &mut Cursor, query: &str, call: &Call) -> Result<String> {
         let table = format!("pg_temp.shoal_with_{}", rand::random::<u32>());
         let mut columns = self.columns_for(rows, 0, "c").await?;
         self.collate(&mut columns, rows, query, call).await?;

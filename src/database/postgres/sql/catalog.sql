@@ -90,7 +90,8 @@ CREATE TABLE IF NOT EXISTS shoal.query_log (
   rows bigint NOT NULL,
   user_name name NOT NULL,
   started timestamptz NOT NULL,
-  error text
+  error text,
+  shared boolean NOT NULL
 );
 
 -- The fields of optimize::monitor::Record.
