@@ -24,9 +24,11 @@ mod shards;
 mod statistics;
 mod worker_costs;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use shoal::database::postgres::allotment::Allotment;
 use shoal::database::postgres::install_catalog;
 use shoal::database::postgres::metadata::load_dictionary;
@@ -64,6 +66,7 @@ pub struct Coordinator {
     costs: worker_costs::LearnedCosts,
     /// A query holds a permit until its first rows, so a slow client or an idle cursor holds none.
     admission: Semaphore,
+    idle_lookups: Mutex<HashMap<String, Vec<(Peer, Channel)>>>,
     pooling: pooling::Pooling,
     sessions: session::Registry,
 }
@@ -88,6 +91,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         commits: Default::default(),
         deadlocks: Default::default(),
         admission: Semaphore::new(node.concurrent_queries),
+        idle_lookups: Default::default(),
         pooling: Default::default(),
         sessions: Default::default(),
         engine: engine.clone(),

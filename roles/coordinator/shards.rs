@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::future::try_join_all;
 use itertools::Itertools;
 use serde::de::DeserializeOwned;
 use shoal::catalog::Shards;
 use shoal::database::postgres::pool::Environment;
-use shoal::flow::protocol::Request;
+use shoal::flow::protocol::{Lookup, Request};
 use shoal::net::Peer;
 use shoal::{Error, Result};
 
@@ -25,6 +26,29 @@ impl Coordinator {
                 self.workers.suspend(worker, asked);
             }
         })
+    }
+
+    /// As [`Self::ask`], on a channel that has served a look-up before. A new one costs several more packets.
+    pub(super) async fn look_up(&self, worker: &Peer, lookup: Lookup) -> Result<Option<Vec<Bytes>>> {
+        let (request, asked) = (Request::Lookup(lookup), std::time::Instant::now());
+        let idle = self.idle_lookups.lock().get_mut(&worker.name).and_then(Vec::pop).filter(|(peer, _)| peer == worker);
+        let answer = async {
+            if let Some((_, mut channel)) = idle
+                && channel.sender.send(&request).await.is_ok()
+                && let Ok(rows) = channel.receiver.receive::<Result<_>>().await
+            {
+                return Ok((rows?, channel));
+            }
+            let mut channel = self.engine.network.open(worker, &request).await?;
+            Ok::<_, Error>((channel.receiver.answer().await?, channel))
+        };
+        let (rows, channel) = answer.await.inspect_err(|error| {
+            if error.is_retryable() {
+                self.workers.suspend(worker, asked);
+            }
+        })?;
+        self.idle_lookups.lock().entry(worker.name.clone()).or_default().push((worker.clone(), channel));
+        Ok(rows)
     }
 
     pub(super) async fn run_on(

@@ -237,9 +237,10 @@ impl<'a> ClusterCosts<'a> {
             .partitioning()
             .map_or(1.0, |it| if result.fused { it.buckets.len() as f64 } else { workers });
         let mut cost = self.penalty(choice) + self.rows_under(result, reductions) * JOINED_ROW;
+        cost += build_rows * FILTER_KEY * f64::from(choice.filters);
         let (per_build, per_probe, per_pair) = match result.fused {
             true => (POSTGRES_BUILD_ROW, POSTGRES_PROBE_ROW, POSTGRES_PAIR),
-            false => (NATIVE_BUILD_ROW, NATIVE_PROBE_ROW, NATIVE_PAIR),
+            false => (native_build_row(build_rows), NATIVE_PROBE_ROW, NATIVE_PAIR),
         };
         for (side, rows, under, per_row) in
             [(build, build_rows, reductions, per_build), (probe, probe_rows, &on_probe, per_probe)]

@@ -126,14 +126,16 @@ impl Engine {
                 delegate::serve(self, (plan, inputs, environment), channel).await?
             }
             Request::Snapshot => self.snapshots.hold(&mut channel.sender).await?,
-            Request::Lookup(lookup) => {
+            Request::Lookup(mut lookup) => loop {
                 let rows = tokio::select! {
                     biased;
                     rows = self.look_up(&lookup) => rows,
                     () = channel.sender.abandoned() => return Ok(None),
                 };
                 channel.sender.send(&rows).await?;
-            }
+                let Ok(Request::Lookup(next)) = channel.receiver.receive().await else { break };
+                lookup = next;
+            },
             Request::Waits => _ = channel.sender.send(&self.branches.waits().await).await?,
             other => return Ok(Some((other, channel))),
         }

@@ -109,6 +109,26 @@ fn rows_are_locked_in_order_up_to_a_limit_and_skipped_in_a_queue() {
 }
 
 #[test]
+fn a_repeated_look_up_still_waits_for_locks_and_follows_definitions() {
+    let [mut first, mut second] = accounts("looked_up");
+    let look_up = |id: u8| format!("SELECT * FROM looked_up WHERE id = {id}");
+    (1..5).for_each(|id| assert_eq!(second.rows(&look_up(id)).len(), 1));
+    for (change, row) in [
+        ("UPDATE looked_up SET balance = 7", vec!["1", "7"]),
+        ("ALTER TABLE looked_up ADD note text DEFAULT 'new'", vec!["1", "7", "new"]),
+    ] {
+        first.run("BEGIN; LOCK looked_up");
+        let running = spawn(move || (second.rows(&look_up(1)), second));
+        let waits = "SELECT count(*) FROM pg_locks WHERE relation = 'looked_up'::regclass AND NOT granted";
+        eventually("the look-up waits", || first.value(waits) == "1");
+        first.run(&format!("SELECT pg_sleep(0.1); {change}; COMMIT"));
+        let rows;
+        (rows, second) = running.join().unwrap();
+        assert_eq!(rows.concat().into_iter().flatten().collect_vec(), row);
+    }
+}
+
+#[test]
 fn a_deadlock_across_workers_or_with_the_catalog_is_broken() {
     let [mut first, mut second] = accounts("circling");
     let add = |id| format!("UPDATE circling SET balance = balance + 1 WHERE id = {id}");

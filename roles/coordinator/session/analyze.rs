@@ -30,6 +30,7 @@ const CACHED_ANALYSES: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
 const LONGEST_CACHED_TEXT: usize = 100_000;
 /// A function has no more, so a statement with more gets their values written into it.
 const MOST_PARAMETERS: usize = 100;
+const MOST_ORDERED_JOINS: usize = 5;
 /// Input that means another value each time.
 pub const MOVING_LITERALS: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
 /// The session is read-only, or its role may not create temporary objects.
@@ -62,6 +63,8 @@ pub struct Analysis {
     pub primary_keys: HashMap<u32, Vec<String>>,
     pub details: Arc<Details>,
     pub definitions: Arc<Definitions>,
+    /// Whether it holds for the same text with other parameters, and later.
+    pub is_reusable: bool,
 }
 
 impl Analysis {
@@ -143,6 +146,13 @@ impl Session {
     /// Has PostgreSQL plan the statement over the shells and start it, but not run it. That raises the errors that
     /// it would, checks privileges and takes the locks. A write is started only by `EXPLAIN`.
     pub(super) async fn check(&mut self, sql: &str, parameters: &[Parameter], writes: bool) -> Result<Checked> {
+        // The catalog's plan is thrown away, so it need not look for a good order of many joins.
+        let is_hasty =
+            sql.split_whitespace().filter(|word| word.eq_ignore_ascii_case("join")).count() > MOST_ORDERED_JOINS;
+        let usual = match is_hasty {
+            true => self.catalog.run("SELECT pg_catalog.current_setting('join_collapse_limit'), pg_catalog.set_config('join_collapse_limit', '1', true)", &[]).await?,
+            false => None,
+        };
         self.queue_context(true)?;
         self.catalog.bind(sql, parameters, &[])?;
         self.catalog.describe();
@@ -152,6 +162,9 @@ impl Session {
         if writes {
             self.catalog.queue(&format!("EXPLAIN {sql}"), parameters)?;
             self.catalog.rows().await?;
+        }
+        if let Some(limit) = usual {
+            self.catalog.run("SELECT pg_catalog.set_config('join_collapse_limit', $1, true)", &[&limit]).await?;
         }
         let values = self.literals((1..=parameters.len()).map(|number| format!("${number}")), parameters).await?;
         let parameters = parameters.iter().map(|parameter| parameter.oid).zip(values).collect();
@@ -211,17 +224,13 @@ impl Session {
                     primary_keys: HashMap::new(),
                     details,
                     definitions,
+                    is_reusable: !inlines && !tokens.iter().any(is_moving),
                 };
                 self.find_sources(&mut analysis, context).await?;
                 let analysis = Arc::new(analysis);
                 // A temporary table can vanish without a word.
                 let is_lasting = analysis.sources.relations.keys().all(|name| name.contains('.'));
-                if is_lasting
-                    && !context.keeps_snapshot()
-                    && !inlines
-                    && sql.len() <= LONGEST_CACHED_TEXT
-                    && !tokens.iter().any(is_moving)
-                {
+                if is_lasting && analysis.is_reusable && !context.keeps_snapshot() && sql.len() <= LONGEST_CACHED_TEXT {
                     self.analyses.0.put(key, analysis.clone());
                 }
                 analysis
@@ -287,7 +296,7 @@ impl Session {
 
     /// Looks up the relations and SQL functions that the statement names, and those that they name.
     async fn find_sources(&mut self, analysis: &mut Analysis, context: &Context) -> Result<()> {
-        let Analysis { normalized, sources, primary_keys, details, definitions } = analysis;
+        let Analysis { normalized, sources, primary_keys, details, definitions, .. } = analysis;
         let (mut unread, mut tried) = (normalized.clone(), BTreeSet::new());
         while !unread.is_empty() {
             let text = std::mem::take(&mut unread);

@@ -176,6 +176,7 @@ impl Session {
 
     pub(super) async fn query_or_write(&mut self, sql: &str, writes: bool, call: &Call) -> Result<Option<Cursor>> {
         let is_local = match writes {
+            false if let Some(rows) = self.look_up_at_once(sql, call).await? => return Ok(Some(rows)),
             true => match self.write(sql, call, Purpose::Client).await? {
                 Written::Rows(rows) => return Ok(Some(*rows)),
                 written => matches!(written, Written::Local),

@@ -32,7 +32,7 @@ use super::messages::format_at;
 use super::router::Route;
 
 /// Planning a longer statement may keep a thread busy for long enough to hand its other tasks over.
-const LONGEST_QUICK_TEXT: usize = 1000;
+pub const LONGEST_QUICK_TEXT: usize = 1000;
 
 /// How a query will be answered.
 pub enum Approach {

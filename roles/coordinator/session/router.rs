@@ -9,7 +9,7 @@ use futures::{FutureExt, StreamExt};
 use itertools::Itertools;
 use shoal::catalog::Table;
 use shoal::database::postgres::generate::{InputForm, Leaves, Placeholders, generate};
-use shoal::flow::protocol::{Lookup, Request, WriteStep};
+use shoal::flow::protocol::{Lookup, WriteStep};
 use shoal::native::spool::Spool;
 use shoal::net::Peer;
 use shoal::place::attached::routable;
@@ -110,7 +110,7 @@ async fn look_up(
     coordinator: &Coordinator,
     mut asks: impl Iterator<Item = (Peer, Lookup)>,
 ) -> Result<Option<Vec<Bytes>>> {
-    let ask = async |(worker, lookup): (Peer, Lookup)| coordinator.ask(&worker, &Request::Lookup(lookup)).await;
+    let ask = async |(worker, lookup): (Peer, Lookup)| coordinator.look_up(&worker, lookup).await;
     let mut asked = FuturesUnordered::new();
     loop {
         let next = asks.next();

@@ -2,12 +2,18 @@
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use itertools::Itertools;
 use lru::LruCache;
 use shoal::Result;
 use shoal::database::postgres::connection::{BINARY, Parameter, TEXT};
-use shoal::database::postgres::wire::backend;
+use shoal::database::postgres::wire::{backend, frontend};
+use shoal::error::state;
+use shoal::optimize::shards::{Advice, prune_shards};
+use shoal::optimize::{constants, optimize};
+use shoal::plan::{Expr, Function};
+use shoal::sql::bind::bind;
 use shoal::sql::lexer::Token;
 use shoal::sql::template::Template;
 
@@ -18,8 +24,12 @@ use super::context::Context;
 use super::cursor::Cursor;
 use super::dispatch::Call;
 use super::messages::{Description, Parts};
+use super::query::LONGEST_QUICK_TEXT;
+use super::router::Route;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
+/// A guard that takes longer than its look-up by this much has waited for a lock, whose holder may have written.
+const LONGEST_GUARD: Duration = Duration::from_millis(2);
 const INTEGERS: [(u32, usize); 3] = [(21, 2), (23, 4), (20, 8)];
 const TEXTS: [u32; 3] = [25, 1042, 1043];
 const UUID: u32 = 2950;
@@ -34,6 +44,7 @@ struct Guard {
     scope: Scope,
     types: Vec<u32>,
     description: Description,
+    analysis: Arc<Analysis>,
     /// Locks the statement's tables, and tells whether they may be read.
     sql: String,
 }
@@ -144,7 +155,7 @@ impl Session {
     }
 
     /// Notes how to check a query again without planning it, which is possible if it names only distributed tables.
-    pub(super) fn remember_check(&mut self, sql: &str, checked: &Checked, analysis: &Analysis) {
+    pub(super) fn remember_check(&mut self, sql: &str, checked: &Checked, analysis: &Arc<Analysis>) {
         self.shortcuts.was_direct = true;
         let relations = || analysis.sources.relations.values();
         let is_known =
@@ -159,26 +170,107 @@ impl Session {
             scope: Scope { context: checked.context.clone(), definitions: analysis.definitions.clone() },
             types: checked.parameters.iter().map(|(oid, _)| *oid).collect(),
             description: checked.description.clone(),
+            analysis: analysis.clone(),
             // A CTE that is not used is parsed, which takes the locks, but not planned.
             sql: format!("WITH locked AS (SELECT FROM {tables}) SELECT {}", rights.join(" AND ")),
         };
         self.shortcuts.guards.put(sql.to_owned(), Arc::new(guard));
     }
 
-    /// As [`Self::check`], for a query.
-    pub(super) async fn check_query(&mut self, sql: &str, parameters: &[Parameter]) -> Result<Checked> {
+    /// A query's guard, and what its check comes to if that passes.
+    async fn guard_of(&mut self, sql: &str, parameters: &[Parameter]) -> Result<Option<(Arc<Guard>, Checked)>> {
         if let Some(guard) = self.shortcuts.guards.get(sql).cloned()
             && guard.types.iter().eq(parameters.iter().map(|it| &it.oid))
-            && let Some(values) = parameters.iter().map(|it| Some((it.oid, Some(canonical(it)?)))).collect()
+            && let Some(parameters) = parameters.iter().map(|it| Some((it.oid, Some(canonical(it)?)))).collect()
             && self.charset.is_utf8()
             && self.is_in(&guard.scope).await?
+        {
+            let checked =
+                Checked { context: self.known_context().await?, description: guard.description.clone(), parameters };
+            return Ok(Some((guard, checked)));
+        }
+        Ok(None)
+    }
+
+    /// As [`Self::check`], for a query.
+    pub(super) async fn check_query(&mut self, sql: &str, parameters: &[Parameter]) -> Result<Checked> {
+        if let Some((guard, checked)) = self.guard_of(sql, parameters).await?
             && self.catalog.run(&guard.sql, &[]).await?.as_deref() == Some("t")
             && self.is_in(&guard.scope).await?
         {
-            let context = self.known_context().await?;
-            return Ok(Checked { context, description: guard.description.clone(), parameters: values });
+            return Ok(checked);
         }
         self.check(sql, parameters, false).await
+    }
+
+    /// Answers a known look-up outside a transaction, whose guard runs at the same time. None if it has to take the
+    /// usual way, which also finds its errors.
+    pub(super) async fn look_up_at_once(&mut self, sql: &str, call: &Call) -> Result<Option<Cursor>> {
+        let transaction = &self.transaction;
+        if self.catalog.status != b'I' || transaction.in_block || transaction.is_implicit_block || transaction.has_run {
+            return Ok(None);
+        }
+        let Some((guard, checked)) = self.guard_of(sql, &call.parameters).await? else { return Ok(None) };
+        let Some(route) = self.route_without_catalog(&guard, &checked) else { return Ok(None) };
+        // A simple query's transaction ends with it, so the catalog need not be spoken to again.
+        let ends = call.describes && !self.catalog.in_pipeline;
+        self.catalog.queue(&guard.sql, &[])?;
+        self.catalog.release();
+        if ends {
+            self.catalog.end_pipeline()
+        } else {
+            self.catalog.send(frontend::FLUSH, &[])
+        }
+        self.catalog.frames.flush().await?;
+        let (rows, answered) = (self.run_routed(&route, &checked).await, Instant::now());
+        let is_allowed = self.catalog.value().await;
+        if ends {
+            self.catalog.sync().await?;
+        } else if is_allowed.is_ok() {
+            self.catalog.until(&[backend::CLOSE_COMPLETE]).await?;
+            self.catalog.until(&[backend::CLOSE_COMPLETE]).await?;
+        }
+        let is_valid = is_allowed?.as_deref() == Some("t")
+            && answered.elapsed() < LONGEST_GUARD
+            && self.is_in(&guard.scope).await?;
+        let mut rows = match rows {
+            Ok(Some(rows)) if is_valid => rows,
+            Err(error) if error.code == state::QUERY_CANCELED => return Err(error),
+            _ => return Ok(None),
+        };
+        let mut record =
+            self.coordinator.history.begin(call.written.as_deref().unwrap_or(sql), &checked.context.role, self.started);
+        record.add(self.count_rows(&mut rows).await? as u64, &[]);
+        record.end(None);
+        Ok(Some(rows))
+    }
+
+    /// None if planning needs the catalog's help, or the query calls more than PostgreSQL's own operators.
+    fn route_without_catalog(&self, Guard { analysis, scope, .. }: &Guard, checked: &Checked) -> Option<Route> {
+        let (context, dictionary) = (&checked.context, &analysis.details.dictionary);
+        let fits = analysis.is_reusable
+            && !context.keeps_snapshot()
+            && context.environment() == scope.context.environment()
+            && context.settings().ok()?.pushdown;
+        let literals =
+            checked.literals(dictionary).ok().filter(|_| fits && analysis.normalized.len() <= LONGEST_QUICK_TEXT)?;
+        let (mut query, mut advice) =
+            (bind(&analysis.normalized, literals, dictionary, &analysis.sources).ok()?, Advice::default());
+        let calls = |expr: &Expr| match expr.as_call() {
+            Some((Function::Named(_) | Function::Cast(_), _)) => expr.without_relabeling() == expr,
+            Some((Function::Operator(name), _)) => name.contains('.'),
+            _ => false,
+        };
+        let is_plain = !query
+            .plans()
+            .any(|plan| plan.contains(&|op| op.exprs().iter().any(|expr| expr.contains(&mut |it| calls(it)))));
+        (is_plain && constants::foldable(&mut query).is_empty()).then_some(())?;
+        constants::fold(&mut query, &Default::default()).and_then(|()| optimize(&mut query)).ok()?;
+        prune_shards(&mut query, &mut advice);
+        let route = Route::of(&query, checked, &self.coordinator.databases).filter(|_| !advice.has_questions())?;
+        let (workers, objects) = (&self.coordinator.workers, &analysis.details.objects);
+        let is_ready = workers.up().iter().all(|worker| workers.has_objects(&worker.name, objects));
+        (is_ready && constants::check_portable(&query, dictionary).is_ok()).then_some(route)
     }
 
     pub(super) fn forget_shortcuts(&mut self) {

@@ -53,7 +53,9 @@ impl Session {
             };
             outcome.map_err(|error| shift_position(error, &sql, text))?;
         }
-        self.catalog.release();
+        if self.catalog.has_own {
+            self.catalog.release();
+        }
         Ok(())
     }
 

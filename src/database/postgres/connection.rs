@@ -59,7 +59,7 @@ pub struct Connection {
     /// The command tag of the last query whose batches were read.
     pub last_tag: String,
     /// Whether Shoal's statement and portal may exist.
-    has_own: bool,
+    pub has_own: bool,
 }
 
 pub(super) async fn open_socket(config: &Config) -> Result<Frames> {
