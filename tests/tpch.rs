@@ -43,6 +43,19 @@ fn tuned_layout_equals_one_postgres() {
     assert_all_queries_agree(&mut loaded("tpch_tuned", Layout::Tuned));
 }
 
+#[test]
+fn without_pushdown_every_operator_is_native() {
+    for (schema, layout) in [("tpch_native_spread", Layout::Spread), ("tpch_native_tuned", Layout::Tuned)] {
+        let mut cluster = loaded(schema, layout);
+        cluster.run("SET shoal.pushdown = off");
+        for query in Query::all() {
+            let plan = cluster.explain(&query.sql(SCALE));
+            assert!(!plan.contains("In PostgreSQL"), "Q{}: {plan}", query.number);
+        }
+        assert_all_queries_agree(&mut cluster);
+    }
+}
+
 /// No rows tie at this scale, so the two outputs match byte for byte.
 #[test]
 fn psql_prints_the_same_as_for_one_postgres() {

@@ -79,11 +79,8 @@ fn pack(key: &Column, arrays: Vec<&ArrayRef>) -> Result<PackedValues> {
     let texts = || {
         let rendered: Vec<_> =
             arrays.iter().map(|array| render(array, &key.ty, TextStyle::CANONICAL)).collect::<Option<_>>()?;
-        let distinct = rendered
-            .iter()
-            .flat_map(|array| array.as_binary::<i32>().iter().flatten())
-            .unique()
-            .take(MOST_TEXT_KEYS + 1);
+        let distinct =
+            rendered.iter().flat_map(|array| array.as_binary_view().iter().flatten()).unique().take(MOST_TEXT_KEYS + 1);
         let texts: Vec<_> = distinct.map(|text| String::from_utf8(text.to_vec()).ok()).collect::<Option<_>>()?;
         (texts.len() <= MOST_TEXT_KEYS).then_some(PackedValues::Texts(texts))
     };

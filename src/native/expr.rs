@@ -2,17 +2,20 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array, new_null_array};
-use arrow::compute::kernels::zip::zip;
-use arrow::compute::{and_kleene, filter_record_batch, is_not_null, is_null, not, or_kleene, take};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::{is_not_null, is_null, not, take};
 use datafusion_physical_expr::PhysicalExprRef;
+use itertools::Itertools;
+use parking_lot::Mutex;
 
+use super::branching::{Guarded, case, coalesce, connective};
 use super::bridge::physical;
-use super::kernels::kernel;
+use super::kernels::{constant, kernel};
 use crate::error::{Error, Result};
 use crate::plan::*;
+use crate::types::Kind;
 use crate::types::key::{equality_key, equality_key_type, order_key, order_key_type};
-use crate::types::{Kind, text};
 
 pub type Evaluator = Box<dyn Fn(&RecordBatch) -> Result<ArrayRef> + Send + Sync>;
 
@@ -20,36 +23,21 @@ pub fn declined<T>(what: impl std::fmt::Display) -> Result<T> {
     Err(Error::unsupported(format!("no native {what}")))
 }
 
-pub fn is_true(condition: &ArrayRef) -> BooleanArray {
+pub fn is_true(condition: &ArrayRef) -> BooleanBuffer {
     let values = condition.as_boolean().values();
-    BooleanArray::new(condition.nulls().map_or_else(|| values.clone(), |nulls| values & nulls.inner()), None)
+    condition.nulls().map_or_else(|| values.clone(), |nulls| values & nulls.inner())
 }
 
-fn can_raise(expr: &Expr) -> bool {
-    expr.contains(&mut |part| match part.as_call() {
-        Some((Function::Operator(_), _)) => part.ty().kind() != Kind::Bool,
-        Some((Function::Cast(_) | Function::Named(_) | Function::OnlyRow, _)) => true,
-        _ => false,
-    })
-}
-
-/// An expression that is evaluated for some rows only. What it gives for the others means nothing.
-struct Guarded {
-    evaluate: Evaluator,
-    can_raise: bool,
-}
-
-impl Guarded {
-    fn on(&self, batch: &RecordBatch, rows: &BooleanArray) -> Result<ArrayRef> {
-        if !self.can_raise || rows.true_count() == batch.num_rows() {
-            return (self.evaluate)(batch);
+/// Each batch gets a slice of one column, which grows to the longest.
+fn repeating(value: ArrayRef) -> Evaluator {
+    let repeated = Mutex::new(value);
+    Box::new(move |batch| {
+        let mut repeated = repeated.lock();
+        if repeated.len() < batch.num_rows() {
+            *repeated = take(&*repeated, &UInt32Array::from_value(0, batch.num_rows()), None)?;
         }
-        let values = (self.evaluate)(&filter_record_batch(batch, rows)?)?;
-        let mut positions = 0..;
-        let positions: UInt32Array =
-            rows.values().iter().map(|chosen| chosen.then(|| positions.next()).flatten()).collect();
-        Ok(take(&values, &positions, None)?)
-    }
+        Ok(repeated.slice(0, batch.num_rows()))
+    })
 }
 
 /// Compiles expressions over batches with these columns.
@@ -89,13 +77,8 @@ impl Compiler<'_> {
                 let at = at.ok_or_else(|| Error::internal(format!("the plan has lost column {}", column.name)))?;
                 return Ok(Box::new(move |batch| Ok(batch.column(at).clone())));
             }
-            Expr::Literal(ty, value) => {
-                let Some(value) = text::parse([value.as_deref()], ty) else {
-                    return declined(format!("constant {expr}"));
-                };
-                return Ok(Box::new(move |batch| {
-                    Ok(take(&value, &UInt32Array::from_value(0, batch.num_rows()), None)?)
-                }));
+            Expr::Literal(..) => {
+                return constant(expr).map(repeating).map_or_else(|| declined(format!("constant {expr}")), Ok);
             }
             Expr::Call(call) => call,
         };
@@ -106,14 +89,14 @@ impl Compiler<'_> {
         // A composite value is null if all its fields are.
         let is_composite = || matches!(call.args[0].ty().kind(), Kind::Spelled | Kind::Pseudo);
         match &call.function {
-            Function::And => self.connective(&call.args, false),
-            Function::Or => self.connective(&call.args, true),
+            Function::And => Ok(connective(self.guarded(&call.args)?, false)),
+            Function::Or => Ok(connective(self.guarded(&call.args)?, true)),
             Function::Not => test(|value| Ok(not(value.as_boolean())?)),
-            Function::IsTrue => test(|value| Ok(is_true(value))),
+            Function::IsTrue => test(|value| Ok(BooleanArray::new(is_true(value), None))),
             Function::IsNull if !is_composite() => test(|value| Ok(is_null(value)?)),
             Function::IsNotNull if !is_composite() => test(|value| Ok(is_not_null(value)?)),
-            Function::Case => self.case(call),
-            Function::Coalesce => self.coalesce(&call.args),
+            Function::Case => Ok(case(self.guarded(&call.args)?, call.ty.kind().arrow())),
+            Function::Coalesce => Ok(coalesce(self.guarded(&call.args)?, call.ty.kind().arrow())),
             _ => {
                 let (kernel, operands) = kernel(call)?;
                 let operands: Vec<_> = operands.iter().map(|operand| self.compile(operand)).collect::<Result<_>>()?;
@@ -125,49 +108,12 @@ impl Compiler<'_> {
     }
 
     fn guarded(&self, exprs: &[Expr]) -> Result<Vec<Guarded>> {
-        exprs.iter().map(|expr| Ok(Guarded { evaluate: self.compile(expr)?, can_raise: can_raise(expr) })).collect()
-    }
-
-    /// `deciding` is the value of a term that settles the result.
-    fn connective(&self, terms: &[Expr], deciding: bool) -> Result<Evaluator> {
-        let terms = self.guarded(terms)?;
-        Ok(Box::new(move |batch| {
-            terms[1..].iter().try_fold((terms[0].evaluate)(batch)?, |so_far, term| {
-                let decided =
-                    if deciding { is_true(&so_far) } else { is_true(&(Arc::new(not(so_far.as_boolean())?) as _)) };
-                let next = term.on(batch, &not(&decided)?)?;
-                Ok(Arc::new(if deciding { or_kleene } else { and_kleene }(so_far.as_boolean(), next.as_boolean())?)
-                    as _)
-            })
-        }))
-    }
-
-    fn case(&self, call: &Call) -> Result<Evaluator> {
-        let (parts, ty) = (self.guarded(&call.args)?, call.ty.kind().arrow());
-        Ok(Box::new(move |batch| {
-            let (mut open, mut result) =
-                (BooleanArray::from(vec![true; batch.num_rows()]), new_null_array(&ty, batch.num_rows()));
-            for branch in parts.chunks(2) {
-                let (taken, value) = match branch {
-                    [condition, value] => (and_kleene(&open, &is_true(&condition.on(batch, &open)?))?, value),
-                    _ => (open.clone(), &branch[0]),
-                };
-                if taken.true_count() > 0 {
-                    result = zip(&taken, &value.on(batch, &taken)?, &result)?;
-                    open = and_kleene(&open, &not(&taken)?)?;
-                }
-            }
-            Ok(result)
-        }))
-    }
-
-    fn coalesce(&self, values: &[Expr]) -> Result<Evaluator> {
-        let values = self.guarded(values)?;
-        Ok(Box::new(move |batch| {
-            values[1..].iter().try_fold((values[0].evaluate)(batch)?, |so_far, next| {
-                let missing = is_null(&so_far)?;
-                Ok(if so_far.null_count() == 0 { so_far } else { zip(&missing, &next.on(batch, &missing)?, &so_far)? })
-            })
-        }))
+        let guard = |expr: &Expr| {
+            let ids = expr.columns();
+            let used = self.0.iter().positions(|column| ids.contains(&column.id)).collect_vec();
+            let columns = used.iter().map(|at| self.0[*at].clone()).collect_vec();
+            Ok(Guarded::new(expr, Compiler(&columns).compile(expr)?, used))
+        };
+        exprs.iter().map(guard).collect()
     }
 }

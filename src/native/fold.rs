@@ -6,15 +6,15 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Array};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, FieldRef, Float64Type};
-use arrow::row::{RowConverter, SortField};
 use datafusion_common::{Result, ScalarValue, not_impl_err};
 use datafusion_expr::function::{AccumulatorArgs, StateFieldsArgs};
 use datafusion_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, Signature, Volatility};
 
-use super::arithmetic::{float_step, numbers, packed};
+use super::kernels::arithmetic::float_step;
 use crate::types::binary::{ColumnBuilder, write_value};
-use crate::types::key::order_key;
+use crate::types::key::{order_key, widened};
 use crate::types::numeric::Numeric;
+use crate::types::numeric::column::{Numbers, Short, from_numbers};
 use crate::types::{Kind, Type};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -46,11 +46,11 @@ struct Folding {
 impl Folding {
     fn groups(&self) -> Groups {
         let states = match (self.fold, self.ty.kind()) {
-            (Fold::Sum, Kind::Numeric) => States::Numbers(Vec::new()),
+            (_, Kind::Numeric) => States::Numbers(Vec::new()),
             (Fold::Sum, _) => States::Floats(Vec::new()),
             _ => States::Picks(Vec::new()),
         };
-        Groups { fold: self.fold, ty: self.ty.clone(), states }
+        Groups { fold: self.fold, ty: self.ty.clone(), states, filled: 0, picked_bytes: 0 }
     }
 }
 
@@ -84,11 +84,17 @@ impl AggregateUDFImpl for Folding {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 struct Pick {
     key: Vec<u8>,
     /// In PostgreSQL's binary form.
     value: Vec<u8>,
+}
+
+impl Pick {
+    fn size(&self) -> usize {
+        self.key.capacity() + self.value.capacity()
+    }
 }
 
 #[derive(Debug)]
@@ -103,66 +109,121 @@ struct Groups {
     fold: Fold,
     ty: Type,
     states: States,
+    /// How many of the groups have a value. Sums do not count them.
+    filled: usize,
+    picked_bytes: usize,
 }
 
-fn sum<T: Clone>(
-    sums: &mut Vec<Option<T>>,
-    values: impl Iterator<Item = Option<T>>,
-    (groups, count): (&[usize], usize),
-    add: impl Fn(&T, &T) -> crate::Result<T>,
+/// Visits each row that is not null, with its group.
+#[inline]
+fn for_each_value(
+    values: &ArrayRef,
+    groups: &[usize],
+    mut visit: impl FnMut(usize, usize) -> crate::Result<()>,
 ) -> crate::Result<()> {
-    sums.resize(count, None);
-    for (value, group) in values.zip(groups) {
-        match (&mut sums[*group], value) {
-            (Some(sum), Some(value)) => *sum = add(sum, &value)?,
-            (empty @ None, value) => *empty = value,
-            _ => {}
-        }
+    match values.nulls() {
+        Some(nulls) => nulls.valid_indices().try_for_each(|row| visit(row, groups[row])),
+        None => groups.iter().enumerate().try_for_each(|(row, group)| visit(row, *group)),
     }
-    Ok(())
+}
+
+fn sum_numbers(sums: &mut [Option<Numeric>], values: &ArrayRef, groups: &[usize]) -> crate::Result<()> {
+    #[inline(never)]
+    fn add_exactly(sum: &mut Option<Numeric>, numbers: Numbers, row: usize) -> crate::Result<()> {
+        *sum = Some(if let Some(sum) = sum { sum.plus(&numbers.at(row))? } else { numbers.at(row) });
+        Ok(())
+    }
+    let (numbers, views) = (Numbers::of(values), Numbers::of(values).views());
+    for_each_value(values, groups, |row, group| match &mut sums[group] {
+        Some(Numeric::Small(sum, scale))
+            if Short::has_scale(views[row], *scale)
+                && let Some(next) = sum.checked_add(Short::digits_in(views[row]).into()) =>
+        {
+            *sum = next;
+            Ok(())
+        }
+        sum => add_exactly(sum, numbers, row),
+    })
 }
 
 impl Groups {
     fn add(&mut self, values: &ArrayRef, groups: &[usize], count: usize) -> crate::Result<()> {
-        let kind = self.ty.kind();
-        let picks = match &mut self.states {
-            States::Numbers(sums) => return sum(sums, numbers(values), (groups, count), Numeric::plus),
-            States::Floats(sums) => {
-                let values = cast(values, &DataType::Float64)?;
-                return sum(sums, values.as_primitive::<Float64Type>().iter(), (groups, count), |a, b| {
-                    float_step(b'+', *a, *b, kind)
-                });
+        let (fold, kind, filled) = (self.fold, self.ty.kind(), &mut self.filled);
+        if fold == Fold::Any && *filled == count {
+            return Ok(());
+        }
+        match &mut self.states {
+            States::Numbers(states) => {
+                states.resize(count, None);
+                if fold == Fold::Sum {
+                    return sum_numbers(states, values, groups);
+                }
+                let numbers = Numbers::of(values);
+                for_each_value(values, groups, |row, group| {
+                    let number = numbers.at(row);
+                    if states[group].as_ref().is_none_or(|best| fold == Fold::Extreme(number.compare(best))) {
+                        *filled += usize::from(states[group].replace(number).is_none());
+                    }
+                    Ok(())
+                })
             }
-            States::Picks(picks) => picks,
-        };
-        picks.resize(count, None);
-        let keys = (self.fold != Fold::Any).then(|| order_key(values, &self.ty)).transpose()?;
-        let keys = keys
-            .map(|keys| RowConverter::new(vec![SortField::new(keys.data_type().clone())])?.convert_columns(&[keys]))
-            .transpose()?;
-        for (row, group) in groups.iter().enumerate().filter(|(row, _)| values.is_valid(*row)) {
-            let key = keys.as_ref().map_or(&[][..], |keys| keys.row(row).data());
-            if picks[*group].as_ref().is_none_or(|pick| self.fold == Fold::Extreme(key.cmp(&pick.key))) {
-                let mut value = Vec::new();
-                write_value(values, row, kind, &mut value);
-                picks[*group] = Some(Pick { key: key.to_vec(), value });
+            States::Floats(sums) => {
+                sums.resize(count, None);
+                let floats = cast(values, &DataType::Float64)?;
+                let floats = floats.as_primitive::<Float64Type>().values();
+                for_each_value(values, groups, |row, group| {
+                    let sum = sums[group].map_or(Ok(floats[row]), |sum| float_step(b'+', sum, floats[row], kind));
+                    sums[group] = Some(sum.map_err(|fault| fault())?);
+                    Ok(())
+                })
+            }
+            States::Picks(picks) => {
+                picks.resize(count, None);
+                let mut offer = |row: usize, group: usize, key: &[u8]| {
+                    if picks[group]
+                        .as_ref()
+                        .is_none_or(|pick| fold != Fold::Any && fold == Fold::Extreme(key.cmp(&pick.key)))
+                    {
+                        *filled += usize::from(picks[group].is_none());
+                        let pick = picks[group].get_or_insert_default();
+                        self.picked_bytes -= pick.size();
+                        key.clone_into(&mut pick.key);
+                        pick.value.clear();
+                        write_value(values, row, kind, &mut pick.value);
+                        self.picked_bytes += pick.size();
+                    }
+                    Ok(())
+                };
+                if fold == Fold::Any {
+                    return for_each_value(values, groups, |row, group| offer(row, group, &[]));
+                }
+                let keys = order_key(values, &self.ty)?;
+                if let Some(keys) = keys.as_binary_view_opt() {
+                    return for_each_value(values, groups, |row, group| offer(row, group, keys.value(row)));
+                }
+                let keys = widened(&keys)?;
+                for_each_value(values, groups, |row, group| {
+                    offer(row, group, &(keys.value(row) ^ i64::MIN).to_be_bytes())
+                })
             }
         }
-        Ok(())
     }
 
     fn take(&mut self, emit: EmitTo) -> crate::Result<ArrayRef> {
-        match &mut self.states {
-            States::Numbers(sums) => packed(emit.take_needed(sums).into_iter().map(|sum| sum.map(Ok))),
-            States::Floats(sums) => Ok(cast(&Float64Array::from(emit.take_needed(sums)), &self.ty.kind().arrow())?),
+        let results = match &mut self.states {
+            States::Numbers(sums) => from_numbers(emit.take_needed(sums).into_iter().map(|sum| sum.map(Ok)))?,
+            States::Floats(sums) => cast(&Float64Array::from(emit.take_needed(sums)), &self.ty.kind().arrow())?,
             States::Picks(picks) => {
                 let mut column = ColumnBuilder::new(self.ty.kind());
-                emit.take_needed(picks)
-                    .iter()
-                    .try_for_each(|pick| column.push(pick.as_ref().map(|pick| &pick.value[..])))?;
-                column.finish()
+                for pick in emit.take_needed(picks) {
+                    self.picked_bytes -= pick.as_ref().map_or(0, Pick::size);
+                    column.push(pick.as_ref().map(|pick| &pick.value[..]))?;
+                }
+                column.finish()?
             }
-        }
+        };
+        self.filled = self.filled.saturating_sub(results.len() - results.null_count());
+        Ok(results)
     }
 }
 
@@ -194,11 +255,10 @@ impl GroupsAccumulator for Groups {
     }
 
     fn size(&self) -> usize {
-        // A pick's two allocations are taken to be small.
         match &self.states {
             States::Numbers(sums) => sums.capacity() * size_of::<Option<Numeric>>(),
             States::Floats(sums) => sums.capacity() * size_of::<Option<f64>>(),
-            States::Picks(picks) => picks.capacity() * 2 * size_of::<Option<Pick>>(),
+            States::Picks(picks) => picks.capacity() * size_of::<Option<Pick>>() + self.picked_bytes,
         }
     }
 }

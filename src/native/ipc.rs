@@ -1,24 +1,65 @@
 //! One batch as a whole Arrow IPC stream, so that it can be read on its own.
+//!
+//! Views are wide, and may point into buffers that hold much else. They travel as decimals or as plain bytes.
 
-use arrow::array::RecordBatch;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, Decimal64Array, RecordBatch};
 use arrow::buffer::Buffer;
+use arrow::compute::cast;
+use arrow::datatypes::{DECIMAL64_MAX_PRECISION, DataType, Decimal64Type, Schema};
 use arrow::ipc::MetadataVersion;
 use arrow::ipc::reader::StreamDecoder;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 
 use crate::error::{Error, Result};
+use crate::types::binary::batch_of;
+use crate::types::numeric::column::{Numbers, from_digits};
 
 const ALIGNMENT: usize = 8;
 
+/// Any values that look like short numerics of one scale come back the same, whatever their type is.
+fn narrowed(column: &ArrayRef) -> Result<ArrayRef> {
+    if *column.data_type() != DataType::BinaryView {
+        return Ok(column.clone());
+    }
+    Ok(match Numbers::of(column).to_digits().filter(|(_, scale)| *scale <= DECIMAL64_MAX_PRECISION.into()) {
+        Some((digits, scale)) => {
+            let decimals = Decimal64Array::new(digits.into(), column.nulls().cloned());
+            Arc::new(decimals.with_precision_and_scale(DECIMAL64_MAX_PRECISION, scale as i8)?)
+        }
+        None => cast(column, &DataType::Binary)?,
+    })
+}
+
+fn restored(column: &ArrayRef) -> Result<ArrayRef> {
+    Ok(match column.data_type() {
+        DataType::Decimal64(_, scale) => {
+            let digits = column.as_primitive::<Decimal64Type>().values();
+            from_digits(digits.iter().copied(), *scale as u32, column.nulls().cloned())
+        }
+        DataType::Binary => cast(column, &DataType::BinaryView)?,
+        _ => column.clone(),
+    })
+}
+
+fn converted(batch: &RecordBatch, convert: fn(&ArrayRef) -> Result<ArrayRef>) -> Result<RecordBatch> {
+    let columns = batch.columns().iter().map(convert).collect::<Result<Vec<_>>>()?;
+    let fields = batch.schema_ref().fields().iter().zip(&columns);
+    let fields = fields.map(|(field, column)| (**field).clone().with_data_type(column.data_type().clone()));
+    batch_of(Arc::new(Schema::new(fields.collect::<Vec<_>>())), columns, batch.num_rows())
+}
+
 pub fn encode(batch: &RecordBatch) -> Result<Vec<u8>> {
-    let options = IpcWriteOptions::try_new(ALIGNMENT, false, MetadataVersion::V5)?;
-    let mut writer = StreamWriter::try_new_with_options(Vec::new(), &batch.schema(), options)?;
-    writer.write(batch)?;
+    let (batch, options) =
+        (converted(batch, narrowed)?, IpcWriteOptions::try_new(ALIGNMENT, false, MetadataVersion::V5)?);
+    let bytes = Vec::with_capacity(super::size_of_rows(&batch) + 256 * (batch.num_columns() + 1));
+    let mut writer = StreamWriter::try_new_with_options(bytes, &batch.schema(), options)?;
+    writer.write(&batch)?;
     Ok(writer.into_inner()?)
 }
 
 pub fn decode(bytes: Vec<u8>) -> Result<RecordBatch> {
-    StreamDecoder::new()
-        .decode(&mut Buffer::from_vec(bytes))?
-        .ok_or_else(|| Error::protocol("an Arrow stream holds no batch"))
+    let batch = StreamDecoder::new().decode(&mut Buffer::from_vec(bytes))?;
+    converted(&batch.ok_or_else(|| Error::protocol("an Arrow stream holds no batch"))?, restored)
 }

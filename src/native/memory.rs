@@ -6,9 +6,12 @@
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use datafusion_common::{Result, resources_err};
 use datafusion_execution::memory_pool::{MemoryPool, MemoryReservation};
+
+use crate::types::binary::batch_of;
+use crate::types::bytes;
 
 const LARGEST_ALLOWANCE: usize = 8 << 20;
 const SMALLEST_ALLOWANCE: usize = 2 << 20;
@@ -19,9 +22,22 @@ pub struct Memory {
     used: AtomicUsize,
 }
 
-/// What a batch's rows take, without the rest of any buffer that it shares.
+/// What a column's values take, without the rest of any buffer that it shares.
+pub fn size_of_column(column: &ArrayRef) -> usize {
+    match column.as_binary_view_opt() {
+        Some(values) if values.data_buffers().is_empty() => values.views().inner().len(),
+        Some(values) => values.views().inner().len() + values.total_buffer_bytes_used(),
+        None => column.to_data().get_slice_memory_size().unwrap_or(0),
+    }
+}
+
 pub fn size_of_rows(batch: &RecordBatch) -> usize {
-    batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum()
+    batch.columns().iter().map(size_of_column).sum()
+}
+
+/// A batch that is to be kept, without the bulk of any text that it shares with others.
+pub fn compacted(batch: RecordBatch) -> crate::Result<RecordBatch> {
+    batch_of(batch.schema(), batch.columns().iter().map(bytes::compacted).collect(), batch.num_rows())
 }
 
 impl Memory {

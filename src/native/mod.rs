@@ -3,7 +3,7 @@
 //! Anything whose result could differ from PostgreSQL's is declined with a reason, and then runs there.
 
 mod aggregate;
-mod arithmetic;
+mod branching;
 mod bridge;
 mod expr;
 mod fold;
@@ -13,6 +13,7 @@ mod memory;
 mod operators;
 mod spilling_join;
 pub mod spool;
+mod window;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -31,16 +32,18 @@ pub use memory::size_of_rows;
 use spilling_join::SpillingJoin;
 pub use spilling_join::pick;
 use spool::Spool;
+use window::NativeWindow;
 
 pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 /// Why an operator cannot run natively, if it cannot.
 pub fn obstacle(plan: &Plan) -> Option<String> {
-    if matches!(plan.op, Op::Union { .. }) {
-        return None;
-    }
-    let nothing = plan.inputs.iter().map(|_| stream::empty().boxed()).collect();
-    operators::lower(plan, nothing).err().map(|error| error.message)
+    let refusal = match &plan.op {
+        Op::Union { .. } => None,
+        Op::Window(window) => NativeWindow::new(window, plan.inputs[0].columns()).err(),
+        _ => operators::lower(plan, plan.inputs.iter().map(|_| stream::empty().boxed()).collect()).err(),
+    };
+    refusal.map(|error| error.message)
 }
 
 /// The memory and the disk space that a node's native operators share.
@@ -82,6 +85,7 @@ impl Executor {
                 let arms: Vec<_> = inputs.into_iter().zip(&plan.inputs).zip(arms).map(arm).collect::<Result<_>>()?;
                 Ok(stream::iter(arms).flatten().boxed())
             }
+            Op::Window(window) => NativeWindow::new(window, plan.inputs[0].columns())?.run(inputs.remove(0), self),
             _ => bridge::execute(operators::lower(plan, inputs)?, &plan.columns(), &self.context),
         }
     }

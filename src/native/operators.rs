@@ -18,6 +18,7 @@ use itertools::Itertools;
 
 use super::bridge::{Operator, source};
 use super::expr::{Compiler, declined};
+use super::memory::compacted;
 use super::{Batches, aggregate};
 use crate::error::{Error, Result};
 use crate::plan::*;
@@ -27,7 +28,10 @@ use crate::types::{schema_of, text};
 /// A larger limit sorts everything, which can spill.
 const LARGEST_TOP_N: usize = 100_000;
 
-pub fn lower(plan: &Plan, inputs: Vec<Batches>) -> Result<Operator> {
+pub fn lower(plan: &Plan, mut inputs: Vec<Batches>) -> Result<Operator> {
+    if matches!(plan.op, Op::Sort(_)) {
+        inputs = inputs.into_iter().map(|rows| rows.map(|batch| compacted(batch?)).boxed()).collect();
+    }
     let columns = plan.inputs.iter().map(Plan::columns).collect_vec();
     let inputs: Vec<_> =
         inputs.into_iter().zip(&columns).map(|(rows, columns)| source(vec![rows], columns)).try_collect()?;
@@ -40,7 +44,6 @@ pub fn lower(plan: &Plan, inputs: Vec<Batches>) -> Result<Operator> {
         (Op::Aggregate(aggregate), [input]) => aggregate::lower(aggregate, input.clone(), &columns[0]),
         (Op::Sort(order), [input]) => sort(order, input.clone(), &columns[0]),
         (Op::Join(on), _) => join(on, &inputs, &columns),
-        (Op::Window(_), _) => declined("window functions"),
         (Op::Expand(_), _) => declined("set-returning functions"),
         _ => declined("recursion"),
     }
@@ -56,7 +59,7 @@ pub fn pick(rows: Batches, columns: &[Column], wanted: &[Column]) -> Result<Oper
     project(source(vec![rows], columns)?, columns, &wanted.iter().map(Column::expr).collect_vec())
 }
 
-fn values(columns: &[Column], rows: &[Vec<Expr>]) -> Result<Operator> {
+pub fn values(columns: &[Column], rows: &[Vec<Expr>]) -> Result<Operator> {
     let literals = rows.iter().flatten().all(Expr::is_literal);
     let array = |(at, column): (usize, &Column)| {
         text::parse(rows.iter().map(|row| row[at].as_text()), &column.ty).filter(|_| literals)
@@ -67,14 +70,13 @@ fn values(columns: &[Column], rows: &[Vec<Expr>]) -> Result<Operator> {
     source(vec![stream::iter([batch_of(schema_of(kinds_of(columns)), arrays, rows.len())]).boxed()], columns)
 }
 
+pub fn sort_key(key: &SortKey, columns: &[Column]) -> Result<PhysicalSortExpr> {
+    let options = SortOptions::new(key.descending, key.nulls_first);
+    Ok(PhysicalSortExpr::new(Compiler(columns).order_key(&key.expr)?, options))
+}
+
 fn ordering(keys: &[SortKey], columns: &[Column]) -> Result<Option<LexOrdering>> {
-    let key = |key: &SortKey| {
-        Ok(PhysicalSortExpr::new(
-            Compiler(columns).order_key(&key.expr)?,
-            SortOptions::new(key.descending, key.nulls_first),
-        ))
-    };
-    Ok(LexOrdering::new(keys.iter().map(key).collect::<Result<Vec<_>>>()?))
+    Ok(LexOrdering::new(keys.iter().map(|key| sort_key(key, columns)).collect::<Result<Vec<_>>>()?))
 }
 
 pub fn merge(inputs: Vec<Batches>, columns: &[Column], order: &[SortKey]) -> Result<Operator> {

@@ -11,7 +11,7 @@ use datafusion_physical_expr::PhysicalExprRef;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::expr::Compiler;
-use super::memory::size_of_rows;
+use super::memory::{compacted, size_of_rows};
 use super::spool::Spool;
 use super::{Batches, Executor, bridge, operators};
 use crate::error::Result;
@@ -65,7 +65,7 @@ impl SpillingJoin {
         let (memory, mut batches, mut is_all) = (self.executor.reserve("join"), Vec::new(), true);
         while is_all && let Some(batch) = rows.try_next().await? {
             is_all = memory.try_grow(2 * size_of_rows(&batch) + TABLE_BYTES_PER_ROW * batch.num_rows()).is_ok();
-            batches.push(batch);
+            batches.push(compacted(batch)?);
         }
         // The join accounts for the rows itself as it takes them.
         Ok((

@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tempfile::NamedTempFile;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::memory::size_of_rows;
+use super::memory::{compacted, size_of_rows};
 use super::{Batches, ipc};
 use crate::error::{Error, Result, state};
 
@@ -63,7 +63,7 @@ impl Spool {
     pub fn push(&mut self, batch: RecordBatch) -> Result<()> {
         let (end, size) = (self.rows() + batch.num_rows(), size_of_rows(&batch));
         let fits = self.memory.size() + size < self.most_in_memory && self.memory.try_grow(size).is_ok();
-        let stored = if fits { Stored::Memory(batch) } else { self.write(&batch)? };
+        let stored = if fits { Stored::Memory(compacted(batch)?) } else { self.write(&batch)? };
         self.batches.push(stored);
         self.ends.push(end);
         Ok(())
@@ -124,7 +124,7 @@ impl Spool {
             let batch = self.batch(at)?;
             if matches!(self.batches[at], Stored::Memory(_)) {
                 self.batches[at] = Stored::File(0..0, 0);
-                self.memory.shrink(size_of_rows(&batch));
+                self.memory.shrink(size_of_rows(&batch).min(self.memory.size()));
             }
             Ok(batch)
         };

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, BinaryArray, BooleanArray, NullBufferBuilder, RecordBatch, RecordBatchOptions, make_array,
+    Array, ArrayRef, AsArray, BooleanArray, NullBufferBuilder, RecordBatch, RecordBatchOptions, make_array,
 };
-use arrow::buffer::{Buffer, MutableBuffer, OffsetBuffer};
+use arrow::buffer::{Buffer, MutableBuffer};
 use arrow::datatypes::{Float32Type, Float64Type, Int16Type, Int32Type, Int64Type, SchemaRef};
 
+use super::bytes::BytesBuilder;
 use super::numeric::Numeric;
+use super::numeric::column::Numbers;
 use super::{Kind, schema_of};
 use crate::error::{Error, Result, state};
 
@@ -24,43 +26,6 @@ fn malformed() -> Error {
     Error::new(state::BAD_COPY_FILE_FORMAT, "incorrect binary data format")
 }
 
-/// Builds a variable-width column from values that are written in place.
-pub struct BytesBuilder {
-    offsets: Vec<i32>,
-    bytes: Vec<u8>,
-    nulls: NullBufferBuilder,
-}
-
-impl Default for BytesBuilder {
-    fn default() -> Self {
-        Self { offsets: vec![0], bytes: Vec::new(), nulls: NullBufferBuilder::new(0) }
-    }
-}
-
-impl BytesBuilder {
-    #[inline]
-    pub fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
-        write(&mut self.bytes);
-        self.offsets.push(self.bytes.len() as i32);
-        self.nulls.append_non_null();
-    }
-
-    pub fn push_null(&mut self) {
-        self.offsets.push(self.bytes.len() as i32);
-        self.nulls.append_null();
-    }
-
-    pub fn finish(mut self) -> Result<ArrayRef> {
-        if i32::try_from(self.bytes.len()).is_err() {
-            return Err(Error::new(state::PROGRAM_LIMIT_EXCEEDED, "a batch of values exceeds 2 GB"));
-        }
-        // Arrays are accounted by capacity, and may be kept for a whole join.
-        self.bytes.shrink_to_fit();
-        let offsets = OffsetBuffer::new(self.offsets.into());
-        Ok(Arc::new(BinaryArray::try_new(offsets, self.bytes.into(), self.nulls.finish())?))
-    }
-}
-
 /// Builds a column from values in PostgreSQL's binary form.
 pub enum ColumnBuilder {
     Fixed { kind: Kind, width: usize, values: MutableBuffer, nulls: NullBufferBuilder },
@@ -70,10 +35,16 @@ pub enum ColumnBuilder {
 
 impl ColumnBuilder {
     pub fn new(kind: Kind) -> Self {
+        Self::with_capacity(kind, 0)
+    }
+
+    fn with_capacity(kind: Kind, rows: usize) -> Self {
         match kind.arrow().primitive_width().or((kind == Kind::Bool).then_some(1)) {
-            Some(width) => Self::Fixed { kind, width, values: MutableBuffer::new(0), nulls: NullBufferBuilder::new(0) },
-            None if kind == Kind::Numeric => Self::Numeric(BytesBuilder::default()),
-            None => Self::Bytes(BytesBuilder::default()),
+            Some(width) => {
+                Self::Fixed { kind, width, values: MutableBuffer::new(rows * width), nulls: NullBufferBuilder::new(0) }
+            }
+            None if kind == Kind::Numeric => Self::Numeric(BytesBuilder::with_capacity(rows)),
+            None => Self::Bytes(BytesBuilder::with_capacity(rows)),
         }
     }
 
@@ -95,10 +66,9 @@ impl ColumnBuilder {
                 nulls.append_null();
             }
             (Self::Numeric(builder), Some(value)) => {
-                let number = Numeric::from_wire(value).ok_or_else(malformed)?;
-                builder.push(|out| number.pack(out));
+                builder.push_number(&Numeric::from_wire(value).ok_or_else(malformed)?);
             }
-            (Self::Bytes(builder), Some(value)) => builder.push(|out| out.extend_from_slice(value)),
+            (Self::Bytes(builder), Some(value)) => builder.push_bytes(value),
             (Self::Numeric(builder) | Self::Bytes(builder), None) => builder.push_null(),
         }
         Ok(())
@@ -109,7 +79,8 @@ impl ColumnBuilder {
             Self::Fixed { kind: Kind::Bool, values, mut nulls, .. } => {
                 Ok(Arc::new(BooleanArray::new(values.iter().map(|byte| *byte != 0).collect(), nulls.finish())))
             }
-            Self::Fixed { kind, width, values, mut nulls } => {
+            Self::Fixed { kind, width, mut values, mut nulls } => {
+                values.shrink_to_fit();
                 let data = arrow::array::ArrayData::builder(kind.arrow()).len(values.len() / width);
                 Ok(make_array(data.add_buffer(Buffer::from(values)).nulls(nulls.finish()).build()?))
             }
@@ -175,7 +146,9 @@ impl RowDecoder {
         if self.rows == 0 {
             return Ok(None);
         }
-        let fresh = self.kinds.iter().copied().map(ColumnBuilder::new).collect();
+        // After a full batch, another is likely.
+        let expected = if self.is_full() { self.rows } else { 0 };
+        let fresh = self.kinds.iter().map(|kind| ColumnBuilder::with_capacity(*kind, expected)).collect();
         let columns = std::mem::replace(&mut self.columns, fresh).into_iter().map(ColumnBuilder::finish);
         self.bytes = 0;
         batch_of(self.schema.clone(), columns.collect::<Result<_>>()?, std::mem::take(&mut self.rows)).map(Some)
@@ -193,8 +166,8 @@ pub fn write_value(array: &dyn Array, row: usize, kind: Kind, out: &mut Vec<u8>)
         }
         Kind::Float4 => out.extend(array.as_primitive::<Float32Type>().value(row).to_be_bytes()),
         Kind::Float8 => out.extend(array.as_primitive::<Float64Type>().value(row).to_be_bytes()),
-        Kind::Numeric => Numeric::unpack(array.as_binary::<i32>().value(row)).write_wire(out),
-        _ => out.extend_from_slice(array.as_binary::<i32>().value(row)),
+        Kind::Numeric => Numbers::of(array).at(row).write_wire(out),
+        _ => out.extend_from_slice(array.as_binary_view().value(row)),
     }
 }
 

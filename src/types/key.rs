@@ -4,19 +4,15 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Int32Array, Int64Array};
 use arrow::compute::cast;
-use arrow::datatypes::{DataType, Float64Type, Int64Type};
+use arrow::datatypes::{DataType, Float64Type, Int16Type, Int32Type, Int64Type};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::binary::BytesBuilder;
+use super::bytes::{map_bytes, trimmed};
 use super::numeric::Numeric;
-use super::{Kind, Type};
+use super::{Kind, Type, calendar};
 use crate::error::{Error, Result};
 
-const MICROS_PER_DAY: i128 = 86_400_000_000;
-
-pub fn without_trailing_blanks(text: &[u8]) -> &[u8] {
-    &text[..text.iter().rposition(|byte| *byte != b' ').map_or(0, |last| last + 1)]
-}
+const MICROS_PER_DAY: i128 = calendar::MICROS_PER_DAY as i128;
 
 /// An integer that orders as PostgreSQL orders floats: one zero, and one NaN above everything.
 #[inline]
@@ -28,22 +24,20 @@ pub fn float_key(value: f64) -> i64 {
     bits ^ ((bits >> 63) & i64::MAX)
 }
 
-pub fn map_bytes(array: &dyn Array, mut write: impl FnMut(&[u8], &mut Vec<u8>)) -> Result<ArrayRef> {
-    let mut builder = BytesBuilder::default();
-    for value in array.as_binary::<i32>() {
-        match value {
-            Some(value) => builder.push(|out| write(value, out)),
-            None => builder.push_null(),
-        }
-    }
-    builder.finish()
-}
-
 /// An interval's length, with months of 30 days and days of 24 hours.
 fn write_interval_key(value: &[u8], out: &mut Vec<u8>) {
     let packed = value.try_into().map_or(0, i128::from_be_bytes);
     let (micros, days, months) = (packed >> 64, i128::from((packed >> 32) as i32), i128::from(packed as i32));
     out.extend((((months * 30 + days) * MICROS_PER_DAY + micros) ^ i128::MIN).to_be_bytes());
+}
+
+/// A column of any integers or booleans, in 64 bits.
+pub fn widened(array: &dyn Array) -> Result<Int64Array> {
+    Ok(match array.data_type() {
+        DataType::Int16 => array.as_primitive::<Int16Type>().unary(i64::from),
+        DataType::Int32 => array.as_primitive::<Int32Type>().unary(i64::from),
+        _ => cast(array, &DataType::Int64)?.as_primitive().clone(),
+    })
 }
 
 /// The Arrow type of [`equality_key`].
@@ -54,13 +48,13 @@ pub fn equality_key_type(kind: Kind) -> DataType {
 /// Values that are equal exactly where the originals are.
 pub fn equality_key(array: &ArrayRef, kind: Kind) -> Result<ArrayRef> {
     match kind {
-        Kind::Int2 | Kind::Int4 | Kind::Date => Ok(cast(array, &DataType::Int64)?),
+        Kind::Int2 | Kind::Int4 | Kind::Date => Ok(Arc::new(widened(array)?)),
         Kind::Float4 | Kind::Float8 => {
             let wide = cast(array, &DataType::Float64)?;
             Ok(Arc::new(wide.as_primitive::<Float64Type>().unary::<_, Int64Type>(float_key)))
         }
         Kind::Numeric => map_bytes(array, |value, out| Numeric::unpack(value).write_key(out)),
-        Kind::Char => map_bytes(array, |value, out| out.extend_from_slice(without_trailing_blanks(value))),
+        Kind::Char => Ok(trimmed(array)),
         Kind::Interval => map_bytes(array, write_interval_key),
         _ => Ok(array.clone()),
     }
@@ -80,7 +74,7 @@ pub fn order_key(array: &ArrayRef, ty: &Type) -> Result<ArrayRef> {
         Some(position) => Ok(position as i32),
         None => Err(Error::internal(format!("enum {} changed while the query ran", ty.name()))),
     };
-    let positions = array.as_binary::<i32>().iter().map(|label| label.map(position).transpose());
+    let positions = array.as_binary_view().iter().map(|label| label.map(position).transpose());
     Ok(Arc::new(positions.collect::<Result<Int32Array>>()?))
 }
 
@@ -97,15 +91,16 @@ pub fn hash_rows<'a>(keys: impl IntoIterator<Item = (&'a ArrayRef, Kind)>, rows:
     let mut hashes = vec![0; rows];
     for (array, kind) in keys {
         let key = equality_key(array, kind)?;
-        if let Some(values) = key.as_binary_opt::<i32>() {
+        if let Some(values) = key.as_binary_view_opt() {
             for (hash, value) in hashes.iter_mut().zip(values) {
                 *hash = value.map_or(*hash, |value| xxh3_64_with_seed(value, *hash));
             }
         } else {
-            let integers = cast(&key, &DataType::Int64)?;
-            let integers: &Int64Array = integers.as_primitive();
-            for (hash, value) in hashes.iter_mut().zip(integers) {
-                *hash = value.map_or(*hash, |value| hash_integer(value, *hash));
+            let integers = widened(&key)?;
+            for (row, (hash, value)) in hashes.iter_mut().zip(integers.values()).enumerate() {
+                if integers.is_valid(row) {
+                    *hash = hash_integer(*value, *hash);
+                }
             }
         }
     }

@@ -4,6 +4,8 @@
 //! knows nothing about travels in its binary form, or as text where that form embeds OIDs.
 
 pub mod binary;
+pub mod bytes;
+pub mod calendar;
 pub mod key;
 pub mod like;
 pub mod numeric;
@@ -87,7 +89,7 @@ impl Kind {
             Self::Int8 | Self::Time | Self::Timestamp | Self::TimestampTz => DataType::Int64,
             Self::Float4 => DataType::Float32,
             Self::Float8 => DataType::Float64,
-            _ => DataType::Binary,
+            _ => DataType::BinaryView,
         }
     }
 }

@@ -8,13 +8,12 @@ use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{Float32Type, Float64Type, Int16Type, Int32Type, Int64Type};
 use chrono::{Datelike, NaiveDate};
 
-use super::binary::{BytesBuilder, ColumnBuilder};
+use super::binary::ColumnBuilder;
+use super::bytes::BytesBuilder;
+use super::calendar::{EPOCH_DAY, Interval, MICROS_PER_DAY};
 use super::numeric::Numeric;
 use super::{Kind, Type};
 
-/// 2000-01-01, PostgreSQL's epoch, in days of the common era.
-const EPOCH_DAY: i32 = 730_120;
-const MICROS_PER_DAY: i64 = 86_400_000_000;
 const UUID_OID: u32 = 2950;
 
 /// The session settings that decide how values are printed.
@@ -67,7 +66,7 @@ fn write_float<F: ryu::Float + Into<f64>>(value: F, exponent_from: f64, out: &mu
 
 fn write_text(array: &dyn Array, row: usize, ty: &Type, style: TextStyle, out: &mut Vec<u8>) -> Option<()> {
     let long = || array.as_primitive::<Int64Type>().value(row);
-    let bytes = || array.as_binary::<i32>().value(row);
+    let bytes = || array.as_binary_view().value(row);
     match ty.kind() {
         Kind::Bool => out.write_all(if array.as_boolean().value(row) { b"t" } else { b"f" }).ok(),
         Kind::Int2 => write!(out, "{}", array.as_primitive::<Int16Type>().value(row)).ok(),
@@ -134,6 +133,29 @@ fn parse_time(text: &str) -> Option<i64> {
 fn parse_timestamp(text: &str) -> Option<i64> {
     let (date, time) = text.split_once(' ')?;
     Some(i64::from(parse_date(date)?) * MICROS_PER_DAY + parse_time(time)?)
+}
+
+/// Reads what PostgreSQL prints in the style `postgres`, as in `1 year 2 mons -3 days +04:05:06`.
+pub fn parse_interval(text: &str) -> Option<Interval> {
+    // In the style `sql_standard`, a leading sign that is the only one holds for all fields.
+    let (mut words, mut interval) = (text.split(' '), Interval::default());
+    if text.starts_with('-') && words.clone().count() > 2 && !text[1..].contains(['-', '+']) {
+        return None;
+    }
+    while let Some(amount) = words.next() {
+        match words.next().map(|unit| unit.strip_suffix('s').unwrap_or(unit)) {
+            Some("year") => interval.months = amount.parse::<i32>().ok()?.checked_mul(12)?,
+            Some("mon") => interval.months = interval.months.checked_add(amount.parse().ok()?)?,
+            Some("day") => interval.days = amount.parse().ok()?,
+            Some(_) => return None,
+            None => {
+                let (hours, rest) = amount.trim_start_matches(['-', '+']).split_once(':')?;
+                let micros = i64::from(hours.parse::<i32>().ok()?) * 3_600_000_000 + parse_time(&format!("00:{rest}"))?;
+                interval.micros = if amount.starts_with('-') { -micros } else { micros };
+            }
+        }
+    }
+    Some(interval)
 }
 
 fn parse_float<F: std::str::FromStr + Into<f64> + Copy>(text: &str) -> Option<F> {

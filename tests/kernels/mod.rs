@@ -2,11 +2,15 @@
 //!
 //! `KERNEL_SEED` chooses other random values.
 
+mod dates;
+mod numbers;
+mod strings;
 mod values;
+mod windows;
 
 use itertools::Itertools;
 
-use self::values::{FLOATS, INTEGERS, literals, types};
+use self::values::{literals, types};
 use crate::generator::dice::Dice;
 use crate::harness::{Client, assert_same_error, own_schema};
 
@@ -15,7 +19,7 @@ const FAILURE: &str = "
     CREATE FUNCTION failure(expression text, input anyelement) RETURNS text LANGUAGE plpgsql AS $$ BEGIN
       EXECUTE format('SELECT %s FROM (SELECT ($1).*) pair', expression) USING input;
       RETURN NULL;
-    EXCEPTION WHEN data_exception THEN RETURN SQLSTATE;
+    EXCEPTION WHEN data_exception OR feature_not_supported THEN RETURN SQLSTATE;
     END $$";
 
 struct Bench {
@@ -46,13 +50,19 @@ impl Bench {
         };
         let (xs, ys) = (literals(x, &self.dice), literals(y, &self.dice));
         let rows = xs.iter().cartesian_product(&ys).enumerate().map(|(id, (x, y))| format!("({id}, {x}, {y})"));
-        let create = format!("CREATE TABLE {table} (id integer, x {}, y {})", collated(x), collated(y));
-        self.oracle.run(&format!("{create}; INSERT INTO {table} VALUES {}", rows.format(", ")));
+        let columns = format!("(id integer, x {}, y {})", collated(x), collated(y));
+        self.filled(&table, &columns, &format!("VALUES {}", rows.format(", ")))
+    }
+
+    /// A table of the rows of a query, hashed by `x`.
+    fn filled(&mut self, table: &str, columns: &str, rows: &str) -> String {
+        let create = format!("CREATE TABLE {table} {columns}");
+        self.oracle.run(&format!("{create}; INSERT INTO {table} {rows}"));
         self.cluster.run(&create);
         self.cluster.run(&format!("SELECT create_distributed_table('{table}', 'x')"));
         let rows = self.oracle.copy_out(&format!("COPY {table} TO STDOUT"));
         self.cluster.copy_in(&format!("COPY {table} FROM STDIN"), rows);
-        table
+        table.to_owned()
     }
 
     /// The query is ordered, and its floats have to agree to the last digit.
@@ -71,11 +81,17 @@ impl Bench {
         self.check(&format!("SELECT id, x, y, {} FROM {table} ORDER BY id", expressions.into_iter().format(", ")));
     }
 
+    /// Checks expressions of `x` and `y`, of which any may fail for some rows.
+    #[track_caller]
+    fn check_each(&mut self, table: &str, expressions: impl IntoIterator<Item = impl std::fmt::Display>) {
+        expressions.into_iter().for_each(|expression| self.check_fallible(table, &expression.to_string()));
+    }
+
     /// Compares the values of the rows that have one, and the errors of a few of each kind that do not.
     #[track_caller]
     fn check_fallible(&mut self, table: &str, expression: &str) {
         let failing = self.oracle.column(&format!(
-            "SELECT string_agg(id::text, ',' ORDER BY id) FROM {table} t, failure('{expression}', t) state
+            "SELECT string_agg(id::text, ',' ORDER BY id) FROM {table} t, failure($${expression}$$, t) state
              WHERE state IS NOT NULL GROUP BY state"
         ));
         let excluded = failing.iter().map(String::as_str).chain(["-1"]).join(",");
@@ -89,35 +105,24 @@ impl Bench {
 }
 
 const COMPARISONS: [&str; 7] = ["x = y", "x <> y", "x < y", "x <= y", "x > y", "x >= y", "x IS NOT DISTINCT FROM y"];
-const MIXED: [(&str, &str); 4] = [("int2", "int8"), ("int4", "int2"), ("int8", "int4"), ("float4", "float8")];
-
-#[test]
-fn arithmetic_and_casts_of_numbers() {
-    let mut bench = Bench::new("kernel_numbers");
-    for (x, y) in INTEGERS.into_iter().chain(FLOATS).chain(["numeric"]).map(|ty| (ty, ty)).chain(MIXED) {
-        let table = bench.pairs(x, y);
-        let mut expressions = vec!["x + y", "x - y", "x * y", "x / y"];
-        expressions.extend(INTEGERS.contains(&x).then_some("x % y"));
-        if x != y {
-            bench.check_all(&table, COMPARISONS);
-        } else if INTEGERS.contains(&x) {
-            bench.check_all(&table, ["x::int8", "x::float8", "x::numeric", "x::text"]);
-            expressions.extend(["- x", "x::int2", "x::int4"]);
-        } else {
-            expressions.extend(["- x", "x::float8"]);
-            expressions.extend((x == "numeric").then_some("x::text"));
-        }
-        expressions.into_iter().for_each(|expression| bench.check_fallible(&table, expression));
-    }
-}
+const CHOICES: [&str; 9] = [
+    "coalesce(x, y)",
+    "x IS NULL",
+    "x = y OR x > y AND id > 9",
+    "id % 20 = 3 AND (x < y OR NULL) AND NOT x = y",
+    "x IS DISTINCT FROM y",
+    "nullif(x, y)",
+    "greatest(x, y)",
+    "least(x, NULL, y)",
+    "CASE WHEN id % 17 = 0 THEN x WHEN x < y THEN coalesce(NULL, y, x) WHEN id > 40 THEN x END",
+];
 
 #[test]
 fn equal_values_compare_group_join_and_sort_alike() {
     let mut bench = Bench::new("kernel_keys");
     for ty in types() {
         let table = bench.pairs(ty, ty);
-        bench
-            .check_all(&table, COMPARISONS.iter().chain(&["coalesce(x, y)", "x IS NULL", "x = y OR x > y AND id > 9"]));
+        bench.check_all(&table, COMPARISONS.iter().chain(&CHOICES));
         bench.check(&format!("SELECT id FROM {table} ORDER BY x, y DESC NULLS LAST, id"));
         // By x the groups stay where the placement hash has put them, and by y they are shuffled.
         bench.check(&format!(
@@ -154,23 +159,40 @@ fn aggregates() {
                  JOIN (SELECT min(id) AS id, min(x) AS least, max(x) AS most FROM {groups}) g USING (id) ORDER BY 1"
             ));
         }
+        // The rows of a group are on one node, and so are not deduplicated by the plan.
+        bench.check(&format!(
+            "SELECT min(id), count(DISTINCT y), count(DISTINCT id % 3) FILTER (WHERE x < y), sum(DISTINCT id % 5), avg(id)
+             FROM {table} GROUP BY x ORDER BY 1"
+        ));
         bench.check(&format!("SELECT count(x), {} FROM {table} WHERE id < 0", calls.join(", ")));
     }
 }
 
+/// A test against a constant has a kernel of its own.
 #[test]
-fn text_functions_lists_and_dates() {
-    let mut bench = Bench::new("kernel_text");
-    let patterns = ["", "%", "a", "a%", "%a", "a%a", "%a%b%", "%é%", "\\%%", "\\_", "\\\\", "a %"];
-    let likes = || patterns.iter().flat_map(|it| [format!("x LIKE '{it}'"), format!("x NOT LIKE '{it}'")]);
-    for ty in ["text", "varchar", "bpchar"] {
-        let table = bench.pairs(ty, "bool");
-        let parts = ["substr(x, 1, 0)", "substr(x, 2, 1)", "substring(x FROM 2 FOR 9)", "x::text", "x::bpchar"];
-        bench.check_all(&table, likes().chain(parts.map(String::from)).chain(["octet_length(x::bpchar)".into()]));
+fn comparisons_with_constants() {
+    let mut bench = Bench::new("kernel_constants");
+    let pairs = types().filter(|ty| !["bytea", "float4", "float8"].contains(ty)).map(|ty| (ty, ty));
+    for (ty, other) in pairs.chain([("int2", "int8"), ("int8", "int2"), ("date", "timestamp"), ("timestamp", "date")]) {
+        let table = bench.pairs(ty, if ty == other { "bool" } else { "mood" });
+        // The others are not read natively.
+        let is_usual =
+            |it: &String| !["BC", "24:00", "5874897", "10000-", "29427"].iter().any(|rare| it.contains(rare));
+        let constants = literals(other, &bench.dice).into_iter().filter(is_usual);
+        let tests = constants.cartesian_product(["=", "<>", "<", "<=", ">", ">="]).enumerate();
+        bench.check_all(
+            &table,
+            tests.map(|(at, (constant, operator))| match at % 5 {
+                0 => format!("{constant}::{other} {operator} x"),
+                _ => format!("x {operator} {constant}::{other}"),
+            }),
+        );
     }
-    let table = bench.pairs("date", "bool");
-    bench.check_all(&table, ["year", "month", "day"].map(|field| format!("extract({field} FROM x)")));
+}
 
+#[test]
+fn lists_of_constants() {
+    let mut bench = Bench::new("kernel_lists");
     // A constant is read natively, so this also tests the reading of text forms.
     let lists = [
         ("int2", "1, -32768"),
@@ -190,7 +212,9 @@ fn text_functions_lists_and_dates() {
     for (ty, list) in lists {
         let table = bench.pairs(ty, "mood");
         let tests = ["IN", "NOT IN"].map(|test| format!("x {test} ({list}), x {test} ({list}, NULL)"));
-        bench.check_all(&table, tests);
+        // A long list is looked up in another way.
+        let long = [list; 5].join(", ");
+        bench.check_all(&table, tests.into_iter().chain([format!("x IN ({long}), x NOT IN ({long}, NULL)")]));
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::array::{BinaryArray, RecordBatch};
+use arrow::array::{BinaryViewArray, RecordBatch};
 use pgwire::messages::data::FieldDescription;
 use shoal::database::postgres::generate::{Placeholders, generate};
 use shoal::plan::Fragment;
@@ -100,7 +100,7 @@ impl Session {
             return Err(Error::unsupported("EXPLAIN of a distributed query has only the text format"));
         }
         let mut spool = self.coordinator.engine.spool();
-        spool.push(RecordBatch::try_from_iter([("plan", Arc::new(BinaryArray::from_iter_values(lines)) as _)])?)?;
+        spool.push(RecordBatch::try_from_iter([("plan", Arc::new(BinaryViewArray::from_iter_values(lines)) as _)])?)?;
         let description =
             Arc::new(vec![FieldDescription::new("QUERY PLAN".into(), 0, 0, Type::text().oid(), -1, -1, 0)]);
         Ok(Some(Cursor::stored(description, vec![Type::text()], spool, Some("EXPLAIN".into()))))

@@ -7,7 +7,8 @@ use itertools::Itertools;
 use super::charset::Charset;
 use super::connection::{BINARY, Connection, Parameter, TEXT};
 use crate::error::Result;
-use crate::types::binary::{BytesBuilder, write_value};
+use crate::types::binary::write_value;
+use crate::types::bytes::BytesBuilder;
 use crate::types::text::quote_literal;
 use crate::types::{Kind, Type};
 
@@ -43,7 +44,7 @@ pub async fn convert(connection: &mut Connection, values: &[Parameter], ty: &Typ
         connection.charset = charset.clone();
         for value in connection.rows().await?.into_iter().flatten() {
             match value {
-                Some(value) => converted.push(|out| out.extend_from_slice(&value)),
+                Some(value) => converted.push_bytes(&value),
                 None => converted.push_null(),
             }
         }
@@ -53,5 +54,5 @@ pub async fn convert(connection: &mut Connection, values: &[Parameter], ty: &Typ
 
 /// The values of a column of bytes.
 pub fn bytes_of(array: &ArrayRef) -> impl Iterator<Item = Option<&[u8]>> {
-    array.as_binary::<i32>().iter()
+    array.as_binary_view().iter()
 }

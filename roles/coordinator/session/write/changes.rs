@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BinaryArray, RecordBatch};
+use arrow::array::{ArrayRef, BinaryViewArray, RecordBatch};
 use futures::future::try_join_all;
 use itertools::Itertools;
 use shoal::Result;
@@ -42,7 +42,7 @@ impl Changes {
         self.last.push(change);
         if self.last_bytes >= CHUNK_BYTES {
             let (olds, news): (Vec<_>, Vec<_>) = self.last.drain(..).map(|it| (it.old, it.new)).unzip();
-            let column = |rows: Vec<Option<String>>| Arc::new(BinaryArray::from_iter(rows)) as ArrayRef;
+            let column = |rows: Vec<Option<String>>| Arc::new(BinaryViewArray::from_iter(rows)) as ArrayRef;
             self.spool.push(RecordBatch::try_from_iter([("old", column(olds)), ("new", column(news))])?)?;
             self.last_bytes = 0;
         }

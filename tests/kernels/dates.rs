@@ -1,0 +1,42 @@
+//! Arithmetic and fields of dates and timestamps.
+
+use super::{Bench, COMPARISONS};
+
+const DATE_FIELDS: &str = "millennium century decade year isoyear quarter month week day doy dow isodow epoch";
+
+#[test]
+fn fields_and_truncation() {
+    let mut bench = Bench::new("kernel_fields");
+    let table = bench.pairs("date", "bool");
+    bench.check_all(&table, DATE_FIELDS.split(' ').map(|field| format!("extract({field} FROM x)")));
+    bench.check_each(&table, ["x::timestamp", "date_part('YEAR', x)", "date_part('hour', x)", "date_part('epoch', x)"]);
+    bench.check_each(&table, ["year", "week"].map(|unit| format!("date_trunc('{unit}', x::timestamp)")));
+    bench.check_each(&table, ["extract(epoch FROM x + interval '1.234567 seconds')"]);
+
+    let table = bench.pairs("timestamp", "bool");
+    let fields = DATE_FIELDS.split(' ').chain(["hour", "minute", "second"]);
+    bench.check_all(&table, fields.map(|field| format!("extract({field} FROM x), date_part('{field}', x)")));
+    let units = ["year", "quarter", "month", "week", "day", "hour", "minute", "second"];
+    bench.check_all(&table, units.map(|unit| format!("date_trunc('{unit}', x)")));
+    bench.check_all(&table, ["x::date", "x AT TIME ZONE 'UTC' AT TIME ZONE 'utc'"]);
+}
+
+#[test]
+fn arithmetic() {
+    let mut bench = Bench::new("kernel_calendar");
+    let table = bench.pairs("date", "int4");
+    bench.check_each(&table, ["x + y", "y + x", "x - y"]);
+    for ty in ["date", "timestamp", "timestamptz"] {
+        let table = bench.pairs(ty, ty);
+        bench.check_each(&table, ["x - y"]);
+    }
+    let table = bench.pairs("date", "timestamp");
+    bench.check_all(&table, COMPARISONS.iter().chain(&["y < x"]));
+    for ty in ["date", "timestamp"] {
+        let table = bench.pairs(ty, "bool");
+        let intervals = ["1 mon", "90 days", "-1 year -1 mon +3 days -00:00:00.5", "1 day -49:00", "290000 years"];
+        bench.check_each(&table, intervals.map(|interval| format!("x + interval '{interval}'")));
+        bench.check_each(&table, intervals.map(|interval| format!("x - interval '{interval}'")));
+        bench.check_each(&table, ["interval '-1 mon' + x"]);
+    }
+}
