@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::branching::{Guarded, case, coalesce, connective};
 use super::bridge::physical;
-use super::kernels::{constant, kernel};
+use super::kernels::{constant, kernel, without_time_zones};
 use crate::error::{Error, Result};
 use crate::plan::*;
 use crate::types::Kind;
@@ -80,6 +80,7 @@ impl Compiler<'_> {
             Expr::Literal(..) => {
                 return constant(expr).map(repeating).map_or_else(|| declined(format!("constant {expr}")), Ok);
             }
+            Expr::Call(call) if call.traits.in_utc => &without_time_zones(call),
             Expr::Call(call) => call,
         };
         let test = |test: fn(&ArrayRef) -> Result<BooleanArray>| {

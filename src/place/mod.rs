@@ -5,6 +5,7 @@
 
 pub mod attached;
 mod locale;
+mod utc;
 
 use crate::catalog::attachment::LocaleFit;
 use crate::error::{Error, Result};
@@ -44,6 +45,9 @@ impl Fusion {
 /// `fit` is that of the databases which hold the attached tables.
 pub fn place(dataflow: &mut Dataflow, settings: &Settings, fit: &LocaleFit) -> Result<()> {
     for stage in &mut dataflow.stages {
+        if settings.in_utc {
+            utc::mark_calls(&mut stage.plan);
+        }
         let (plan, fusion) = Placer { settings, fit }.place(std::mem::take(&mut stage.plan));
         stage.plan = Placer { settings, fit }.seal(plan, fusion);
         let holds_record = |plan: &Plan| plan.columns().iter().any(|column| column.ty.kind() == Kind::Pseudo);

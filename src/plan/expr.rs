@@ -127,14 +127,16 @@ pub struct Traits {
     pub strict: bool,
     /// A worker computes the same as the user's session would.
     pub portable: bool,
+    /// It is known to be evaluated under the time zone UTC.
+    pub in_utc: bool,
 }
 
 impl Traits {
-    pub const LAX: Self = Self { volatility: Volatility::Immutable, strict: false, portable: true };
+    pub const LAX: Self = Self { volatility: Volatility::Immutable, strict: false, portable: true, in_utc: false };
     pub const STRICT: Self = Self { strict: true, ..Self::LAX };
 
     pub fn of(routine: &Routine) -> Self {
-        Self { volatility: routine.volatility, strict: routine.strict, portable: routine.portable }
+        Self { volatility: routine.volatility, strict: routine.strict, portable: routine.portable, in_utc: false }
     }
 }
 

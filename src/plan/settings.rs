@@ -73,6 +73,8 @@ pub struct Settings {
     pub checkpoints: Checkpoints,
     /// Not a setting: the query reads its transaction's own writes, by statements that can take no rows as input.
     pub scans_take_no_input: bool,
+    /// Not one either: the session's time zone is UTC.
+    pub in_utc: bool,
 }
 
 /// Every setting with its default.
@@ -149,6 +151,7 @@ impl Settings {
         cache.switch()?;
         Ok(Self {
             scans_take_no_input: false,
+            in_utc: false,
             shard_count: if shard_count.value == "auto" { None } else { Some(shard_count.number(1, 1024)?) },
             replicas: replicas.number(1, 100)?,
             gather_fallback: gather_fallback.switch()?,

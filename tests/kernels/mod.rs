@@ -143,7 +143,9 @@ fn aggregates() {
         let table = bench.pairs(ty, ty);
         let calls: &[&str] = match ty {
             "bool" => &["bool_and(x)", "bool_or(x)", "every(x) FILTER (WHERE y)"],
-            "int2" | "int4" | "int8" | "numeric" => &["sum(x)", "avg(x)", "sum(x) FILTER (WHERE x < y)"],
+            "int2" | "int4" | "int8" | "numeric" => {
+                &["sum(x)", "avg(x)", "sum(x) FILTER (WHERE x < y)", "variance(x)", "stddev(x)", "stddev_pop(x)"]
+            }
             // The sum of two floats does not depend on their order.
             "float4" | "float8" => &["sum(x) FILTER (WHERE x > '-1e30' AND x < '1e30' OR x = 'NaN')"],
             _ => &["count(DISTINCT x)"],
@@ -173,7 +175,8 @@ fn aggregates() {
 fn comparisons_with_constants() {
     let mut bench = Bench::new("kernel_constants");
     let pairs = types().filter(|ty| !["bytea", "float4", "float8"].contains(ty)).map(|ty| (ty, ty));
-    for (ty, other) in pairs.chain([("int2", "int8"), ("int8", "int2"), ("date", "timestamp"), ("timestamp", "date")]) {
+    for (ty, other) in pairs.chain([("int2", "int8"), ("int8", "int2"), ("date", "timestamptz"), ("timestamp", "date")])
+    {
         let table = bench.pairs(ty, if ty == other { "bool" } else { "mood" });
         // The others are not read natively.
         let is_usual =

@@ -32,10 +32,11 @@ fn rounding_and_casts() {
         let table = bench.pairs(ty, "bool");
         let targets = numbers().chain(["numeric(4, 2)", "numeric(30)", "numeric(2, 4)", "numeric(3, -2)"]);
         bench.check_each(&table, targets.map(|target| format!("x::{target}")));
-        bench.check_each(&table, ["- x", "abs(x)"]);
+        bench.check_each(&table, ["- x", "abs(x)", "sqrt(x)"]);
         bench.check_all(&table, ["+ x", "round(x)", "trunc(x)", "floor(x)", "ceil(x)", "sign(x)", "y::int4"]);
         match ty {
-            "float4" | "float8" => bench.check_each(&table, ["sqrt(x)"]),
+            "float4" | "float8" => {}
+            "numeric" => bench.check_all(&table, ["x::text", "scale(x)", "round(x, id % 9 - 4)", "trunc(x, 20000)"]),
             "int4" => bench.check_all(&table, ["x::text", "x::bool"]),
             _ => bench.check_all(&table, ["x::text"]),
         }

@@ -35,7 +35,8 @@ pub struct Context {
 
 impl Context {
     pub fn settings(&self) -> Result<Settings> {
-        Settings::parse(&self.settings.iter().map(String::as_str).collect_vec())
+        let settings = Settings::parse(&self.settings.iter().map(String::as_str).collect_vec())?;
+        Ok(Settings { in_utc: self.style().utc, ..settings })
     }
 
     pub fn keeps_snapshot_at(isolation: &str) -> bool {

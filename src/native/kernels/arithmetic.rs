@@ -1,21 +1,20 @@
 //! Arithmetic that raises an error wherever PostgreSQL's does.
 
-use arrow::array::ArrayRef;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, Int32Array};
 use arrow::compute::cast;
 use arrow::datatypes::{ArrowPrimitiveType, DataType, Float64Type, Int16Type, Int32Type, Int64Type};
 use itertools::Itertools;
 use num_traits::{CheckedAdd, CheckedDiv, CheckedMul, CheckedRem, CheckedSub, PrimInt, Zero};
 
 use super::loops::{Fault, try_each, try_pairs};
-use super::{Choice, Kernel, constant_integer, identity, only, unary};
+use super::{Choice, Kernel, identity, unary};
 use crate::error::{Error, Result, state};
 use crate::plan::Expr;
 use crate::types::Kind;
-use crate::types::numeric::column::{Numbers, Short};
-use crate::types::numeric::{Numeric, Rounding, division_by_zero};
-
-/// Beyond this, releases of PostgreSQL differ in how many places they keep.
-const MOST_ROUNDED_PLACES: u32 = 1000;
+use crate::types::numeric::column::{Numbers, Short, from_numbers};
+use crate::types::numeric::{Numeric, Rounding, division_by_zero, root_of_negative};
 
 pub const OVERFLOW: Fault = || out_of_range("value out of range: overflow");
 pub const UNDERFLOW: Fault = || out_of_range("value out of range: underflow");
@@ -45,10 +44,10 @@ pub fn kernel<'a>(name: &str, args: &'a [Expr], result: Kind) -> Option<Choice<'
     let kinds = args.iter().map(|arg| arg.ty().kind()).collect_vec();
     let name = if name == "mod" { "%" } else { name };
     let kernel = match (&kinds[..], result) {
-        ([Kind::Numeric, Kind::Int4], _) if matches!(name, "round" | "trunc") => {
-            let places = constant_integer(&args[1]).filter(|places| places.unsigned_abs() <= MOST_ROUNDED_PLACES)?;
-            return only(&args[0], rounding(name, places));
-        }
+        ([Kind::Numeric, Kind::Int4], _) => Some(rounding_to_places(rounding_of(name)?)),
+        ([Kind::Numeric], Kind::Int4) if name == "scale" => Some(unary(|values| {
+            Ok(Arc::new(Numbers::of(values).iter().map(|it| Some(it?.scale()? as i32)).collect::<Int32Array>()))
+        })),
         ([Kind::Numeric], Kind::Numeric) => of_numeric(name),
         ([Kind::Numeric, Kind::Numeric], _) => of_numerics(name),
         (_, Kind::Int2) if kinds.iter().all(|kind| kind.is_integer()) => of_integers::<Int16Type>(name, args.len()),
@@ -128,12 +127,7 @@ fn of_float(name: &str, kind: Kind) -> Option<Kernel> {
         "floor" => |value| Ok(value.floor()),
         "ceil" | "ceiling" => |value| Ok(value.ceil()),
         "sign" => |value| Ok(f64::from(i8::from(value > 0.0) - i8::from(value < 0.0))),
-        "sqrt" | "|/" => |value| match value < 0.0 {
-            true => {
-                Err(|| Error::new(state::INVALID_ARGUMENT_FOR_POWER, "cannot take square root of a negative number"))
-            }
-            false => Ok(value.sqrt()),
-        },
+        "sqrt" | "|/" => |value| if value < 0.0 { Err(root_of_negative) } else { Ok(value.sqrt()) },
         _ => return None,
     };
     Some(unary(move |values| {
@@ -171,17 +165,27 @@ fn of_numeric(name: &str) -> Option<Kernel> {
             Numeric::NaN => Ok(number),
             _ => Ok(Numeric::Small(number.sign().into(), 0)),
         }),
-        _ => return rounding(name, 0),
+        "sqrt" => mapping(|number| number.square_root()),
+        _ => {
+            let rounding = rounding_of(name)?;
+            mapping(move |number| number.rounded(0, rounding))
+        }
     })
 }
 
-fn rounding(name: &str, places: i32) -> Option<Kernel> {
-    let rounding = match name {
+fn rounding_of(name: &str) -> Option<Rounding> {
+    Some(match name {
         "round" => Rounding::Nearest,
         "trunc" => Rounding::TowardZero,
         "floor" => Rounding::Down,
         "ceil" | "ceiling" => Rounding::Up,
         _ => return None,
-    };
-    Some(mapping(move |number| number.rounded(places, rounding)))
+    })
+}
+
+fn rounding_to_places(rounding: Rounding) -> Kernel {
+    Box::new(move |operands| {
+        let pairs = Numbers::of(&operands[0]).iter().zip(operands[1].as_primitive::<Int32Type>());
+        from_numbers(pairs.map(|(number, places)| Some(number?.rounded(places?, rounding))))
+    })
 }

@@ -10,13 +10,13 @@ use itertools::Itertools;
 use super::loops::{Fault, try_each, try_pairs};
 use super::{Choice, Kernel, identity, only, unary};
 use crate::error::{Error, Result, state};
-use crate::plan::Expr;
+use crate::plan::{Call, Expr, Function};
 use crate::types::bytes::BytesBuilder;
 use crate::types::calendar::{DATES, Day, Interval, MICROS_PER_DAY, TIMESTAMPS, midnight, split, timestamp};
 use crate::types::key::widened;
 use crate::types::numeric::column::from_numbers;
 use crate::types::numeric::{Numeric, Rounding};
-use crate::types::{Kind, text};
+use crate::types::{Kind, Type, text};
 
 const DAYS_FROM_1970: i64 = 10_957;
 const SECOND: i64 = 1_000_000;
@@ -28,6 +28,21 @@ const TIMESTAMP_OUT_OF_RANGE: Fault = || overflow("timestamp out of range");
 
 fn overflow(message: &str) -> Error {
     Error::new(state::DATETIME_FIELD_OVERFLOW, message)
+}
+
+/// The call on `timestamp`s that gives the same under UTC.
+pub fn without_time_zones(call: &Call) -> Call {
+    let local = |arg: &Expr| match arg.as_text().and_then(|text| text.strip_suffix("+00")) {
+        _ if arg.ty().kind() != Kind::TimestampTz => arg.clone(),
+        Some(text) => Expr::literal(Type::timestamp(), text),
+        None => Expr::function("timezone", vec![Expr::literal(Type::text(), "UTC"), arg.clone()], Type::timestamp()),
+    };
+    let ty = if call.ty.kind() == Kind::TimestampTz { Type::timestamp() } else { call.ty.clone() };
+    let function = match &call.function {
+        Function::Cast(spelled) if spelled == call.ty.name() => Function::Cast(ty.name().into()),
+        other => other.clone(),
+    };
+    Call { function, args: call.args.iter().map(local).collect(), ty, traits: call.traits }
 }
 
 pub fn kernel<'a>(name: &str, args: &'a [Expr], result: Kind) -> Option<Choice<'a>> {

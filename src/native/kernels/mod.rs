@@ -12,6 +12,7 @@ use arrow::array::{ArrayRef, AsArray};
 use arrow::compute::max;
 use arrow::datatypes::Int64Type;
 
+pub use self::dates::without_time_zones;
 use super::expr::declined;
 use crate::error::{Error, Result, state};
 use crate::plan::*;

@@ -156,7 +156,7 @@ impl<'a> Binder<'a> {
             _ => return unsupported(name),
         };
         let sql = precision.iter().fold(name.to_owned(), |name, digits| format!("{name}({digits})"));
-        let traits = Traits { volatility: Volatility::Stable, strict: false, portable: false };
+        let traits = Traits { volatility: Volatility::Stable, portable: false, ..Traits::LAX };
         Ok(Expr::call(Function::Syntax(vec![sql]), Vec::new(), self.dictionary.entry_named(ty)?.ty.clone(), traits))
     }
 

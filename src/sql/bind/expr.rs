@@ -8,7 +8,6 @@ use sqlparser::ast;
 use super::coercion::{collate, in_one_collation};
 use super::subquery::{Quantified, marked_query};
 use super::{Binder, as_call, spelled, unnested, unsupported};
-use crate::catalog::dictionary::Volatility;
 use crate::error::Result;
 use crate::plan::*;
 use crate::sql::parse::{NO_OPERAND, unmodified_type};
@@ -156,7 +155,7 @@ impl Binder<'_> {
         let custom = self.dictionary.custom_casts.contains(&(value.ty().oid(), ty.oid()));
         let portable =
             entry.portable && !entry.is_domain && !custom && self.dictionary.entry(value.ty().oid())?.portable;
-        let traits = Traits { volatility: Volatility::Immutable, strict: !entry.is_domain && !custom, portable };
+        let traits = Traits { strict: !entry.is_domain && !custom, portable, ..Traits::LAX };
         let ty = self.collate_like(ty.clone(), std::slice::from_ref(&value));
         Ok(Expr::call(Function::Cast(spelled), vec![value], ty, traits))
     }

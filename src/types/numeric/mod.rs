@@ -79,6 +79,10 @@ pub fn division_by_zero() -> Error {
     Error::new(state::DIVISION_BY_ZERO, "division by zero")
 }
 
+pub fn root_of_negative() -> Error {
+    Error::new(state::INVALID_ARGUMENT_FOR_POWER, "cannot take square root of a negative number")
+}
+
 impl Numeric {
     fn finite(digits: BigInt, scale: u32) -> Self {
         digits.to_i128().map_or_else(|| Wide(Box::new(digits), scale), |digits| Small(digits, scale))
@@ -206,6 +210,19 @@ impl Numeric {
         Self::checked(Rounding::Nearest.divide(left * power_of_ten(scale), &right), scale)
     }
 
+    /// To sixteen significant digits or so, as a quotient is.
+    pub fn square_root(&self) -> Result<Self> {
+        if self.sign() < 0 {
+            return Err(root_of_negative());
+        }
+        let Some((digits, own)) = self.parts() else { return Ok(self.clone()) };
+        let scale = (DIVISION_DIGITS - (2 * self.leading_group().0 + 1)).max(own.into()).min(MAX_DIVISION_SCALE) as u32;
+        // With a digit more at least, cutting the root off does not change how it rounds.
+        let exact_scale = scale.max(own) + 1;
+        let root = (digits * power_of_ten(2 * exact_scale - own)).sqrt();
+        Self::finite(root, exact_scale).rounded(scale as i32, Rounding::Nearest)
+    }
+
     pub fn modulo(&self, other: &Self) -> Result<Self> {
         match (self, other) {
             (NaN, _) | (_, NaN) => return Ok(NaN),
@@ -228,13 +245,14 @@ impl Numeric {
         }
     }
 
-    fn scale(&self) -> Option<u32> {
+    pub fn scale(&self) -> Option<u32> {
         if let Small(_, scale) | Wide(_, scale) = self { Some(*scale) } else { None }
     }
 
     /// To so many places after the point, or before it if they are negative.
     pub fn rounded(&self, places: i32, rounding: Rounding) -> Result<Self> {
         let Some(own) = self.scale() else { return Ok(self.clone()) };
+        let places = places.clamp(-(MAX_WHOLE_DIGITS as i32 + 1), MAX_SCALE as i32);
         let (dropped, scale) = ((own as i32 - places).max(0) as u32, places.max(0) as u32);
         let added = scale + dropped - own;
         if let Small(digits, _) = self
