@@ -12,6 +12,7 @@ use arrow::ipc::MetadataVersion;
 use arrow::ipc::reader::StreamDecoder;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 
+use super::memory::size_of_column;
 use crate::error::{Error, Result};
 use crate::types::binary::batch_of;
 use crate::types::numeric::column::{Numbers, from_digits};
@@ -20,7 +21,8 @@ const ALIGNMENT: usize = 8;
 
 /// Any values that look like short numerics of one scale come back the same, whatever their type is.
 fn narrowed(column: &ArrayRef) -> Result<ArrayRef> {
-    if *column.data_type() != DataType::BinaryView {
+    // Views of the same long value can stand for more bytes than plain ones could hold.
+    if *column.data_type() != DataType::BinaryView || size_of_column(column) > i32::MAX as usize {
         return Ok(column.clone());
     }
     Ok(match Numbers::of(column).to_digits().filter(|(_, scale)| *scale <= DECIMAL64_MAX_PRECISION.into()) {
@@ -53,8 +55,7 @@ fn converted(batch: &RecordBatch, convert: fn(&ArrayRef) -> Result<ArrayRef>) ->
 pub fn encode(batch: &RecordBatch) -> Result<Vec<u8>> {
     let (batch, options) =
         (converted(batch, narrowed)?, IpcWriteOptions::try_new(ALIGNMENT, false, MetadataVersion::V5)?);
-    let bytes = Vec::with_capacity(super::size_of_rows(&batch) + 256 * (batch.num_columns() + 1));
-    let mut writer = StreamWriter::try_new_with_options(bytes, &batch.schema(), options)?;
+    let mut writer = StreamWriter::try_new_with_options(Vec::new(), &batch.schema(), options)?;
     writer.write(&batch)?;
     Ok(writer.into_inner()?)
 }

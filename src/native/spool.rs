@@ -124,7 +124,7 @@ impl Spool {
             let batch = self.batch(at)?;
             if matches!(self.batches[at], Stored::Memory(_)) {
                 self.batches[at] = Stored::File(0..0, 0);
-                self.memory.shrink(size_of_rows(&batch).min(self.memory.size()));
+                self.memory.shrink(size_of_rows(&batch));
             }
             Ok(batch)
         };

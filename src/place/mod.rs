@@ -103,7 +103,7 @@ impl Placer<'_> {
         let only_picks =
             matches!(&plan.op, Op::Project(items) if items.iter().all(|(_, expr)| expr.as_column().is_some()));
         // A recursion may have no end but a limit above it, which stops it only from within the same statement.
-        let may_stop_early = matches!(plan.op, Op::Filter(_) | Op::Project(_) | Op::Sort(_));
+        let may_stop_early = matches!(plan.op, Op::Filter(_) | Op::Project(_) | Op::Sort(_) | Op::Window(_));
         let needs_postgres = |input: &Plan| {
             let is_recursing = match &input.op {
                 Op::Sql(fragment) if may_stop_early => fragment.plan.contains(&|op| matches!(op, Op::WorkTable { .. })),

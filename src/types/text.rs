@@ -144,7 +144,9 @@ pub fn parse_interval(text: &str) -> Option<Interval> {
     }
     while let Some(amount) = words.next() {
         match words.next().map(|unit| unit.strip_suffix('s').unwrap_or(unit)) {
-            Some("year") => interval.months = amount.parse::<i32>().ok()?.checked_mul(12)?,
+            Some("year") => {
+                interval.months = interval.months.checked_add(amount.parse::<i32>().ok()?.checked_mul(12)?)?
+            }
             Some("mon") => interval.months = interval.months.checked_add(amount.parse().ok()?)?,
             Some("day") => interval.days = amount.parse().ok()?,
             Some(_) => return None,

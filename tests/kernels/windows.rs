@@ -71,3 +71,14 @@ fn partitions_that_span_batches() {
     bench.check_window(&table, &["row_number()", "lag(x, 9000)", "ntile(7)"], "ORDER BY id DESC");
     bench.check_window(&table, &["count(x)"], "");
 }
+
+#[test]
+fn windows_with_the_same_keys_see_peers_in_one_order() {
+    let mut bench = Bench::new("kernel_ties");
+    let table = bench.filled("ties", "(id integer, x integer)", "SELECT id, id % 7 FROM generate_series(1, 3000) id");
+    bench.check(&format!(
+        "SELECT bool_and(number = counted), sum(other) FROM (
+           SELECT row_number() OVER (ORDER BY x) AS number, rank() OVER (ORDER BY id % 5) AS other,
+                  count(*) OVER (ORDER BY x ROWS UNBOUNDED PRECEDING) AS counted FROM {table}) numbered"
+    ));
+}

@@ -8,7 +8,7 @@ mod functions;
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::{SortOptions, concat};
@@ -25,10 +25,10 @@ use super::expr::{Compiler, declined};
 use super::memory::{compacted, size_of_column};
 use super::spool::Spool;
 use super::{Batches, Executor, bridge, operators};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::plan::*;
 use crate::types::binary::batch_of;
-use crate::types::schema_of;
+use crate::types::{Type, schema_of};
 
 pub struct NativeWindow {
     input: Vec<Column>,
@@ -62,11 +62,25 @@ impl NativeWindow {
         Ok(Self { input, output, keys, partition_keys: over.partition.len(), functions })
     }
 
-    pub fn run(self, mut rows: Batches, executor: &Executor) -> Result<Batches> {
-        if let Some(ordering) = LexOrdering::new(self.keys.clone()) {
-            let input = bridge::source(vec![rows.map(|batch| compacted(batch?)).boxed()], &self.input)?;
-            rows = bridge::execute(Arc::new(SortExec::new(ordering, input)), &self.input, &executor.context)?;
-        }
+    /// Peers keep their order, so that windows with the same keys agree on it.
+    fn sorted(&self, rows: Batches, executor: &Executor) -> Result<Batches> {
+        let number = ColumnFactory::starting_at(ColumnId::MAX / 2).named("number", Type::int8());
+        let columns = self.input.iter().chain([&number]).cloned().collect_vec();
+        let (schema, mut numbers) = (schema_of(kinds_of(&columns)), 0..);
+        let numbered = rows.map(move |batch| {
+            let batch = compacted(batch?)?;
+            let own = Arc::new(Int64Array::from_iter_values(numbers.by_ref().take(batch.num_rows())));
+            batch_of(schema.clone(), [batch.columns(), &[own]].concat(), batch.num_rows())
+        });
+        let keys = self.keys.iter().cloned().chain([operators::sort_key(&SortKey::ascending(&number), &columns)?]);
+        let ordering = LexOrdering::new(keys).ok_or_else(|| Error::internal("a sort without keys"))?;
+        let sort = Arc::new(SortExec::new(ordering, bridge::source(vec![numbered.boxed()], &columns)?));
+        let unnumbered = operators::project(sort, &columns, &self.input.iter().map(Column::expr).collect_vec())?;
+        bridge::execute(unnumbered, &self.input, &executor.context)
+    }
+
+    pub fn run(self, rows: Batches, executor: &Executor) -> Result<Batches> {
+        let rows = if self.keys.is_empty() { rows } else { self.sorted(rows, executor)? };
         let cutter = Cutter { run: Run::new(&self, executor), window: self, executor: executor.clone(), last: None };
         let runs = stream::try_unfold(Some((cutter, rows)), |state| async move {
             let Some((mut cutter, mut rows)) = state else { return Ok(None) };

@@ -142,7 +142,11 @@ impl Binder<'_> {
                 plan = attach(plan, vec![subquery]);
             }
         }
-        for mut window in windows {
+        // Those with the same keys have to see peers in one order, so no other may sort the rows between them.
+        let keys = windows.iter().map(|it| (it.over.partition.clone(), it.over.order.clone())).collect_vec();
+        let first_alike =
+            |window: &Window| keys.iter().position(|it| it.0 == window.over.partition && it.1 == window.over.order);
+        for mut window in windows.into_iter().sorted_by_key(first_alike) {
             // Rows are repartitioned by a window's keys, so those have to be columns.
             let (with_keys, keys) = plan.computing(window.over.partition, &self.factory);
             window.over.partition = keys.iter().map(Column::expr).collect();
