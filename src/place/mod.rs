@@ -5,6 +5,7 @@
 
 pub mod attached;
 mod locale;
+mod utc;
 
 use crate::catalog::attachment::LocaleFit;
 use crate::error::{Error, Result};
@@ -44,6 +45,9 @@ impl Fusion {
 /// `fit` is that of the databases which hold the attached tables.
 pub fn place(dataflow: &mut Dataflow, settings: &Settings, fit: &LocaleFit) -> Result<()> {
     for stage in &mut dataflow.stages {
+        if settings.in_utc {
+            utc::mark_calls(&mut stage.plan);
+        }
         let (plan, fusion) = Placer { settings, fit }.place(std::mem::take(&mut stage.plan));
         stage.plan = Placer { settings, fit }.seal(plan, fusion);
         let holds_record = |plan: &Plan| plan.columns().iter().any(|column| column.ty.kind() == Kind::Pseudo);
@@ -99,7 +103,7 @@ impl Placer<'_> {
         let only_picks =
             matches!(&plan.op, Op::Project(items) if items.iter().all(|(_, expr)| expr.as_column().is_some()));
         // A recursion may have no end but a limit above it, which stops it only from within the same statement.
-        let may_stop_early = matches!(plan.op, Op::Filter(_) | Op::Project(_) | Op::Sort(_));
+        let may_stop_early = matches!(plan.op, Op::Filter(_) | Op::Project(_) | Op::Sort(_) | Op::Window(_));
         let needs_postgres = |input: &Plan| {
             let is_recursing = match &input.op {
                 Op::Sql(fragment) if may_stop_early => fragment.plan.contains(&|op| matches!(op, Op::WorkTable { .. })),
