@@ -1,4 +1,4 @@
-//! `node`, Shoal's one binary: a coordinator, a worker, or the tools that run a local cluster and load files.
+//! `node`, Shoal's one binary: a coordinator, a worker, or the tools that run a local cluster, load files and run scripts.
 
 mod client;
 mod cluster;
@@ -10,6 +10,7 @@ mod engine;
 mod load;
 mod private_postgres;
 mod process;
+mod run;
 mod settings;
 mod startup;
 mod worker;
@@ -56,6 +57,8 @@ enum Tool {
     Demo(demo::Arguments),
     /// Load CSV, TSV or Parquet files into a table, all or nothing
     Load(load::Arguments),
+    /// Run a file of SQL, MULTIQUERY and SQLET, and print its tables
+    Run(run::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -85,6 +88,7 @@ fn run(arguments: Arguments) -> Result<()> {
         (Some(Tool::Cluster(arguments)), _) => cluster::run(arguments),
         (Some(Tool::Demo(arguments)), _) => demo::run(arguments),
         (Some(Tool::Load(arguments)), _) => load::run(arguments),
+        (Some(Tool::Run(arguments)), _) => run::run(arguments),
         (None, Some(role)) => {
             let (name, file) = (arguments.name.as_deref(), arguments.config.as_deref());
             startup::run(role, NodeConfig::load(role, name, file, &arguments.overrides)?)

@@ -48,3 +48,4 @@ pub mod types;
 pub mod error;
 
 pub use error::{Error, Result};
+pub use native::mergeable::{Argument, Mergeable};

@@ -1,5 +1,6 @@
 //! Integration tests against real processes. They are one binary because each costs a full link.
 
+mod aggregates;
 mod attach;
 mod configuration;
 mod corpus;
@@ -17,6 +18,7 @@ mod optimizer;
 mod placement;
 mod recovery;
 mod resources;
+mod scripts;
 mod sharing;
 mod skew;
 mod tpch;

@@ -8,6 +8,7 @@ mod folder;
 mod launch;
 mod status;
 mod stop;
+mod target;
 
 use std::path::PathBuf;
 
@@ -16,6 +17,7 @@ use shoal::Result;
 use self::existing::ExistingDatabase;
 pub use self::folder::LocalCluster;
 use self::folder::{MAX_WORKERS, PORT_RANGE};
+pub use self::target::Target;
 use crate::config::DEFAULT_FOLDER;
 
 #[derive(clap::Args)]

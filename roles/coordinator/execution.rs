@@ -87,8 +87,9 @@ impl Planned {
                 }
             });
         }
-        let mut dataflow =
-            distribute(query, &names, &coordinator.peer.name, &recipe.settings, &coordinator.plans.monitor)?;
+        let has_read_only_workers = names.iter().any(|name| coordinator.databases.is_read_only(name));
+        let settings = Settings { has_read_only_workers, ..recipe.settings.clone() };
+        let mut dataflow = distribute(query, &names, &coordinator.peer.name, &settings, &coordinator.plans.monitor)?;
         place(&mut dataflow, &recipe.settings, &fit)?;
         Ok(Self { dataflow, workers, epoch, recipe })
     }

@@ -5,13 +5,13 @@ mod tpch;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use itertools::Itertools;
 use shoal::Result;
 
 use self::tpch::{Layout, Query};
 use crate::client::{Answer, Connection};
 use crate::cluster::{LocalCluster, Shape};
 use crate::config::DEFAULT_FOLDER;
+use crate::run::table_of;
 
 const SHOWN_ROWS: usize = 5;
 const EXPLAINED_QUERY: usize = 3;
@@ -83,11 +83,5 @@ fn running_cluster(dir: &Path, shape: &Shape) -> Result<LocalCluster> {
 }
 
 fn first_rows(answer: &Answer) -> String {
-    let header = answer.columns.iter().map(|column| column.name.as_str()).collect_vec();
-    let rows = answer.rows.iter().take(SHOWN_ROWS);
-    let rows = rows.map(|row| row.iter().map(|value| value.as_deref().unwrap_or_default().trim_end()).collect_vec());
-    let lines = std::iter::once(header).chain(rows).collect_vec();
-    let width = |column: usize| lines.iter().filter_map(|line| line.get(column)).map(|cell| cell.len()).max();
-    let padded = |(column, cell): (usize, &&str)| format!("{cell:>0$}", width(column).unwrap_or(0));
-    lines.iter().map(|line| format!("  {}\n", line.iter().enumerate().map(padded).join(" | "))).collect()
+    table_of(answer, SHOWN_ROWS).iter().map(|line| format!("  {line}\n")).collect()
 }

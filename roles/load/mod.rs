@@ -28,8 +28,7 @@ use self::source::Source;
 use self::table::Table;
 use self::values::CopyLines;
 use crate::client::Connection;
-use crate::cluster::LocalCluster;
-use crate::config::DEFAULT_FOLDER;
+use crate::cluster::Target;
 
 const CHUNK_BYTES: usize = 128 << 10;
 
@@ -40,12 +39,8 @@ pub struct Arguments {
     /// CSV, TSV or Parquet files; text may be compressed by gzip or zstd; - is standard input
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
-    /// The folder of a local cluster [default: .shoal]
-    #[arg(long)]
-    dir: Option<PathBuf>,
-    /// A connection URL [default: $SHOAL_URL, unless --dir is given]
-    #[arg(long, conflicts_with = "dir")]
-    url: Option<String>,
+    #[command(flatten)]
+    target: Target,
     #[command(flatten)]
     options: Options,
 }
@@ -74,12 +69,8 @@ pub fn run(arguments: Arguments) -> Result<()> {
     Ok(())
 }
 
-fn connect(Arguments { dir, url, options, .. }: &Arguments) -> Result<Connection> {
-    let url = match (dir, url.clone().or_else(|| std::env::var("SHOAL_URL").ok().filter(|url| !url.is_empty()))) {
-        (None, Some(url)) => url,
-        _ => LocalCluster::open(dir.as_deref().unwrap_or(DEFAULT_FOLDER.as_ref()))?.url()?,
-    };
-    let mut connection = Connection::open(&url, None)?;
+fn connect(Arguments { target, options, .. }: &Arguments) -> Result<Connection> {
+    let mut connection = target.connect()?;
     // A trigger's notices could fill the socket while we write to it.
     connection.query("SET client_min_messages = error")?;
     // For dates inside arrays and ranges, which go as they are: under YMD, 01/02/2024 is refused.

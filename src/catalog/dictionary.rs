@@ -62,6 +62,17 @@ pub struct Routine {
     pub portable: bool,
     /// Whether it is written in SQL and may be replaced by its body.
     pub inlinable: bool,
+    pub states: Option<RoutineStates>,
+}
+
+/// Of a user's aggregate that has a combine function.
+#[derive(Clone, Debug, Deserialize)]
+pub struct RoutineStates {
+    pub ty: u32,
+    pub combine: String,
+    pub finish: Option<String>,
+    pub finish_extra: bool,
+    pub initial: Option<String>,
 }
 
 /// Names are as SQL spells them: with a schema unless that is `pg_catalog`, in quotes where needed.

@@ -9,6 +9,7 @@ use crate::catalog::statistics::distinct_among;
 use crate::error::Result;
 use crate::optimize::estimate::Estimate;
 use crate::optimize::split_aggregates::{Deduplication, Split, deduplicate, split};
+use crate::optimize::user_aggregates::{NativeSplit, split_natively, split_with_users};
 use crate::plan::dataflow::Signature;
 use crate::plan::*;
 
@@ -37,6 +38,11 @@ impl Distributor<'_> {
         if aggregate.phase == Phase::Partial {
             return Ok(input.partially_aggregated(aggregate));
         }
+        if input.distribution.partitioning().is_some()
+            && let Some(native) = split_natively(&aggregate, self.factory)
+        {
+            return Ok(self.aggregate_natively(input, native));
+        }
         let key_exprs = || aggregate.keys.iter().map(|(_, key)| key);
         let grouped = ids_of(key_exprs().filter_map(|key| key.without_relabeling().as_column()));
         let Some(partitioning) =
@@ -59,6 +65,7 @@ impl Distributor<'_> {
         );
         let reduces = !repartitions || is_skewed || groups * parts < input.estimate.rows * LEAST_REDUCTION;
         let passed = keys.iter().map(Column::passed).collect_vec();
+        let split = if self.settings.has_read_only_workers { split } else { split_with_users };
         let Some(Split { states, merges, results }) = split(&aggregate.calls, self.factory).filter(|_| reduces) else {
             let with_keys = input.extend(aggregate.keys);
             return Ok(self.group(with_keys, keys).then(Op::Aggregate(Aggregate { keys: passed, ..aggregate })));
@@ -73,6 +80,21 @@ impl Distributor<'_> {
             false => self.merge_in_tree(partial, merge(Phase::Merge), groups),
         };
         Ok(Located { estimate, ..gathered.then(merge(Phase::Final)) }.extend(results))
+    }
+
+    fn aggregate_natively(&self, input: Located, NativeSplit { inputs, keys, split, finals }: NativeSplit) -> Located {
+        let (groups, passed) = (
+            input.estimate.groups(keys.iter().map(|(_, key)| key)),
+            keys.iter().map(|(key, _)| key.passed()).collect_vec(),
+        );
+        let input = Located { fused: false, ..input.extend(inputs) };
+        let partial = input.partially_aggregated(Aggregate { keys, calls: split.states, phase: Phase::Partial });
+        let merge = |calls, phase| Op::Aggregate(Aggregate { keys: passed.clone(), calls, phase });
+        let gathered = match groups > MOST_GROUPS_IN_A_TREE {
+            true => self.group(partial, passed.iter().map(|(key, _)| key.clone()).collect()),
+            false => self.merge_in_tree(partial, merge(split.merges, Phase::Merge), groups),
+        };
+        gathered.then(merge(finals, Phase::Final)).extend(split.results)
     }
 
     /// Each node merges what so many others send, until the coordinator can take the rest.

@@ -16,6 +16,7 @@ mod key_filters;
 mod scan;
 mod skew;
 mod stages;
+mod steps;
 
 use std::cell::Cell;
 
@@ -226,6 +227,11 @@ impl Distributor<'_> {
     }
 
     fn locate(&mut self, mut plan: Plan) -> Result<Located> {
+        match &plan.op {
+            Op::InPartitions => return self.in_partitions(plan.take_input(0)),
+            Op::Shuffle(shuffle) => return self.shuffled(shuffle.clone(), plan.take_input(0)),
+            _ => {}
+        }
         if Region::starts_at(&plan) {
             return self.joins(plan);
         }

@@ -17,6 +17,7 @@ use itertools::Itertools;
 use super::bridge::Operator;
 use super::expr::{Compiler, declined};
 use super::fold::Fold;
+use super::mergeable;
 use super::operators::{project, values};
 use crate::error::Result;
 use crate::optimize::split_aggregates::{Deduplication, deduplicate, split};
@@ -90,8 +91,14 @@ fn group(aggregate: &Aggregate, input: Operator, columns: &[Column], factory: &C
     }
     let (schema, mut functions) = (input.schema(), Vec::new());
     for (column, call) in calls {
-        let (function, argument) = accumulation(&call)?;
-        let builder = AggregateExprBuilder::new(function, vec![compiler.value(&argument)?]);
+        let (function, arguments) = match mergeable::function_of(&call) {
+            Some(function) => (
+                function,
+                call.args.iter().map(|it| call.filter.iter().cloned().fold(it.clone(), Expr::only_if)).collect(),
+            ),
+            None => accumulation(&call).map(|(function, argument)| (function, vec![argument]))?,
+        };
+        let builder = AggregateExprBuilder::new(function, arguments.iter().map(|it| compiler.value(it)).try_collect()?);
         functions.push(Arc::new(builder.schema(schema.clone()).alias(format!("value{}", functions.len())).build()?));
         made.push(column);
     }

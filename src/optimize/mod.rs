@@ -20,6 +20,7 @@ mod shared;
 pub mod sharing;
 pub mod signature;
 pub mod split_aggregates;
+pub mod user_aggregates;
 
 use crate::error::Result;
 use crate::plan::{Plan, Query};

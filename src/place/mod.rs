@@ -60,6 +60,10 @@ pub fn place(dataflow: &mut Dataflow, settings: &Settings, fit: &LocaleFit) -> R
     Ok(())
 }
 
+fn is_only_native(op: &Op) -> bool {
+    matches!(op, Op::Aggregate(aggregate) if aggregate.calls.iter().any(|(_, call)| call.mergeable_phase().is_some()))
+}
+
 struct Placer<'a> {
     settings: &'a Settings,
     fit: &'a LocaleFit,
@@ -77,6 +81,7 @@ impl Placer<'_> {
             Op::Values { .. } => Fusion::Free,
             Op::Receive(Receive { one_row: true, .. }) => Fusion::Parameters,
             Op::Receive(_) | Op::Shared { .. } | Op::Publish { .. } | Op::WorkTable { .. } => Fusion::Impossible,
+            op if is_only_native(op) => Fusion::Impossible,
             Op::Aggregate(Aggregate { phase: Phase::Merge, .. }) | Op::Exits(_) => Fusion::Impossible,
             _ if !self.settings.pushdown || !attached::can_fuse(&plan, self.fit) => Fusion::Impossible,
             _ if self.settings.scans_take_no_input && fusions.contains(&Fusion::Parameters) => Fusion::Impossible,
@@ -114,6 +119,7 @@ impl Placer<'_> {
         };
         let reason = match &plan.op {
             Op::Receive(_) | Op::Shared { .. } | Op::Publish { .. } | Op::Exits(_) => None,
+            op if is_only_native(op) => None,
             _ if plan.inputs.iter().any(needs_postgres) => Some("recursion or records".to_owned()),
             _ if !self.settings.native && !only_picks => Some("shoal.native is off".to_owned()),
             _ => obstacle(&plan),

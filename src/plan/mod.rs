@@ -3,6 +3,7 @@
 //! One tree type serves from binding to execution. Each pass removes the operators that later ones
 //! need not know, as their docs say.
 
+pub mod aggregate;
 pub mod assignment;
 pub mod dataflow;
 pub mod explain;
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::types::{Kind, Type};
+pub use aggregate::*;
 pub use expr::*;
 pub use operator::*;
 
@@ -112,6 +114,7 @@ impl Op {
             Op::Shared { columns, .. } => firsts(columns).collect(),
             Op::Aggregate(Aggregate { keys, calls, .. }) => firsts(keys).chain(firsts(calls)).collect(),
             Op::Window(window) => firsts(&mut window.calls).collect(),
+            Op::Shuffle(shuffle) => shuffle.keys.iter_mut().collect(),
             Op::Values { columns, .. } | Op::WorkTable { columns, .. } | Op::Expand(Expand { columns, .. }) => {
                 columns.iter_mut().collect()
             }
@@ -235,6 +238,7 @@ impl Plan {
             Op::Window(window) => [input(), firsts(&window.calls)].concat(),
             Op::Expand(expand) => [input(), expand.columns.clone()].concat(),
             Op::Sql(fragment) => fragment.plan.columns(),
+            Op::InPartitions | Op::Shuffle(_) => input(),
             Op::Join(_) | Op::Apply(_) | Op::Filter(_) | Op::Sort(_) | Op::Publish { .. } | Op::Exchange(_) => input(),
         }
     }

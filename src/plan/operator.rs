@@ -5,9 +5,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Plan;
+use super::aggregate::{Aggregate, AggregateCall, RANKS};
 use super::assignment::AssignmentId;
 use super::dataflow::Expected;
-use super::expr::{Column, ColumnFactory, ColumnSet, Expr, Function, Traits};
+use super::expr::{Column, ColumnFactory, ColumnSet, Expr, Function};
 use crate::catalog::Table;
 use crate::types::{Kind, Type};
 
@@ -59,6 +60,10 @@ pub enum Op {
     },
     /// The root of several queries that run as one.
     Exits(Exits),
+    /// The grouping, windows and limits at the top of its input apply within each partition. Distribution removes it.
+    InPartitions,
+    /// Distribution makes an exchange of it.
+    Shuffle(Shuffle),
     /// Takes in its whole input, and publishes a filter of its keys before it passes the rows on.
     Publish {
         filter: FilterId,
@@ -117,6 +122,13 @@ impl Exits {
         let columns = [("exit", Type::int8()), ("rows", Type::int8()), ("batch", Type::bytea())];
         columns.map(|(name, ty)| factory.named(name, ty)).into()
     }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Shuffle {
+    pub keys: Vec<Column>,
+    /// Those of them that are up get the rows; all if none is.
+    pub workers: Vec<String>,
 }
 
 /// Restricts a scan to the values that one key of a published filter has.
@@ -211,87 +223,6 @@ impl<'a> JoinKey<'a> {
 
     pub fn columns(&self) -> Option<[&'a Column; 2]> {
         Some([self.sides[LEFT].as_column()?, self.sides[RIGHT].as_column()?])
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Phase {
-    Whole,
-    Partial,
-    /// Combines partial results into fewer partial results.
-    Merge,
-    Final,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Aggregate {
-    pub keys: Vec<(Column, Expr)>,
-    pub calls: Vec<(Column, AggregateCall)>,
-    pub phase: Phase,
-}
-
-/// The name of the aggregate that gives any one of its values that is not NULL.
-pub const ANY_VALUE: &str = "%any_value";
-
-/// The window functions, and hypothetical-set aggregates, that give all peers one value.
-pub const RANKS: [&str; 4] = ["rank", "dense_rank", "percent_rank", "cume_dist"];
-
-/// A call of an aggregate or a window function.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct AggregateCall {
-    pub name: String,
-    pub args: Vec<Expr>,
-    pub distinct: bool,
-    pub filter: Option<Expr>,
-    pub order: Vec<SortKey>,
-    pub within_group: bool,
-    pub ty: Type,
-    pub traits: Traits,
-}
-
-impl AggregateCall {
-    pub fn new(name: &str, args: Vec<Expr>, ty: Type) -> Self {
-        let (name, order, traits) = (name.to_owned(), Vec::new(), Traits::LAX);
-        Self { name, args, distinct: false, filter: None, order, within_group: false, ty, traits }
-    }
-
-    pub fn count(args: Vec<Expr>) -> Self {
-        Self::new("count", args, Type::int8())
-    }
-
-    /// An aggregate whose result is of its argument's type.
-    pub fn closed(name: &str, arg: Expr) -> Self {
-        let ty = arg.ty().clone();
-        Self::new(name, vec![arg], ty)
-    }
-
-    pub fn filtered(mut self, condition: Option<Expr>) -> Self {
-        self.filter = self.filter.into_iter().chain(condition).reduce(|left, right| Expr::all([left, right]));
-        self
-    }
-
-    /// Its value over no rows, where that is known.
-    pub fn when_empty(&self) -> Option<Expr> {
-        match self.name.as_str() {
-            "count" | "regr_count" => Some(Expr::integer(0)),
-            name if RANKS.contains(&name) => None,
-            user_defined if user_defined.contains('.') => None,
-            _ => Some(Expr::null(self.ty.clone())),
-        }
-    }
-
-    /// Whether any order of the same rows gives an equal result.
-    pub fn ignores_order(&self) -> bool {
-        let exact = !self.ty.kind().is_float();
-        exact && ["count", "sum", "avg", "min", "max", "bool_and", "bool_or", "every"].contains(&self.name.as_str())
-    }
-
-    pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
-        self.args.iter().chain(&self.filter).chain(self.order.iter().map(|key| &key.expr))
-    }
-
-    pub fn exprs_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
-        self.args.iter_mut().chain(&mut self.filter).chain(self.order.iter_mut().map(|key| &mut key.expr))
     }
 }
 

@@ -111,8 +111,11 @@ impl Printer<'_> {
     }
 
     pub fn aggregate(&self, call: &AggregateCall) -> String {
-        let mut args =
-            if call.args.is_empty() && call.name == "count" { "*".into() } else { self.list(&call.args, ", ") };
+        let mut args = if call.args.is_empty() && (call.name == "count" || call.name.contains('.')) {
+            "*".into()
+        } else {
+            self.list(&call.args, ", ")
+        };
         let filter = call.filter.as_ref().map_or(String::new(), |it| format!(" FILTER (WHERE {})", self.expr(it)));
         if call.name == ANY_VALUE {
             return self.any_value(call, &args);

@@ -79,6 +79,8 @@ pub struct Settings {
     pub eager_aggregation: Option<bool>,
     /// Not a setting: the query reads its transaction's own writes, by statements that can take no rows as input.
     pub scans_take_no_input: bool,
+    /// Not a setting: some of the query's workers have none of the user's objects.
+    pub has_read_only_workers: bool,
     /// Not one either: the session's time zone is UTC.
     pub in_utc: bool,
 }
@@ -159,6 +161,7 @@ impl Settings {
         cache.switch()?;
         Ok(Self {
             scans_take_no_input: false,
+            has_read_only_workers: false,
             in_utc: false,
             shard_count: if shard_count.value == "auto" { None } else { Some(shard_count.number(1, 1024)?) },
             replicas: replicas.number(1, 100)?,

@@ -201,11 +201,11 @@ pub fn syntax_error(sql: &str, at: Option<&Token>) -> Error {
     Error::new(state::SYNTAX_ERROR, format!("syntax error at {place}")).with_field(b'P', position.to_string())
 }
 
-/// Splits at the semicolons that end statements, unlike those in a rule's actions, a function's body or a `MULTIQUERY`.
+/// Splits at the semicolons that end statements, unlike those in a rule's actions, a function's body or a script's block.
 pub fn split_statements<'t, 'a>(tokens: &'t [Token<'a>]) -> Vec<&'t [Token<'a>]> {
     let (mut statements, mut start, mut brackets, mut blocks) = (Vec::new(), 0, 0, 0);
     for (at, token) in tokens.iter().enumerate() {
-        brackets += nesting(token);
+        brackets += nesting(token) + isize::from(token.is("{")) - isize::from(token.is("}"));
         let opens_body = token.is("atomic") && at > start && tokens[at - 1].is("begin") && tokens[start].is("create");
         let is_explained = || tokens[start].is("explain") && tokens[at - 1].is_any(&BEFORE_EXPLAINED);
         let opens_batch = token.is("multiquery") && brackets == 0 && (at == start || is_explained());

@@ -9,6 +9,7 @@ pub mod lexer;
 pub mod locking;
 pub mod multiquery;
 pub mod parse;
+pub mod script;
 pub mod statement;
 pub mod template;
 pub mod write;

@@ -56,6 +56,11 @@ pub enum Statement<'a> {
     },
     Control(Control),
     Multiquery,
+    /// `map`, `map-and-shuffle` or `reduce`.
+    Step,
+    /// `let` or `spawn`.
+    Spawn,
+    Sync,
     Other,
 }
 
@@ -284,6 +289,9 @@ impl<'a> Statement<'a> {
         let classified = match first.text.to_ascii_lowercase().as_str() {
             word if WRITE_STARTS.contains(&word) || (word == "with" && writes(tokens)) => Some(Self::Write(text)),
             word if QUERY_STARTS.contains(&word) => select_into(sql, tokens).or(Some(Self::Query(text))),
+            "map" | "reduce" => Some(Self::Step),
+            "let" | "spawn" => Some(Self::Spawn),
+            "sync" => Some(Self::Sync),
             "multiquery" => Some(Self::Multiquery),
             "explain" => reader.explain(),
             "copy" => Some(Self::Copy(CopyStatement::parse(sql, rest))),
@@ -309,7 +317,7 @@ impl<'a> Statement<'a> {
     pub fn is_own(&self) -> bool {
         match self {
             Self::Explain { statement, .. } => lex(statement, true).first().is_some_and(|it| it.is("multiquery")),
-            other => *other == Self::Multiquery,
+            other => matches!(other, Self::Multiquery | Self::Step | Self::Spawn | Self::Sync),
         }
     }
 

@@ -237,7 +237,8 @@ impl Session {
             }
         };
         let relations = || analysis.sources.relations.values();
-        if !relations().any(|relation| relation.reads_shards) {
+        let is_output = |it: &Relation| self.transaction.outputs.iter().any(|output| output.oid == it.table.oid);
+        if !relations().any(|relation| relation.reads_shards || is_output(relation)) {
             return Ok(None);
         }
         if relations().any(|it| it.row_security)

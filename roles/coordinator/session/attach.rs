@@ -7,6 +7,7 @@ use serde_json::json;
 use shoal::database::postgres::attached::{DESCRIBE, Description};
 use shoal::database::postgres::wire::Frame;
 use shoal::error::state;
+use shoal::types::text::array_literal;
 use shoal::{Error, Result};
 
 use super::super::attach::declaration::{Arguments, Declaration, Placement, Ranks};
@@ -26,6 +27,7 @@ enum Request {
     Table { table: Meanings, as_name: Option<(Option<String>, String)>, arguments: Arguments },
     Schema(SchemaRequest),
     Load { table: Meanings, location: Option<String> },
+    Reducers { name: String, location: Option<String> },
     Check(u32),
 }
 
@@ -77,7 +79,19 @@ impl Session {
                 Request::Schema(request) => self.attach_schema(&survey, &attached, request).await?,
                 Request::Load { table, location } => {
                     let arguments = self.read_partitions(location.unwrap_or_default()).await?;
-                    self.attach_table(&survey, &attached, table, None, arguments).await?;
+                    let (name, only_workers) = (table.name.clone(), arguments.distribution_type.is_none());
+                    match self.attach_table(&survey, &attached, table, None, arguments.clone()).await {
+                        // The name is then that of a script's catalog.
+                        Err(error) if error.code == state::UNDEFINED_TABLE && only_workers && !self.catalog.failed => {
+                            self.set_script_workers(&name, "partitions", arguments).await?
+                        }
+                        attached => attached?,
+                    }
+                    done.body = "LOAD\0".into();
+                }
+                Request::Reducers { name, location } => {
+                    let arguments = self.read_partitions(location.unwrap_or_default()).await?;
+                    self.set_script_workers(&name, "reducers", arguments).await?;
                     done.body = "LOAD\0".into();
                 }
                 Request::Check(oid) => self.check_attached(&survey, &attached, oid).await?,
@@ -86,6 +100,20 @@ impl Session {
             self.forward_asides().await;
         }
         Ok(())
+    }
+
+    async fn set_script_workers(&mut self, name: &str, part: &str, arguments: Arguments) -> Result<()> {
+        let workers = arguments
+            .workers
+            .iter()
+            .flatten()
+            .flatten()
+            .filter_map(|copies| copies.split('+').next())
+            .map(|it| Some(it.trim()));
+        self.catalog
+            .run("SELECT shoal.set_script_workers($1, $2, $3)", &[name, part, &array_literal(workers)])
+            .await
+            .map(drop)
     }
 
     async fn read_partitions(&mut self, location: String) -> Result<Arguments> {

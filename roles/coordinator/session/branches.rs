@@ -19,6 +19,7 @@ use super::super::cut::Cut;
 use super::super::definitions::outdated_snapshot;
 use super::super::gates::{Entry, ShardId};
 use super::Session;
+use super::context::Context;
 use super::define::shards_of;
 
 /// How long a rollback waits for the workers to free its locks. They do that anyway.
@@ -156,20 +157,12 @@ impl Session {
                 return Err(outdated_snapshot());
             }
         }
-        let (owner, work) = (self.catalog.canceller.backend(), &mut self.transaction.work);
-        work.written.entry(shards.storage).or_default();
-        work.is_serializable = context.is_serializable();
-        let branch = |worker: Peer| {
-            let (name, environment) = (worker.name.clone(), context.environment());
-            work.open.entry(name.clone()).or_insert_with(|| {
-                let snapshot = cut.as_ref().and_then(|cut| cut.snapshots.get(&name).copied());
-                let start = BranchStart { id: rand::random(), owner, environment: environment.clone(), snapshot };
-                let branch = Branch::open(&coordinator.engine, worker, start);
-                Open { branch, savepoints: 0, timings: 0, environment: Some(environment.clone()) }
-            });
-            work.branch_on(&name, &environment).ok_or_else(|| Error::internal("a branch was not opened"))
-        };
-        let branches: Vec<_> = workers.into_iter().map(branch).collect::<Result<_>>()?;
+        self.transaction.work.written.entry(shards.storage).or_default();
+        let mut branches = Vec::new();
+        for worker in workers {
+            branches.push(self.branch_for(worker, &context).await?);
+        }
+        let work = &self.transaction.work;
         // It is said before each write, since a rollback to a savepoint may have undone it.
         if let Some(source) = branches.iter().find(|it| Some(&it.worker.name) == work.gates[&id].logged_on.as_ref()) {
             let logged = work.gates.iter().filter(|(_, entry)| entry.logged_on == work.gates[&id].logged_on);
@@ -177,6 +170,20 @@ impl Session {
             source.send(WriteStep::run("SELECT set_config('shoal.logging', $1, true)", vec![schemas]));
         }
         Ok(branches)
+    }
+
+    /// The transaction's branch on a worker, which is opened if need be.
+    pub(super) async fn branch_for(&mut self, worker: Peer, context: &Context) -> Result<Branch> {
+        let (cut, name, environment) = (self.kept_cut(context).await?, worker.name.clone(), context.environment());
+        let (owner, work) = (self.catalog.canceller.backend(), &mut self.transaction.work);
+        work.is_serializable = context.is_serializable();
+        work.open.entry(name.clone()).or_insert_with(|| {
+            let snapshot = cut.as_ref().and_then(|cut| cut.snapshots.get(&name).copied());
+            let start = BranchStart { id: rand::random(), owner, environment: environment.clone(), snapshot };
+            let branch = Branch::open(&self.coordinator.engine, worker, start);
+            Open { branch, savepoints: 0, timings: 0, environment: Some(environment.clone()) }
+        });
+        work.branch_on(&name, &environment).ok_or_else(|| Error::internal("a branch was not opened"))
     }
 
     /// Has the open branches and all later ones check these constraints, or all, at once or at the commit.

@@ -14,17 +14,18 @@ use shoal::sql::locking::inner_locking;
 use shoal::sql::statement::Statement;
 use shoal::{Error, Result};
 
-use super::Session;
 use super::cursor::Cursor;
 use super::encoding::foreign_encoding;
 use super::write::{Purpose, Written};
+use super::{Session, messages};
 
-const DISTRIBUTING_FUNCTIONS: [&str; 6] = [
+const DISTRIBUTING_FUNCTIONS: [&str; 7] = [
     "create_distributed_table",
     "create_reference_table",
     "attach_table",
     "attach_schema",
     "load_partitions",
+    "load_reducers",
     "check_attached",
 ];
 
@@ -38,6 +39,8 @@ pub struct Call {
     pub describes: bool,
     /// What the client sent, where another text is run for it.
     pub written: Option<Arc<str>>,
+    /// It is a step of a script whose output can stream into a later one.
+    pub feeds_one_step: bool,
 }
 
 fn names_any(tokens: &[Token], is_wanted: impl Fn(&str) -> bool) -> bool {
@@ -142,6 +145,8 @@ impl Session {
             Statement::Explain { analyze, text_format, statement } => {
                 return self.explain(sql, statement, analyze, text_format, call).await.map_err(within(statement));
             }
+            Statement::Step => return self.step(sql, call).await,
+            Statement::Spawn | Statement::Sync => messages::complete(&mut self.client, "SYNC"),
             Statement::Multiquery => self.multiquery(sql, call).await?,
             Statement::Copy(copy) => self.copy(sql, copy, call).await?,
             Statement::Maintain { command, tables } => self.maintain(sql, command, &tables, call).await?,

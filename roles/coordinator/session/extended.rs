@@ -24,7 +24,7 @@ impl Session {
         let (name, sql) = (parts.text(&self.charset)?, parts.text(&self.charset)?);
         let tokens = lex(&sql, self.standard_strings);
         if Statement::classify(&sql, &tokens).is_own() {
-            return Err(Error::unsupported("a statement with several results cannot be prepared")
+            return Err(Error::unsupported("MULTIQUERY and the statements of scripts cannot be prepared")
                 .with_hint("Send it as a simple query, without parameters."));
         }
         self.before_statement(&tokens).await?;

@@ -1,10 +1,11 @@
-//! `LOAD PARTITIONS INTO CATALOG name FROM FILE 'location'`, the one statement that PostgreSQL cannot parse.
+//! `LOAD PARTITIONS INTO CATALOG name FROM FILE 'location'`, and the same with `REDUCERS`.
 //!
 //! It becomes a call as soon as it arrives, so that it is prepared, described and run like any other.
 
 use shoal::database::postgres::wire::{Frame, frontend};
 use shoal::error::state;
 use shoal::sql::lexer::{Token, TokenKind, lex, split_statements, text_of};
+use shoal::sql::script::LOAD_CALL;
 use shoal::types::text::quote_literal;
 use shoal::{Error, Result};
 
@@ -12,12 +13,12 @@ use super::Session;
 use super::messages::Parts;
 
 fn is_load(tokens: &[Token]) -> bool {
-    matches!(tokens, [load, partitions, ..] if load.is("load") && partitions.is("partitions"))
+    matches!(tokens, [load, partitions, ..] if load.is("load") && partitions.is_any(&["partitions", "reducers"]))
 }
 
 /// The name may be in a string, and the location in double quotes.
 fn as_call(sql: &str, tokens: &[Token]) -> Option<String> {
-    let [_, _, into, catalog, name @ .., from, file, location] = tokens else { return None };
+    let [_, part, into, catalog, name @ .., from, file, location] = tokens else { return None };
     let string = |token: &Token| (token.kind == TokenKind::String).then(|| token.text.to_owned());
     let name = match name {
         [only] if only.kind == TokenKind::String => string(only)?,
@@ -25,17 +26,17 @@ fn as_call(sql: &str, tokens: &[Token]) -> Option<String> {
         _ => return None,
     };
     let quoted = || Some(quote_literal(&location.text.strip_prefix('"')?.strip_suffix('"')?.replace("\"\"", "\"")));
-    let body = format!("BEGIN PERFORM shoal.load_partitions({name}, {}); END", string(location).or_else(quoted)?);
+    let body = format!("BEGIN PERFORM shoal.load_{}({name}, {}); END", part.name()?, string(location).or_else(quoted)?);
     let is_complete = into.is("into") && catalog.is("catalog") && from.is("from") && file.is("file");
-    is_complete.then(|| format!("DO {}", quote_literal(&body)))
+    is_complete.then(|| format!("{LOAD_CALL}{}", quote_literal(&body)))
 }
 
 impl Session {
     /// A client's message, with each such statement replaced.
     pub(super) fn with_loads_as_calls(&self, frame: Frame) -> Result<Frame> {
-        let mentions = |word: &[u8; 9]| memchr::memmem::find(&frame.body, word).is_some();
+        let mentions = |word: &str| memchr::memmem::find(&frame.body, word.as_bytes()).is_some();
         if !matches!(frame.tag, frontend::QUERY | frontend::PARSE)
-            || ![b"artitions", b"ARTITIONS"].into_iter().any(mentions)
+            || !["artitions", "ARTITIONS", "educers", "EDUCERS"].into_iter().any(mentions)
         {
             return Ok(frame);
         }
@@ -46,9 +47,12 @@ impl Session {
         let before = &frame.body[..frame.body.len() - rest.0.len()];
         let sql = self.charset.decode(&rest.raw_string()?).into_owned();
         let (tokens, mut rewritten, mut copied) = (lex(&sql, self.standard_strings), String::new(), 0);
-        for tokens in split_statements(&tokens).into_iter().filter(|tokens| is_load(tokens)) {
+        // It may also stand in the block of a `spawn`.
+        let parts =
+            split_statements(&tokens).into_iter().flat_map(|all| all.split(|it| it.is_any(&["{", "}", ";", "spawn"])));
+        for tokens in parts.filter(|tokens| is_load(tokens)) {
             let call = as_call(&sql, tokens).ok_or_else(|| {
-                Error::new(state::SYNTAX_ERROR, "syntax error in LOAD PARTITIONS")
+                Error::new(state::SYNTAX_ERROR, format!("syntax error in LOAD {}", tokens[1].text.to_uppercase()))
                     .with_hint("The form is LOAD PARTITIONS INTO CATALOG table FROM FILE 'path or URL'.")
             })?;
             rewritten.extend([&sql[copied..tokens[0].start], &call]);

@@ -27,6 +27,7 @@ mod lossy_text;
 mod messages;
 mod multiquery;
 mod query;
+mod raw_map;
 mod rebalance;
 mod relay;
 mod results;
@@ -35,6 +36,7 @@ mod routing;
 mod shortcut;
 mod simple;
 mod startup;
+mod steps;
 mod ties;
 mod transaction;
 mod view;
@@ -87,6 +89,8 @@ struct Session {
     analyses: analyze::AnalysisCache,
     known_ties: ties::KnownTies,
     shortcuts: shortcut::Shortcuts,
+    /// The variables of its scripts.
+    spawned: Vec<String>,
     transaction: transaction::Transaction,
     /// After an error in the extended protocol, everything up to the next `Sync` is ignored.
     skipping: bool,

@@ -3,6 +3,7 @@
 use shoal::Result;
 use shoal::database::postgres::wire::{Frame, backend};
 use shoal::sql::lexer::{Token, lex, split_statements, text_of};
+use shoal::sql::script::{feeds_one_step, flatten};
 use shoal::sql::statement::{Control, Statement};
 
 use super::Session;
@@ -22,13 +23,13 @@ impl Session {
         parts.end()?;
         let sql = self.charset.decode(&raw);
         let tokens = lex(&sql, self.standard_strings);
-        let statements = split_statements(&tokens);
+        let has_own = split_statements(&tokens).iter().any(|it| Statement::classify(&sql, it).is_own());
+        let statements = if has_own { flatten(&sql, &tokens, &mut self.spawned)? } else { split_statements(&tokens) };
         let (are_several, has_control) =
             (statements.len() > 1, statements.iter().any(|it| control_in(&sql, it).is_some()));
-        let has_own = statements.iter().any(|it| Statement::classify(&sql, it).is_own());
         let is_readable = self.charset.encode(&sql).is_ok_and(|encoded| *encoded == *raw);
         // The catalog runs nothing of a text that it cannot read, and words the error.
-        let is_relayed = !self.concerns_any(&sql, &statements).await?
+        let is_relayed = !(self.concerns_any(&sql, &statements).await? || has_own)
             || (!is_readable && !self.charset.is_foreign())
             || (are_several && has_control && !has_own && self.has_syntax_error(&sql).await?);
         if is_relayed {
@@ -43,11 +44,12 @@ impl Session {
             self.catalog.run("BEGIN", &[]).await?;
             (self.transaction.is_implicit_block, self.transaction.has_run) = (true, true);
         }
-        let call = Call { describes: true, ..Call::default() };
-        for tokens in &statements {
+        for (at, tokens) in statements.iter().enumerate() {
+            let feeds_one_step = has_own && feeds_one_step(&sql, &statements[at..]);
+            let call = Call { describes: true, feeds_one_step, ..Call::default() };
             self.begin_statement();
             let text = text_of(&sql, tokens);
-            let outcome = match !are_several || self.is_concerned(&sql, tokens).await? {
+            let outcome = match !(are_several || has_own) || self.is_concerned(&sql, tokens).await? {
                 true => self.run_to_end(text, &call).await,
                 false => self.relay_whole(text, &call).await,
             };

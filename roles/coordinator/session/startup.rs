@@ -72,6 +72,7 @@ pub async fn serve(coordinator: Arc<Coordinator>, socket: std::net::TcpStream) {
         analyses: Default::default(),
         known_ties: Default::default(),
         shortcuts: Default::default(),
+        spawned: Vec::new(),
         transaction: Default::default(),
         skipping: false,
     };

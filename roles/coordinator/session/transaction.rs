@@ -7,6 +7,7 @@ use shoal::database::postgres::wire::{backend, frontend};
 
 use super::super::definitions::{Changing, Definitions};
 use super::branches::Work;
+use super::steps::Output;
 use super::{Coordinator, Session};
 
 #[derive(Default)]
@@ -19,6 +20,7 @@ pub struct Transaction {
     /// It may have left shards that no table has, whether it commits or not.
     leaves_shards: bool,
     pub work: Work,
+    pub outputs: Vec<Output>,
     /// The client has opened a block.
     pub in_block: bool,
     /// Shoal has to end its block: one around the statements of a message, or one whose commit has failed.

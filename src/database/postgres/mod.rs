@@ -27,7 +27,7 @@ use crate::plan::settings::DEFAULTS;
 use crate::types::text::quote_literal;
 use connection::Connection;
 
-const NODE: &str = include_str!("sql/node.sql");
+const NODE: &str = concat!(include_str!("sql/node.sql"), include_str!("sql/aggregates.sql"));
 
 /// Creates or updates what Shoal keeps in a worker's database.
 pub async fn install_worker(connection: &mut Connection) -> Result<()> {
@@ -66,6 +66,7 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         include_str!("sql/distribute.sql"),
         include_str!("sql/attach.sql"),
         include_str!("sql/import.sql"),
+        include_str!("sql/scripts.sql"),
         &settings,
     ];
     connection.script(&parts.concat()).await

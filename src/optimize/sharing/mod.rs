@@ -32,29 +32,48 @@ pub struct Sharing {
     pub readers: BTreeSet<usize>,
 }
 
+/// Copies a query's shared plans into another, and gives its root and its output in terms of that one.
+fn import(into: &mut Query, query: &Query) -> (Plan, Vec<Column>) {
+    let (mut plans, renamings): (Vec<_>, Vec<_>) = query.plans().map(|plan| plan.copy(&into.factory)).unzip();
+    let first = into.shared.len();
+    for plan in &mut plans {
+        plan.visit_mut(&mut |plan| {
+            if let Op::Shared { source, columns } = &mut plan.op {
+                columns.iter_mut().for_each(|(_, there)| *there = renamings[*source].column(there));
+                *source += first;
+            }
+        });
+    }
+    let root = plans.pop().unwrap_or_default();
+    into.fenced.extend(query.fenced.iter().map(|at| at + first));
+    into.shared.extend(plans);
+    (root, query.output.iter().map(|column| renamings[query.shared.len()].column(column)).collect())
+}
+
 /// One query whose root has an exit for each of these optimized ones.
 pub fn combine(queries: &[Query]) -> Query {
-    let (factory, mut shared, mut fenced) = (ColumnFactory::default(), Vec::new(), Vec::new());
-    let (mut inputs, mut arms) = (Vec::new(), Vec::new());
-    for query in queries {
-        let (first, (mut plans, renamings)): (_, (Vec<_>, Vec<_>)) =
-            (shared.len(), query.plans().map(|plan| plan.copy(&factory)).unzip());
-        for plan in &mut plans {
-            plan.visit_mut(&mut |plan| {
-                if let Op::Shared { source, columns } = &mut plan.op {
-                    columns.iter_mut().for_each(|(_, there)| *there = renamings[*source].column(there));
-                    *source += first;
-                }
-            });
-        }
-        inputs.extend(plans.pop());
-        arms.extend(renamings.last().map(|root| query.output.iter().map(|column| root.column(column)).collect()));
-        fenced.extend(query.fenced.iter().map(|at| at + first));
-        shared.extend(plans);
+    let (root, shared, fenced, factory) = Default::default();
+    let mut batch = Query { root, output: Vec::new(), shared, fenced, factory };
+    let (inputs, arms) = queries.iter().map(|query| import(&mut batch, query)).unzip();
+    batch.output = Exits::columns(&batch.factory);
+    Query { root: Plan { op: Op::Exits(Exits { columns: batch.output.clone(), arms }), inputs }, ..batch }
+}
+
+/// Has a query read another's result in place of the table with this OID.
+pub fn read_instead(query: &mut Query, table: u32, input: &Query) {
+    let ((root, output), source) = (import(query, input), query.shared.len());
+    for plan in query.plans_mut() {
+        plan.visit_mut(&mut |plan| match &plan.op {
+            Op::Scan(scan) if scan.table.oid == table => {
+                let columns = scan.columns.iter().map(|(own, at)| (own.clone(), output[*at].clone()));
+                plan.op = Op::Shared { source, columns: columns.collect() };
+            }
+            _ => {}
+        });
     }
-    let columns = Exits::columns(&factory);
-    let root = Plan { op: Op::Exits(Exits { columns: columns.clone(), arms }), inputs };
-    Query { root, output: columns, shared, fenced, factory }
+    query.shared.push(root);
+    query.fenced.push(source);
+    inline_shared(query);
 }
 
 /// The joins of a query's blocks. Queries that have one in common are worth trying together.

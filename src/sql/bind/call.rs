@@ -247,13 +247,22 @@ impl<'a> Binder<'a> {
         if order.is_empty()
             && !distinct
             && function.over.is_none()
-            && ORDER_SENSITIVE.contains(&name)
+            && (ORDER_SENSITIVE.contains(&name) || name.contains('.'))
             && !reads_outer_only
         {
             order = self.pending.input_order.clone();
         }
         let (ty, traits) = (self.collate_like(resolved.result, &inputs), Traits::of(resolved.routine));
-        Ok(AggregateCall { name: name.to_owned(), args, distinct, filter, order, within_group, ty, traits })
+        let states = resolved.routine.states.as_ref().and_then(|states| {
+            let (accumulate, ty) =
+                (format!("shoal.state_{}", resolved.routine.oid), self.dictionary.ty(states.ty).ok()?);
+            let (combine, finish, initial) = (states.combine.clone(), states.finish.clone(), states.initial.clone());
+            let ty = self.collate_like(ty, &inputs);
+            Some(Box::new(States { accumulate, ty, combine, finish, finish_extra: states.finish_extra, initial }))
+        });
+        // An application's database has nothing of Shoal's, which a name with a schema tells.
+        let name = if MERGEABLE.contains(&name) { format!("shoal.{name}") } else { name.to_owned() };
+        Ok(AggregateCall { name, args, distinct, filter, order, within_group, ty, traits, states })
     }
 
     fn window_frame(&mut self, function: &str, over: &ast::WindowType) -> Result<WindowFrame> {

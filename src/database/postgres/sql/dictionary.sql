@@ -49,6 +49,14 @@ BEGIN
     RETURN shoal.is_portable_builtin(p);
   ELSIF shoal.in_extension('pg_proc', function) THEN
     RETURN p.provolatile = 'i';
+  ELSIF p.prokind = 'a' THEN
+    RETURN p.pronamespace = 11 OR (
+      SELECT aggkind = 'n' AND shoal.is_users(function, p.pronamespace)
+        AND NOT EXISTS (SELECT FROM unnest(p.proargtypes::oid[] || aggtranstype) type
+                        WHERE type >= 16384 AND NOT shoal.is_shipped_type(type))
+        AND (SELECT bool_and(f.provolatile <> 'v' AND shoal.is_portable(f.oid, callers || function)) FROM pg_proc f
+             WHERE f.oid IN (aggtransfn, aggfinalfn, aggcombinefn))
+      FROM pg_aggregate WHERE aggfnoid = function);
   ELSIF NOT shoal.is_shipped_function(p) OR cardinality(callers) > 4 THEN
     RETURN false;
   -- Printing its body would wait for any lock on those tables.
@@ -90,6 +98,17 @@ BEGIN
     ELSE t.typtype = 'e' END;
 END $$;
 
+-- Of a user's aggregate whose states can leave the server and be combined outside an aggregate.
+CREATE OR REPLACE FUNCTION shoal.aggregate_states(function oid) RETURNS jsonb LANGUAGE sql STABLE
+SET search_path = pg_catalog, pg_temp AS $$
+  SELECT jsonb_build_object('ty', aggtranstype::bigint, 'combine', shoal.spell(c.pronamespace, c.proname),
+    'finish', (SELECT shoal.spell(pronamespace, proname) FROM pg_proc WHERE oid = aggfinalfn),
+    'finish_extra', aggfinalextra, 'initial', agginitval)
+  FROM pg_aggregate JOIN pg_proc c ON c.oid = aggcombinefn JOIN pg_type t ON t.oid = aggtranstype
+  WHERE aggfnoid = function AND typtype <> 'p' AND c.proname <> 'int4_avg_combine'
+    AND NOT shoal.in_extension('pg_proc', function)
+$$;
+
 CREATE OR REPLACE FUNCTION shoal.describe_routine(p pg_catalog.pg_proc) RETURNS jsonb LANGUAGE sql STABLE AS $$
   SELECT jsonb_build_object('oid', p.oid::bigint, 'parameters', p.proargtypes::oid[]::bigint[],
     'defaults', p.pronargdefaults,
@@ -100,6 +119,7 @@ CREATE OR REPLACE FUNCTION shoal.describe_routine(p pg_catalog.pg_proc) RETURNS 
     'outputs', ARRAY(SELECT jsonb_build_array(quote_ident(coalesce(name, '')), type::bigint)
                      FROM unnest(p.proargnames, p.proallargtypes, p.proargmodes) a(name, type, mode)
                        WHERE mode IN ('o', 'b', 't')),
+    'states', CASE WHEN p.oid >= 16384 AND p.prokind = 'a' THEN shoal.aggregate_states(p.oid) END,
     'portable', CASE WHEN p.oid < 16384 THEN shoal.is_portable_builtin(p) ELSE shoal.is_portable(p.oid) END,
     'inlinable', CASE WHEN p.oid >= 16384 THEN p.prolang = 14 AND NOT p.prosecdef AND p.proconfig IS NULL
       AND NOT shoal.in_extension('pg_proc', p.oid)
@@ -144,7 +164,8 @@ BEGIN
       ORDER BY t.oid),
     'functions', ARRAY(
       SELECT jsonb_build_array(shoal.spell(pronamespace, proname), shoal.describe_routine(p)) FROM pg_proc p
-      WHERE oid BETWEEN low AND high AND prokind <> 'p' AND (builtin OR shoal.is_users(oid, pronamespace))),
+      WHERE oid BETWEEN low AND high AND prokind <> 'p'
+        AND (builtin OR shoal.is_users(oid, pronamespace) OR (prokind = 'a' AND pronamespace = 11))),
     'operators', ARRAY(
       SELECT jsonb_build_array(CASE WHEN builtin THEN '' ELSE oprnamespace::regnamespace || '.' END || oprname,
         shoal.describe_routine(p)
@@ -226,6 +247,21 @@ SET quote_all_identifiers = off AS $$ BEGIN
       format('%s-- %s %s', pg_get_functiondef(oid), prorettype, proallargtypes), NULL
     FROM pg_proc p WHERE oid >= 16384 AND CASE WHEN shoal.is_users(oid, pronamespace) THEN shoal.is_shipped_function(p)
       AND shoal.is_portable(oid) END
+    UNION ALL
+    -- One that can be computed in parts comes with a second, which gives its state.
+    SELECT p.oid, 'function', schema, format('%s(%s)', name, oidvectortypes(proargtypes)),
+      format('CREATE OR REPLACE AGGREGATE %s(%s) (sfunc = %s, stype = %s%s%s) -- %s', name,
+        coalesce(nullif(pg_get_function_arguments(p.oid), ''), '*'), aggtransfn, format_type(aggtranstype, -1),
+        ', initcond = ' || quote_literal(agginitval), finish, ARRAY[p.oid, aggtransfn::oid, aggfinalfn::oid]), NULL
+    FROM pg_proc p JOIN pg_aggregate ON aggfnoid = p.oid, LATERAL (
+      SELECT pronamespace, shoal.spell(pronamespace, proname), CASE WHEN aggfinalfn <> 0
+        THEN concat(', finalfunc = ', aggfinalfn, CASE WHEN aggfinalextra THEN ', finalfunc_extra' END,
+          CASE WHEN aggfinalmodify <> 'r' THEN ', finalfunc_modify = read_write' END) END
+      UNION ALL
+      SELECT 'shoal'::regnamespace::oid, 'shoal.state_' || p.oid, NULL WHERE shoal.aggregate_states(p.oid) IS NOT NULL
+    ) made(schema, name, finish)
+    WHERE p.oid >= 16384 AND CASE WHEN shoal.is_users(p.oid, pronamespace) AND NOT shoal.in_extension('pg_proc', p.oid)
+      THEN shoal.is_portable(p.oid) END
   ) objects(object, kind, schema, identity, definition, labels));
 END $$;
 

@@ -179,6 +179,12 @@ END $$;
 CREATE OR REPLACE FUNCTION shoal.renew_overloads(objects jsonb) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE stale text;
 BEGIN
+  -- An outdated aggregate would keep its functions from being dropped.
+  FOR stale IN DELETE FROM shoal.copies WHERE starts_with(definition, 'CREATE OR REPLACE AGGREGATE')
+    AND definition NOT IN (SELECT jsonb_array_elements(objects) ->> 'definition') RETURNING identity
+  LOOP
+    EXECUTE format('DROP ROUTINE IF EXISTS %s', stale);
+  END LOOP;
   -- A connection keeps a body's choice until that function is defined anew.
   UPDATE shoal.copies SET definition = definition || ' outdated'
   WHERE starts_with(definition, 'CREATE OR REPLACE FUNCTION') AND EXISTS (
