@@ -42,6 +42,7 @@ pub struct NodeSetup {
     pub connections: usize,
     /// In bytes.
     pub query_memory: usize,
+    pub cache_memory: usize,
     pub concurrent_queries: usize,
     pub heartbeat: Duration,
     pub failure_timeout: Duration,
@@ -126,6 +127,7 @@ impl NodeConfig {
                 .connections
                 .map_or(if is_private_worker { PRIVATE_CONNECTIONS } else { 48 }, usize::from),
             query_memory: self.settings.query_memory_mb.map_or(4096, usize::from).saturating_mul(1 << 20),
+            cache_memory: self.settings.cache_mb.unwrap_or(2048).saturating_mul(1 << 20),
             concurrent_queries: self.settings.concurrent_queries.map_or(32, usize::from),
             heartbeat: self.heartbeat,
             failure_timeout: self.failure_timeout,

@@ -30,6 +30,7 @@ pub fn start(node: &NodeSetup, connections: Allotment) -> Result<(Arc<Engine>, P
         compute,
         cores: node.cores,
         memory: node.query_memory,
+        cache_memory: node.cache_memory,
         connections,
         spill_folder: &node.data.join("spill"),
     };

@@ -45,6 +45,9 @@ pub struct Settings {
     /// Memory for queries on this node [default: 4096]
     #[arg(long, env = "SHOAL_QUERY_MEMORY_MB", value_name = "MB")]
     pub query_memory_mb: Option<NonZeroUsize>,
+    /// Memory for a worker's column cache; 0 turns it off [default: 2048]
+    #[arg(long, env = "SHOAL_CACHE_MB", value_name = "MB")]
+    pub cache_mb: Option<usize>,
     /// Most queries that run at once [default: 32]
     #[arg(long, env = "SHOAL_CONCURRENT_QUERIES", value_name = "N")]
     pub concurrent_queries: Option<NonZeroUsize>,

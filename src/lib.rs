@@ -8,6 +8,7 @@
 //! 4. `distribute` orders the joins, puts in exchanges, and cuts the plan into stages.
 //! 5. `place` fuses what it can of each stage into SQL for the shards, and leaves the rest to `native`.
 //! 6. `flow` runs each stage as task actors, which read from `database` and exchange batches over `net`.
+//!    Where a worker's `cache` holds a statement's columns, the statement runs natively on those.
 //!
 //! Each module imports only those that are listed after it below. They are public for the `node` binary
 //! alone, and may change in any release: the library's interface is [`Error`] and [`Result`].
@@ -20,6 +21,9 @@ pub mod net;
 
 #[doc(hidden)]
 pub mod place;
+
+#[doc(hidden)]
+pub mod cache;
 
 #[doc(hidden)]
 pub mod native;

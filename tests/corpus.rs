@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use crate::cache::cache_everything;
 use crate::harness::{Client, Cluster, Oracle, compare};
 
 const TABLES: &str = "
@@ -19,6 +20,8 @@ const LAYOUTS: [(&str, &[&str]); 4] = [
 
 const OTHER_STYLES: &str = "TimeZone = 'Asia/Kathmandu'; SET DateStyle = 'SQL, DMY'; SET IntervalStyle = iso_8601;
     SET extra_float_digits = 0; SET bytea_output = escape";
+
+const CACHED: &str = "shoal.cache = on";
 
 struct Suite {
     name: &'static str,
@@ -102,22 +105,31 @@ impl Suite {
         };
         let mut oracle = enter(Oracle::shared().connect(), self.name);
         let mut cluster = enter(Cluster::shared().connect(), &format!("{}_{layout}", self.name));
-        cluster.run("SET statement_timeout = '60s'");
+        cluster.run("SET statement_timeout = '60s'; SET shoal.cache = off");
         if let Some(setting) = setting {
             // PostgreSQL accepts, and ignores, a setting with a dot in its name.
             oracle.run(&format!("SET {setting}"));
             cluster.run(&format!("SET {setting}"));
         }
+        let is_cached = setting.is_some_and(|setting| setting.starts_with(CACHED));
+        if is_cached {
+            cache_everything(&mut cluster);
+        }
         let mut failures = Vec::new();
         for case in self.cases() {
             let wanted = oracle.query(case.sql);
             assert_eq!(wanted.is_err(), case.is("error"), "{}: {:?}", case.name, wanted.err());
-            let may_gather = case.is("floor") || (case.is("spelled") && setting == Some(OTHER_STYLES));
+            let may_gather =
+                case.is("floor") || (case.is("spelled") && setting.is_some_and(|it| it.ends_with(OTHER_STYLES)));
             cluster.run(&format!("SET shoal.gather_fallback = {may_gather}"));
             let difference = compare::outcome_difference(wanted, cluster.query(case.sql), case.is("ordered"));
             failures.extend(difference.map(|difference| format!("{}: {difference}", case.name)));
         }
         assert!(failures.is_empty(), "{} queries differ:\n{}", failures.len(), failures.join("\n"));
+        if is_cached {
+            let used = "SELECT sum(hits) > 100 FROM shoal.cache WHERE table_name NOT LIKE '%.%'";
+            assert_eq!(cluster.value(used), "t");
+        }
     }
 }
 
@@ -150,6 +162,10 @@ configurations! {
     shop_joined_at_the_largest: SHOP, "mixed", Some("shoal.join_strategy = to_largest");
     shop_joined_with_least_bandwidth: SHOP, "hash", Some("shoal.join_strategy = min_bandwidth");
     shop_joined_by_tabu_search: SHOP, "round_robin", Some("shoal.join_strategy = tabu");
+    shop_cached: SHOP, "hash", Some(CACHED);
+    shop_mixed_and_cached: SHOP, "mixed", Some(CACHED);
+    corners_cached: CORNERS, "bounded", Some(CACHED);
+    corners_cached_in_other_styles: CORNERS, "mixed", Some(&format!("{CACHED}; SET {OTHER_STYLES}"));
     corners_hashed_in_other_styles: CORNERS, "hash", Some(OTHER_STYLES);
     corners_mixed: CORNERS, "mixed", None;
     corners_without_native: CORNERS, "round_robin", Some("shoal.native = off");

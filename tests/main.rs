@@ -1,6 +1,7 @@
 //! Integration tests against real processes. They are one binary because each costs a full link.
 
 mod attach;
+mod cache;
 mod configuration;
 mod corpus;
 mod fast_path;

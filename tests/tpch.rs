@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use crate::cache::{cache_everything, served};
 use crate::harness::tpch_answers::Expected;
 use crate::harness::{Client, Cluster, Oracle, failed, psql, succeeded};
 use crate::workload::{Layout, Query, load};
@@ -17,7 +18,7 @@ static EXPECTED: LazyLock<Vec<Expected>> = LazyLock::new(|| {
 fn loaded(schema: &str, layout: Layout) -> Client {
     let mut cluster = Cluster::shared().connect().in_new_schema(schema);
     load(&mut cluster.0, SCALE, Some(layout), false).unwrap();
-    cluster.run("SET shoal.gather_fallback = off");
+    cluster.run("SET shoal.gather_fallback = off; SET shoal.cache = off");
     cluster
 }
 
@@ -33,14 +34,24 @@ fn assert_all_queries_agree(cluster: &mut Client) {
     assert!(differences.is_empty(), "{}", differences.join("\n"));
 }
 
+fn assert_all_queries_agree_live_and_cached(cluster: &mut Client) {
+    assert_all_queries_agree(cluster);
+    cluster.run("SET shoal.cache = on");
+    cache_everything(cluster);
+    assert_all_queries_agree(cluster);
+    // At this scale an index serves some of them better.
+    let cached = Query::all().filter(|query| served(cluster, &query.sql(SCALE)) > 0).count();
+    assert!(cached >= 18, "only {cached} queries use the cache");
+}
+
 #[test]
 fn spread_layout_equals_one_postgres() {
-    assert_all_queries_agree(&mut loaded("tpch_spread", Layout::Spread));
+    assert_all_queries_agree_live_and_cached(&mut loaded("tpch_spread", Layout::Spread));
 }
 
 #[test]
 fn tuned_layout_equals_one_postgres() {
-    assert_all_queries_agree(&mut loaded("tpch_tuned", Layout::Tuned));
+    assert_all_queries_agree_live_and_cached(&mut loaded("tpch_tuned", Layout::Tuned));
 }
 
 /// No rows tie at this scale, so the two outputs match byte for byte.

@@ -3,6 +3,7 @@
 mod attach;
 mod barrier;
 mod branch;
+mod cache;
 mod commit;
 mod copies;
 mod cut;
@@ -52,6 +53,8 @@ pub struct Coordinator {
     gates: gates::Gates,
     /// Held while shards are moved.
     rebalancing: tokio::sync::Mutex<()>,
+    /// Held while `shoal.cache` is brought up to date.
+    recording_cache: tokio::sync::Mutex<()>,
     barrier: barrier::Barrier,
     commits: commit::Commits,
     deadlocks: deadlocks::Deadlocks,
@@ -77,6 +80,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         copies: Default::default(),
         gates: Default::default(),
         rebalancing: Default::default(),
+        recording_cache: Default::default(),
         barrier: Default::default(),
         commits: Default::default(),
         deadlocks: Default::default(),

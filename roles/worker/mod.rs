@@ -77,10 +77,9 @@ impl Worker {
         let shards = "SELECT coalesce(jsonb_agg(parts::bigint[]), '[]') FROM pg_namespace, regexp_match(nspname, '^shoal_(\\d+)_(\\d+)$') parts
             WHERE parts IS NOT NULL AND obj_description(oid, 'pg_namespace') = 'A shard of Shoal'";
         let has_change_log = self.engine.pool.run("SELECT 1 FROM shoal.change_log LIMIT 1", &[]).await?.is_some();
-        Ok(Inventory {
-            writes: self.writes.unresolved().await?,
-            shards: self.engine.pool.json(shards, &[]).await?,
-            has_change_log,
-        })
+        let (writes, cached) = (self.writes.unresolved().await?, self.engine.cache.own_shards());
+        let shards: Vec<_> = self.engine.pool.json(shards, &[]).await?;
+        self.engine.cache.forget(cached.into_iter().filter(|shard| !shards.contains(shard)));
+        Ok(Inventory { writes, shards, has_change_log })
     }
 }

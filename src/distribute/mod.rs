@@ -6,7 +6,7 @@
 mod aggregate;
 mod assign;
 mod assigned_join;
-mod costs;
+pub mod costs;
 mod distribution;
 mod join;
 mod join_costs;
@@ -28,6 +28,7 @@ use crate::plan::settings::Settings;
 use crate::plan::*;
 pub use assign::{Censuses, assign};
 use distribution::{Distribution, Partitioning, Required, Rule};
+pub use key_filters::push_key_filters;
 pub use skew::HOT_SHARE;
 
 /// A distributed plan, and what is known of its rows.

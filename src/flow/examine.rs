@@ -97,7 +97,7 @@ fn sampled(mut plan: &Plan, tasks: usize) -> Option<(Fragment, f64)> {
         plan = &plan.inputs[0];
     }
     let Op::Sql(fragment) = &plan.op else { return None };
-    let (mut fragment, mut share) = ((**fragment).clone(), None);
+    let (mut fragment, mut share) = (Fragment { cache: CacheUse::Never, ..(**fragment).clone() }, None);
     if fragment.plan.contains(&|op| op.is_volatile() || !matches!(op, Op::Scan(_) | Op::Filter(_) | Op::Project(_))) {
         return None;
     }

@@ -1,5 +1,6 @@
 //! How rows from other stages get into a statement.
 
+use arrow::array::RecordBatch;
 use itertools::Itertools;
 
 use super::Engine;
@@ -18,6 +19,8 @@ const MOST_PARAMETERS: usize = 1000;
 pub struct Inputs {
     pub forms: Vec<InputForm>,
     pub parameters: Vec<Parameter>,
+    /// For each input, the rows that went into the parameters.
+    pub rows: Vec<Vec<RecordBatch>>,
     tables: Vec<(String, Vec<Column>, Spool)>,
 }
 
@@ -32,7 +35,8 @@ impl Inputs {
 
     pub fn of(inputs: Vec<(Spool, Vec<Column>)>) -> Result<Self> {
         let (mut forms, mut parameters, mut tables) = (Vec::new(), Vec::new(), Vec::new());
-        for (spool, columns) in inputs {
+        let mut rows = vec![Vec::new(); inputs.len()];
+        for ((spool, columns), rows) in inputs.into_iter().zip(&mut rows) {
             if spool.rows() > 1
                 && (parameters.len() + spool.rows() * columns.len() > MOST_PARAMETERS || !spool.is_in_memory())
             {
@@ -46,9 +50,10 @@ impl Inputs {
                 let batch = batch?;
                 let cells = (0..batch.num_rows()).cartesian_product(batch.columns().iter().zip(&columns));
                 parameters.extend(cells.map(|(row, (array, column))| parameter(array, row, column.ty.kind())));
+                rows.push(batch);
             }
         }
-        Ok(Self { forms, parameters, tables })
+        Ok(Self { forms, parameters, rows, tables })
     }
 
     /// The tables go with the transaction that the statement ends.

@@ -13,6 +13,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::Engine;
+use super::cached::Stamps;
 use super::exchange::fetch;
 use super::mailbox::Mailbox;
 use super::outbox::Keeping;
@@ -36,6 +37,7 @@ pub struct QueryContext {
     pub job: Arc<Job>,
     pub node: NodeIndex,
     pub mailbox: Arc<Mailbox>,
+    pub stamps: Stamps,
     losses: Vec<CancellationToken>,
     reports: mpsc::UnboundedSender<Report>,
     metrics: Mutex<Vec<StageMetrics>>,
@@ -134,6 +136,7 @@ impl LocalQuery {
             job,
             node,
             mailbox,
+            stamps: Stamps::default(),
             losses,
             reports,
             metrics,

@@ -5,6 +5,7 @@
 
 mod assigning;
 pub mod branches;
+mod cached;
 mod delegate;
 mod driver;
 mod examine;
@@ -30,6 +31,7 @@ use actix::ArbiterHandle;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
+use crate::cache::{Cache, Wanted};
 use crate::database::postgres::allotment::Allotment;
 use crate::database::postgres::pool::Pool;
 use crate::error::{Error, Result};
@@ -58,6 +60,7 @@ pub struct Engine {
     pub cores: usize,
     pub snapshots: snapshots::Snapshots,
     pub branches: branches::Branches,
+    pub cache: Arc<Cache>,
     actors: ArbiterHandle,
     executor: Executor,
     mailboxes: Mutex<Mailboxes>,
@@ -67,6 +70,7 @@ pub struct Resources<'a> {
     pub compute: Handle,
     pub cores: usize,
     pub memory: usize,
+    pub cache_memory: usize,
     /// The pool has those for statements.
     pub connections: Allotment,
     /// Emptied at the start.
@@ -76,7 +80,7 @@ pub struct Resources<'a> {
 impl Engine {
     /// To be called on the thread that runs the actors.
     pub fn new(name: &str, network: Network, pool: Arc<Pool>, resources: Resources) -> Result<Arc<Self>> {
-        let Resources { compute, cores, memory, connections, spill_folder } = resources;
+        let Resources { compute, cores, memory, cache_memory, connections, spill_folder } = resources;
         // The folder itself stays, since it may be where another disk is mounted.
         std::fs::create_dir_all(spill_folder)?;
         for left_over in std::fs::read_dir(spill_folder)?.flatten().map(|entry| entry.path()) {
@@ -88,6 +92,7 @@ impl Engine {
             network,
             snapshots: snapshots::Snapshots::new(&pool, connections.holders),
             branches: branches::Branches::new(&pool, connections),
+            cache: Cache::new(name, pool.clone(), cache_memory),
             pool,
             compute,
             cores,
@@ -134,6 +139,15 @@ impl Engine {
                 channel.sender.send(&rows).await?;
             }
             Request::Waits => _ = channel.sender.send(&self.branches.waits().await).await?,
+            Request::FillCache { table, shards, columns } => {
+                let shards = shards.into_iter().filter_map(|shard| Wanted::new(&table, shard, columns.clone()));
+                let filled = tokio::select! {
+                    filled = self.cache.fill_now(shards.collect(), self.cores) => filled,
+                    () = channel.sender.abandoned() => return Ok(None),
+                };
+                channel.sender.send(&filled.map_err(as_users_error)).await?;
+            }
+            Request::ListCache => _ = channel.sender.send(&self.cache.list().await).await?,
             other => return Ok(Some((other, channel))),
         }
         Ok(None)

@@ -50,6 +50,10 @@ pub enum Request {
     Resolve { id: i64, commit: bool },
     /// Asks for the prepared writes and the shards that the worker has.
     Inventory,
+    /// Caches the columns at these positions of some of a table's shards.
+    FillCache { table: Arc<Table>, shards: Vec<usize>, columns: Vec<usize> },
+    /// Asks for what the cache holds.
+    ListCache,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -9,13 +9,15 @@ use itertools::Itertools;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::cached::{self, PublishedKeys};
 use super::delegate;
 use super::filter::JoinFilter;
 use super::inputs::Inputs;
+use super::protocol::BranchId;
 use super::task::Task;
 use crate::database::postgres::attached;
 use crate::database::postgres::generate::{InputForm, Leaves, generate};
-use crate::database::postgres::key_filter::{KeyValues, condition};
+use crate::database::postgres::key_filter::condition;
 use crate::error::{Error, Result};
 use crate::native::Batches;
 use crate::native::spool::Spool;
@@ -27,7 +29,7 @@ use crate::types::binary::RowDecoder;
 struct Prepared {
     task: Task,
     fragment: Fragment,
-    keys: HashMap<(FilterId, usize), KeyValues>,
+    keys: PublishedKeys,
     inputs: Inputs,
 }
 
@@ -81,18 +83,18 @@ pub fn run(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) 
     }
     let rows = async move {
         let prepared = Arc::new(Prepared::new(task, fragment, inputs).await?);
-        let Fragment { plan, site: Site::Shards(nodes) } = &prepared.fragment else {
-            return Ok(prepared.statement(None));
+        let Prepared { task, fragment, keys, inputs } = &*prepared;
+        let mut live = prepared.own_statements();
+        let runs = match prepared.branch() {
+            Some(_) => Vec::new(),
+            None => cached::runs(task, fragment, &live, keys, &inputs.rows).await,
         };
-        let shards = prepared.own_shards(nodes).into_iter().filter(|shard| plan.reads_shard(*shard));
-        let shards = shards.map(|shard| prepared.clone().statement(Some(shard))).collect_vec();
-        let engine = &prepared.task.query.engine;
-        match &plan.op {
-            Op::Sort(sort) if !sort.keys.is_empty() && sort.keys.iter().all(SortKey::is_native) => {
-                engine.executor.merge(shards, &plan.columns(), &sort.keys)
-            }
-            _ => Ok(stream::iter(shards).flatten_unordered(engine.cores.max(2)).boxed()),
-        }
+        live.retain(|shard| !runs.iter().any(|run| run.shards.contains(shard)));
+        let cached = runs.into_iter().map(|run| {
+            let (again, shards) = (prepared.clone(), run.shards.clone());
+            run.rows(task.clone(), fragment.plan.clone(), move || again.combined(again.statements(shards)))
+        });
+        prepared.combined(prepared.statements(live).into_iter().chain(cached).collect())
     };
     stream::once(rows).try_flatten().boxed()
 }
@@ -115,6 +117,33 @@ impl Prepared {
 
     fn own_shards(&self, nodes: &Buckets) -> Vec<usize> {
         nodes.iter().positions(|node| *node == self.task.attempt.partition).collect()
+    }
+
+    /// The shard of each statement that this task runs.
+    fn own_statements(&self) -> Vec<Option<usize>> {
+        let Fragment { plan, site: Site::Shards(nodes), .. } = &self.fragment else { return vec![None] };
+        self.own_shards(nodes).into_iter().filter(|shard| plan.reads_shard(*shard)).map(Some).collect()
+    }
+
+    fn statements(self: &Arc<Self>, shards: Vec<Option<usize>>) -> Vec<Batches> {
+        shards.into_iter().map(|shard| self.clone().statement(shard)).collect()
+    }
+
+    /// The rows of several shards, in the fragment's order if it has one.
+    fn combined(&self, shards: Vec<Batches>) -> Result<Batches> {
+        let (plan, engine) = (&self.fragment.plan, &self.task.query.engine);
+        match &plan.op {
+            Op::Sort(sort) if !sort.keys.is_empty() && sort.keys.iter().all(SortKey::is_native) => {
+                engine.executor.merge(shards, &plan.columns(), &sort.keys)
+            }
+            _ => Ok(stream::iter(shards).flatten_unordered(engine.cores.max(2)).boxed()),
+        }
+    }
+
+    /// The client's transaction, if it has written what the fragment reads.
+    fn branch(&self) -> Option<BranchId> {
+        let view = &self.task.query.job.view;
+        view.branches.get(&self.task.query.engine.name).copied().filter(|_| self.scans(|it| view.written.contains(&it)))
     }
 
     /// One statement's rows. It starts when they are first asked for, and is read ahead by a task of its own.
@@ -140,12 +169,11 @@ impl Prepared {
         let sql = generate(&self.fragment.plan, &OneStatement { prepared: self, shard });
         let (mut decoder, mut overflow) = (RowDecoder::new(kinds_of(&self.fragment.plan.columns())), engine.spool());
         self.task.record(|metrics| metrics.statements += 1);
-        let view = &query.job.view;
-        if let Some(branch) = view.branches.get(&engine.name).filter(|_| self.scans(|it| view.written.contains(&it))) {
-            return hand_on(engine.branches.read(*branch, sql, decoder, overflow).await?, sender).await;
+        if let Some(branch) = self.branch() {
+            return hand_on(engine.branches.read(branch, sql, decoder, overflow).await?, sender).await;
         }
         let mut lease = engine.pool.lease(Some(&query.job.environment)).await?;
-        let snapshot = view.snapshots.get(&engine.name).filter(|_| self.scans(|_| true));
+        let snapshot = query.job.view.snapshots.get(&engine.name).filter(|_| self.scans(|_| true));
         if let Some(snapshot) = snapshot {
             engine.snapshots.enter(*snapshot, &mut lease).await?;
         }

@@ -11,6 +11,7 @@ pub mod ipc;
 mod kernels;
 mod memory;
 mod operators;
+mod predicate;
 mod spilling_join;
 pub mod spool;
 
@@ -28,6 +29,7 @@ use futures::stream::{self, BoxStream};
 use crate::error::Result;
 use crate::plan::{Column, Op, Plan, SortKey};
 pub use memory::size_of_rows;
+pub use predicate::Predicate;
 use spilling_join::SpillingJoin;
 pub use spilling_join::pick;
 use spool::Spool;

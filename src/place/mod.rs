@@ -1,9 +1,11 @@
 //! Decides which part of a stage runs as SQL, and which natively.
 //!
 //! The largest subtrees over a node's own tables become one statement each. What stands above them runs
-//! natively where that is proven to be the same, and otherwise is handed to the node's database as well.
+//! natively where that is proven to be the same, and otherwise is handed to the node's database as well. A worker
+//! that has a statement's columns cached may run it natively too.
 
 pub mod attached;
+pub mod cached;
 mod locale;
 
 use crate::catalog::attachment::LocaleFit;
@@ -88,7 +90,7 @@ impl Placer<'_> {
 
     fn seal(&self, plan: Plan, fusion: Fusion) -> Plan {
         match fusion {
-            Fusion::At(site) => pushed_down(attached::adapted(plan, self.fit), site),
+            Fusion::At(site) => pushed_down(attached::adapted(plan, self.fit), site, self.settings),
             Fusion::Free | Fusion::Parameters => self.unfused(plan.map_inputs(|input| self.seal(input, Fusion::Free))),
             Fusion::Impossible => plan,
         }
@@ -135,7 +137,10 @@ impl Placer<'_> {
             }
             op => as_input(Plan { op, inputs: input.inputs }, &mut inputs),
         });
-        Plan { op: Op::Sql(Box::new(Fragment { plan: body, site: Site::Loaded { reason } })), inputs }
+        Plan {
+            op: Op::Sql(Box::new(Fragment { plan: body, site: Site::Loaded { reason }, cache: CacheUse::Never })),
+            inputs,
+        }
     }
 
     fn joins_in(&self, fragment: &Fragment) -> bool {
@@ -156,12 +161,13 @@ fn as_input(plan: Plan, inputs: &mut Vec<Plan>) -> Plan {
     leaf
 }
 
-fn pushed_down(mut plan: Plan, site: Site) -> Plan {
+fn pushed_down(mut plan: Plan, site: Site, settings: &Settings) -> Plan {
     let mut inputs = Vec::new();
     plan.visit_mut(&mut |leaf| {
         if matches!(leaf.op, Op::Receive(_)) {
             *leaf = as_input(std::mem::take(leaf), &mut inputs);
         }
     });
-    Plan { op: Op::Sql(Box::new(Fragment { plan, site })), inputs }
+    let cache = if site == Site::Session { CacheUse::Never } else { cached::cache_use(&plan, settings) };
+    Plan { op: Op::Sql(Box::new(Fragment { plan, site, cache })), inputs }
 }

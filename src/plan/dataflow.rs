@@ -117,6 +117,11 @@ pub struct StageMetrics {
     pub time: Duration,
     pub statements: u64,
     pub rows_from_sql: u64,
+    /// The statements that the cache stood in for, and what its scans gave, met and passed over.
+    pub cached_shards: u64,
+    pub rows_from_cache: u64,
+    pub chunks: u64,
+    pub skipped_chunks: u64,
     /// Rows that a receiver's Bloom filter kept from being sent.
     pub rows_filtered: u64,
     /// Put aside for recovery, copies included.
@@ -138,6 +143,10 @@ impl StageMetrics {
         self.time = self.time.max(other.time);
         self.statements += other.statements;
         self.rows_from_sql += other.rows_from_sql;
+        self.cached_shards += other.cached_shards;
+        self.rows_from_cache += other.rows_from_cache;
+        self.chunks += other.chunks;
+        self.skipped_chunks += other.skipped_chunks;
         self.rows_filtered += other.rows_filtered;
         self.bytes_kept += other.bytes_kept;
         self.retries += other.retries;

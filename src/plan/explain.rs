@@ -14,6 +14,8 @@ pub struct Explainer<'a> {
     /// For each stage, after the query ran.
     pub metrics: Option<&'a [StageMetrics]>,
     pub sql_of: &'a dyn Fn(&Fragment) -> String,
+    /// For how many of its shards a fragment would find the cache filled.
+    pub cached_of: &'a dyn Fn(&Fragment) -> usize,
 }
 
 pub fn format_bytes(bytes: u64) -> String {
@@ -122,6 +124,12 @@ impl Explainer<'_> {
         if metrics.statements > 0 {
             lines.push(format!("  From PostgreSQL: rows={} statements={}", metrics.rows_from_sql, metrics.statements));
         }
+        if metrics.cached_shards > 0 {
+            let StageMetrics { rows_from_cache, cached_shards, chunks, skipped_chunks, .. } = metrics;
+            lines.push(format!(
+                "  From the cache: rows={rows_from_cache} shards={cached_shards} chunks={chunks} skipped={skipped_chunks}"
+            ));
+        }
         lines.extend(metrics.assignments.iter().map(|(id, summary)| format!("  Assignment {id}: {summary}")));
         if stage.nodes.len() > 1 {
             let load = |node: &NodeIndex| {
@@ -189,7 +197,15 @@ impl Explainer<'_> {
             Op::Receive(receive) => format!("Receive stage {}", receive.stage),
             Op::Publish { filter, keys } => format!("Publish join filter {filter} of {}", names(keys)),
             Op::Sql(fragment) => {
+                let (cached, all) = ((self.cached_of)(fragment), fragment.shards().len());
                 let site = match &fragment.site {
+                    Site::Shards(shards) if cached > 0 && cached == all => {
+                        format!("On the cache of {}", shards_read(&fragment.plan, shards.len()))
+                    }
+                    Site::Shards(_) if cached > 0 => {
+                        format!("On the cache of {cached} of {all} shards, and pushdown to the rest")
+                    }
+                    Site::Copy if cached > 0 => "On the cache of reference tables".into(),
                     Site::Shards(shards) => format!("Pushdown to {}", shards_read(&fragment.plan, shards.len())),
                     Site::Copy => "Pushdown to reference tables".into(),
                     Site::Session => "Pushdown to the catalog".into(),

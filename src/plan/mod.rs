@@ -264,6 +264,18 @@ impl Plan {
         })
     }
 
+    pub fn scans(&self) -> Vec<&Scan> {
+        let mut scans = Vec::new();
+        self.visit(&mut |plan| scans.extend(if let Op::Scan(scan) = &plan.op { Some(scan) } else { None }));
+        scans
+    }
+
+    /// What its statement for one shard reads: that shard of partitioned tables, and the only one of the others.
+    pub fn shards_read_with(&self, shard: Option<usize>) -> Vec<(&Scan, usize)> {
+        let read = self.scans().into_iter().map(|scan| (scan, scan.shards.as_ref().and(shard).unwrap_or(0)));
+        read.filter(|(scan, shard)| scan.wants(*shard)).collect()
+    }
+
     pub fn may_fail(&self) -> bool {
         self.contains(&|op| op.exprs().into_iter().any(Expr::may_fail))
     }

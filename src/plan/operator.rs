@@ -399,6 +399,26 @@ pub struct Receive {
 pub struct Fragment {
     pub plan: Plan,
     pub site: Site,
+    pub cache: CacheUse,
+}
+
+impl Fragment {
+    /// The shard of each of its statements, on all nodes together. Just `None` if it runs once on a node.
+    pub fn shards(&self) -> Vec<Option<usize>> {
+        match &self.site {
+            Site::Shards(nodes) => (0..nodes.len()).filter(|shard| self.plan.reads_shard(*shard)).map(Some).collect(),
+            _ => vec![None],
+        }
+    }
+}
+
+/// Whether a fragment runs natively on cached columns, in place of its statement.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum CacheUse {
+    Never,
+    /// It is too quick in PostgreSQL to bring a table into the cache.
+    IfFilled,
+    Fills,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

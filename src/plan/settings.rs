@@ -66,6 +66,7 @@ pub struct Settings {
     pub native: bool,
     pub pushdown: bool,
     pub bloom: bool,
+    pub cache: bool,
     pub join_strategy: JoinStrategy,
     /// None to choose by cost.
     pub skew_examination: Option<Examination>,
@@ -144,9 +145,8 @@ impl Settings {
             let (name, default) = DEFAULTS[at];
             Setting { name, value: values.get(at).copied().filter(|value| !value.is_empty()).unwrap_or(default) }
         });
-        // These only permit something, and no plan makes use of the permission.
+        // It only permits something, and no plan makes use of the permission.
         share.switch()?;
-        cache.switch()?;
         Ok(Self {
             scans_take_no_input: false,
             shard_count: if shard_count.value == "auto" { None } else { Some(shard_count.number(1, 1024)?) },
@@ -156,6 +156,7 @@ impl Settings {
             native: native.switch()?,
             pushdown: pushdown.switch()?,
             bloom: bloom.switch()?,
+            cache: cache.switch()?,
             join_strategy: strategy.one_of(&JOIN_STRATEGIES)?,
             skew_examination: examination.one_of(&[
                 ("auto", None),

@@ -1,5 +1,6 @@
 //! Tables that an application keeps in its own databases.
 
+mod cache;
 mod corpus;
 mod declarations;
 mod definitions;

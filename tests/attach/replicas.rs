@@ -11,7 +11,7 @@ use crate::private_postgres::{Server, Settings};
 const TOTAL: &str = "SELECT count(*) || ' ' || sum(k) FROM t";
 const CAP: usize = 3;
 
-struct Database {
+pub struct Database {
     server: Server,
     port: u16,
 }
@@ -22,11 +22,11 @@ impl Database {
         self.server.start(&Settings { port: self.port, shared_buffers_mb: 16, durable: false, binaries }).unwrap();
     }
 
-    fn url(&self) -> String {
+    pub fn url(&self) -> String {
         self.server.url(self.port).unwrap()
     }
 
-    fn connect(&self) -> Client {
+    pub fn connect(&self) -> Client {
         Client::connect(&self.url())
     }
 
@@ -38,7 +38,7 @@ impl Database {
 }
 
 /// They lie where nodes' servers would, so that the sandbox stops them.
-fn primary_and_standby(sandbox: &Sandbox) -> [Database; 2] {
+pub fn primary_and_standby(sandbox: &Sandbox) -> [Database; 2] {
     let folders = ["primary", "standby"].map(|name| sandbox.folder.join(name).join("postgres"));
     let [primary, standby] =
         [0, 1].map(|at| Database { server: Server::at(folders[at].clone()), port: sandbox.port + at as u16 });
@@ -64,7 +64,7 @@ fn await_state(client: &mut Client, worker: &str, state: &str) {
     eventually(&format!("{worker} is {state}"), || client.value(&sql) == state);
 }
 
-fn await_replay(primary: &Database, standby: &Database) {
+pub fn await_replay(primary: &Database, standby: &Database) {
     let position = primary.connect().value("SELECT pg_current_wal_lsn()");
     let mut standby = standby.connect();
     eventually("the standby follows", || {

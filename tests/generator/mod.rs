@@ -15,6 +15,7 @@ use shoal::error::state;
 use self::dice::Dice;
 use self::query::{Statement, statement};
 use self::schema::Schema;
+use crate::cache::cache_everything;
 use crate::harness::{Client, compare, own_schema};
 
 const QUERIES_PER_SCHEMA: usize = 100;
@@ -38,8 +39,8 @@ struct Servers {
 }
 
 impl Servers {
-    fn holding(schema: &Schema, seed: u64) -> Self {
-        let (mut oracle, mut cluster) = own_schema(&format!("generated_{seed}"));
+    fn holding(schema: &Schema, name: &str) -> Self {
+        let (mut oracle, mut cluster) = own_schema(name);
         for (statement, cluster_only) in &schema.statements {
             cluster.run(statement);
             if !cluster_only {
@@ -113,12 +114,22 @@ fn variable(name: &str, default: u64) -> u64 {
 
 #[test]
 fn generated_queries_agree_with_postgres() {
-    let (count, first_seed) = (variable("GENERATOR_COUNT", 300) as usize, variable("GENERATOR_SEED", 1));
+    compare_generated("generated", variable("GENERATOR_COUNT", 300) as usize, variable("GENERATOR_SEED", 1), |_| {});
+}
+
+#[test]
+fn generated_queries_agree_with_everything_cached() {
+    let (count, first_seed) = (variable("GENERATOR_COUNT", 200) as usize, variable("GENERATOR_SEED", 101));
+    compare_generated("generated_cached", count, first_seed, cache_everything);
+}
+
+fn compare_generated(name: &str, count: usize, first_seed: u64, prepare: fn(&mut Client)) {
     let (mut compared, mut unfit, mut failures, mut floor) = (0, 0, 0, Vec::new());
     for seed in first_seed.. {
         let dice = Dice::new(seed);
         let schema = Schema::new(&dice);
-        let mut servers = Servers::holding(&schema, seed);
+        let mut servers = Servers::holding(&schema, &format!("{name}_{seed}"));
+        prepare(&mut servers.cluster);
         let (goal, failures_before) = (count.min(compared + QUERIES_PER_SCHEMA), failures);
         let mut chosen = String::new();
         while compared < goal && failures < MOST_FAILURES {
@@ -146,7 +157,7 @@ fn generated_queries_agree_with_postgres() {
             println!("-- the schema of seed {seed}:\n{};", schema.statements.iter().map(|(sql, _)| sql).join(";\n"));
         }
         for client in [&mut servers.oracle, &mut servers.cluster] {
-            client.run(&format!("DROP SCHEMA generated_{seed} CASCADE"));
+            client.run(&format!("DROP SCHEMA {name}_{seed} CASCADE"));
         }
         println!("{compared} compared, {failures} differ, {} on the floor; {unfit} unfit", floor.len());
         if compared >= count || failures >= MOST_FAILURES {

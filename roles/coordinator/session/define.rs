@@ -60,6 +60,7 @@ impl Session {
         }
         self.follow_requests(&mut done).await?;
         self.follow_rebalancing().await?;
+        self.follow_caching().await?;
         self.forward_asides().await;
         self.forward(done).await;
         Ok(())

@@ -18,13 +18,14 @@ use super::cursor::Cursor;
 use super::encoding::foreign_encoding;
 use super::write::{Purpose, Written};
 
-const DISTRIBUTING_FUNCTIONS: [&str; 6] = [
+const DISTRIBUTING_FUNCTIONS: [&str; 7] = [
     "create_distributed_table",
     "create_reference_table",
     "attach_table",
     "attach_schema",
     "load_partitions",
     "check_attached",
+    "cache_table",
 ];
 
 /// How a statement is to be run.
@@ -43,6 +44,13 @@ fn names_any(tokens: &[Token], is_wanted: impl Fn(&str) -> bool) -> bool {
     tokens.iter().filter_map(Token::name).any(|name| is_wanted(&name))
 }
 
+/// The setting has the same name.
+fn names_cache_view(tokens: &[Token]) -> bool {
+    let is = |token: &Token, name: &str| token.name().is_some_and(|own| own == name);
+    tokens.windows(3).any(|it| it[1].is(".") && is(&it[0], "shoal") && is(&it[2], "cache"))
+        && !tokens[0].is_any(&["set", "reset", "show"])
+}
+
 fn distributes(sql: &str, tokens: &[Token]) -> bool {
     let in_body = || DISTRIBUTING_FUNCTIONS.iter().any(|name| text_of(sql, tokens).to_lowercase().contains(name));
     let moves = |call: &[Token]| call[0].is_any(&["rebalance", "drain"]) && call[1].is("(");
@@ -56,6 +64,9 @@ impl Session {
     pub(super) async fn is_concerned(&mut self, sql: &str, tokens: &[Token<'_>]) -> Result<bool> {
         if names_any(tokens, |name| name == "queries") {
             self.coordinator.history.flush(&self.coordinator.engine.pool).await?;
+        }
+        if names_cache_view(tokens) {
+            self.coordinator.record_cache().await?;
         }
         self.before_statement(tokens).await?;
         let statement = Statement::classify(sql, tokens);

@@ -6,23 +6,32 @@ use std::time::Duration;
 use arrow::array::{BinaryArray, RecordBatch};
 use pgwire::messages::data::FieldDescription;
 use shoal::database::postgres::generate::{Placeholders, generate};
-use shoal::plan::Fragment;
 use shoal::plan::dataflow::{Dataflow, StageMetrics};
 use shoal::plan::explain::{Explainer, format_bytes};
+use shoal::plan::{CacheUse, Fragment, Op};
 use shoal::sql::statement::Statement;
 use shoal::types::Type;
 use shoal::{Error, Result};
 
-use super::Session;
+use super::super::cache::CacheContents;
 use super::analyze::Checked;
 use super::cursor::Cursor;
 use super::dispatch::Call;
 use super::query::Approach;
 use super::write::{Purpose, Written};
+use super::{Coordinator, Session};
 
-fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>) -> Vec<String> {
+fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>, cache: &CacheContents) -> Vec<String> {
     let sql_of = |fragment: &Fragment| generate(&fragment.plan, &Placeholders);
-    Explainer { dataflow, metrics, sql_of: &sql_of }.lines()
+    Explainer { dataflow, metrics, sql_of: &sql_of, cached_of: &|fragment| cache.serves(fragment, dataflow) }.lines()
+}
+
+/// What the workers have cached, if the query could use any of it.
+fn cache_for<'c>(coordinator: &'c Coordinator, approach: &Approach) -> impl Future<Output = CacheContents> + use<'c> {
+    let may_use = |op: &Op| matches!(op, Op::Sql(fragment) if fragment.cache != CacheUse::Never);
+    let is_of_use = matches!(approach, Approach::Distributed(planned, _)
+        if planned.dataflow.stages.iter().any(|stage| stage.plan.contains(&may_use)));
+    async move { if is_of_use { coordinator.cache_contents().await } else { CacheContents::default() } }
 }
 
 fn milliseconds(time: Duration) -> String {
@@ -30,13 +39,18 @@ fn milliseconds(time: Duration) -> String {
 }
 
 impl Session {
-    pub(super) fn explain_approach(&self, approach: &Approach, checked: &Checked) -> Result<Vec<String>> {
+    pub(super) async fn explain_approach(&mut self, approach: Approach, checked: &Checked) -> Result<Vec<String>> {
+        let cache = cache_for(&self.coordinator, &approach).await;
+        self.lines_for(&approach, checked, &cache)
+    }
+
+    fn lines_for(&self, approach: &Approach, checked: &Checked, cache: &CacheContents) -> Result<Vec<String>> {
         Ok(match approach {
             Approach::Catalog => vec!["Run in the catalog".into()],
             Approach::Routed(routed, _) => {
                 routed.0.explain(&routed.0.workers(&self.coordinator, &self.coordinator.copies.epoch()))
             }
-            Approach::Distributed(planned, _) => lines_of(&planned.dataflow, None),
+            Approach::Distributed(planned, _) => lines_of(&planned.dataflow, None, cache),
             Approach::Locking(_) => vec!["Lock rows on the first copy of each shard that may have any".into()],
             Approach::Floor(analysis, reason) => Self::explain_floor(analysis, reason, checked)?,
         })
@@ -46,7 +60,8 @@ impl Session {
     async fn explain_query(&mut self, query: &str, analyze: bool, call: Call) -> Result<Option<Vec<String>>> {
         let checked = self.check(query, &call.parameters, false).await?;
         let approach = self.approach(query, &checked, &[]).await?;
-        let (planning, mut lines) = (self.started.elapsed(), self.explain_approach(&approach, &checked)?);
+        let cache = cache_for(&self.coordinator, &approach).await;
+        let (planning, mut lines) = (self.started.elapsed(), self.lines_for(&approach, &checked, &cache)?);
         let dataflow = match &approach {
             Approach::Catalog => return Ok(None),
             _ if !analyze => return Ok(Some(lines)),
@@ -57,7 +72,7 @@ impl Session {
         let rows = self.count_rows(&mut cursor).await?;
         match dataflow {
             Some(dataflow) => {
-                lines = lines_of(&dataflow, Some(&cursor.metrics));
+                lines = lines_of(&dataflow, Some(&cursor.metrics), &cache);
                 lines.push(format!("Shuffled: {}", format_bytes(cursor.metrics.iter().map(|stage| stage.bytes).sum())));
             }
             None => lines.push(format!("  Actual: rows={rows}")),

@@ -9,6 +9,7 @@ mod analyze;
 mod attach;
 mod attach_check;
 mod branches;
+mod cache;
 mod context;
 mod control;
 mod copy_in;

@@ -73,7 +73,7 @@ impl Session {
             let has_worker =
                 |route: &Route| !route.workers(&self.coordinator, &self.coordinator.copies.epoch()).is_empty();
             match Route::of(&query, checked, &self.coordinator.databases).filter(has_worker) {
-                Some(route) if checked.context.settings()?.pushdown => {
+                Some(route) if route.suits(&checked.context.settings()?) => {
                     Ok(Approach::Routed(Box::new((route, query)), analysis.clone()))
                 }
                 _ => self.distributed(query, &analysis, checked),

@@ -18,6 +18,7 @@ pub mod moments;
 pub mod pool;
 pub mod profile;
 pub mod ranks;
+pub mod stamps;
 pub mod wire;
 
 use itertools::Itertools;
@@ -31,12 +32,14 @@ const NODE: &str = include_str!("sql/node.sql");
 
 /// Creates or updates what Shoal keeps in a worker's database.
 pub async fn install_worker(connection: &mut Connection) -> Result<()> {
-    connection
-        .script(
-            &[NODE, include_str!("sql/worker.sql"), include_str!("sql/changes.sql"), include_str!("sql/watch.sql")]
-                .concat(),
-        )
-        .await
+    let parts = [
+        NODE,
+        include_str!("sql/marks.sql"),
+        include_str!("sql/worker.sql"),
+        include_str!("sql/changes.sql"),
+        include_str!("sql/watch.sql"),
+    ];
+    connection.script(&parts.concat()).await
 }
 
 /// Creates or updates what Shoal keeps in the catalog.
@@ -66,6 +69,7 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         include_str!("sql/distribute.sql"),
         include_str!("sql/attach.sql"),
         include_str!("sql/import.sql"),
+        include_str!("sql/cache.sql"),
         &settings,
     ];
     connection.script(&parts.concat()).await

@@ -67,7 +67,7 @@ impl Session {
         let values = computed(&query.root).filter(|_| query.shared.is_empty());
         let values = values.ok_or_else(|| Error::unsupported("it has a subquery"))?;
         let items = query.output.iter().map(|column| (column.clone(), column.expr().substituted(&values))).collect();
-        let scans = scans_of(&query.root).into_iter().cloned().collect_vec();
+        let scans = query.root.scans().into_iter().cloned().collect_vec();
         // Only the columns that the expressions use have to be portable.
         query.root = Plan::default().project(items);
         self.fold_constants(&mut query).await?;
@@ -100,7 +100,7 @@ impl Session {
     pub(super) async fn explain_part(&mut self, writing: &Writing<'_>, sql: &str) -> Result<Vec<String>> {
         let (analysis, checked) = self.part(writing, sql).await?;
         let approach = self.approach_to(analysis.into(), &checked, &[BINARY]).await?;
-        Ok(self.explain_approach(&approach, &checked)?.into_iter().map(|line| format!("  {line}")).collect())
+        Ok(self.explain_approach(approach, &checked).await?.into_iter().map(|line| format!("  {line}")).collect())
     }
 
     /// The definitions of columns for a result's values, from this one on, each named by `prefix` and a count from 0.

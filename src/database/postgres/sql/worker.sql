@@ -25,6 +25,7 @@ LANGUAGE plpgsql AS $$ BEGIN
   EXECUTE format($create$CREATE TRIGGER shoal_report AFTER INSERT OR UPDATE OR DELETE ON %I.%I FOR EACH ROW
     WHEN (current_setting('shoal.capturing', true) = 'on' OR current_setting('shoal.logging', true) <> '')
     EXECUTE FUNCTION shoal.report_change()$create$, shard, relation);
+  PERFORM shoal.mark_writes(format('%I.%I', shard, relation));
 END $$;
 
 -- Takes from a shard all features but these. Each is a pair of format strings, over the schema and the table.
@@ -60,8 +61,11 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION shoal.drop_shard(schema name) RETURNS void LANGUAGE plpgsql
-SET lock_timeout = '5s' AS $$ BEGIN
+SET lock_timeout = '5s' AS $$
+DECLARE tables oid[] := ARRAY(SELECT oid FROM pg_class WHERE relnamespace = to_regnamespace(quote_ident(schema)));
+BEGIN
   EXECUTE format('DROP SCHEMA IF EXISTS %I CASCADE', schema);
+  DELETE FROM shoal.marks WHERE relation = ANY (tables);
   DELETE FROM shoal.shard_features WHERE shard = schema;
   DELETE FROM shoal.change_log WHERE shard = schema;
 END $$;
