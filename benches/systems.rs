@@ -46,7 +46,8 @@ impl System {
     fn with_replicas(options: &Options, layout: Layout, replicas: u8) -> Result<Self> {
         let suffix = if replicas > 1 { "-replicated" } else { "" };
         let (mut shoal, _) = Self::empty_shoal(options, &format!("{}{suffix}-sf{}", name(layout), options.scale))?;
-        let own = ["SET shoal.gather_fallback = off".to_owned(), format!("SET shoal.replicas = {replicas}")];
+        let switches = "SET shoal.gather_fallback = off; SET shoal.cache = off".to_owned();
+        let own = [switches, format!("SET shoal.replicas = {replicas}")];
         shoal.settings = own.into_iter().chain(options.set.iter().cloned()).collect();
         shoal.reconnect()?;
         shoal.load(options.scale, Some(layout)).map(|()| shoal)
@@ -80,6 +81,15 @@ impl System {
             connection.query(setting).map_err(|error| error.context(setting))?;
         }
         Ok(connection)
+    }
+
+    /// Fills the cache with every table, and has the session use it. Tells how many bytes it holds.
+    pub fn turn_cache_on(&mut self) -> Result<u64> {
+        self.settings.push("SET shoal.cache = on".to_owned());
+        self.reconnect()?;
+        self.connection.query("SELECT shoal.cache_table(table_name) FROM shoal.shards GROUP BY table_name")?;
+        let bytes = self.connection.query("SELECT sum(bytes) FROM shoal.cache")?.first_column().concat().parse();
+        bytes.map_err(|_| Error::internal("nothing is cached"))
     }
 
     pub fn reconnect(&mut self) -> Result<()> {

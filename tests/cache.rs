@@ -279,14 +279,8 @@ fn an_old_snapshot_gets_neither_newer_rows_nor_an_older_definition() {
 
     reader.both("COMMIT; BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
     writer.both("ALTER TABLE t DROP v, ADD v int DEFAULT 5");
-    reader.client.run("SET shoal.cache = off");
-    let live = reader.client.query(TOTAL).map(|answer| answer.rows).map_err(|error| error.code);
-    reader.client.run("ROLLBACK");
-    writer.refill();
-    reader.client.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
-    writer.both("ALTER TABLE t DROP v, ADD v int DEFAULT 5");
-    assert_eq!(reader.client.query(TOTAL).map(|answer| answer.rows).map_err(|error| error.code), live);
-    reader.client.run("ROLLBACK");
+    reader.check(TOTAL, 0);
+    reader.both("COMMIT");
 
     // A snapshot shows the columns as they were, while statements get them as they are.
     let mut database = writer.behind("worker-1");

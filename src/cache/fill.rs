@@ -44,7 +44,7 @@ fn unfit(wanted: &Wanted, reason: &str) -> Error {
 
 async fn stamp_of(connection: &mut Connection, wanted: &Wanted) -> Result<Stamp> {
     let stamp = stamps(connection, std::slice::from_ref(&wanted.name)).await?.pop().flatten();
-    stamp.ok_or_else(|| unfit(wanted, "some of its rows are not in ordinary tables"))
+    stamp.ok_or_else(|| unfit(wanted, "it has row-level security, or parts that are not ordinary tables"))
 }
 
 /// A pushed statement would still work on a column whose type was changed behind Shoal's back, but not its bytes.

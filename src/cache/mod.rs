@@ -155,7 +155,7 @@ impl Cache {
         shards.for_each(|shard| store.forget(shard));
     }
 
-    /// What a query that began now would find. The rest is dropped.
+    /// What a query that began now would find.
     pub async fn list(&self) -> Result<Vec<Listing>> {
         let entries = self.store.lock().entries();
         if entries.is_empty() {
@@ -168,7 +168,6 @@ impl Cache {
         let mut listings = Vec::new();
         for ((entry, hits), stamp) in entries.into_iter().zip(stamps) {
             if !stamp.is_some_and(|stamp| stamp.proves_same_rows(&entry.stamp)) {
-                self.store.lock().discard(&entry);
                 continue;
             }
             let ((storage, shard), Entry { rows, bytes, .. }) = (entry.content.id, &*entry);

@@ -139,12 +139,6 @@ impl Store {
         (slot.is_kept, slot.used, slot.heat) = (true, now, None);
     }
 
-    pub fn discard(&mut self, entry: &Arc<Entry>) {
-        if let Some(slot) = self.slots.get_mut(&entry.content.id) {
-            slot.entry.take_if(|present| Arc::ptr_eq(present, entry));
-        }
-    }
-
     pub fn own_shards(&self) -> Vec<ShardId> {
         self.slots.iter().filter(|(_, slot)| !slot.is_attached).map(|(id, _)| *id).collect()
     }

@@ -66,13 +66,12 @@ fn only_scan(plan: &Plan) -> Option<&Scan> {
     }
 }
 
-fn is_indexed(value: &Expr, scan: &Scan) -> bool {
-    let column = value.without_relabeling().as_column();
-    scan.columns.iter().any(|(own, at)| Some(own) == column && scan.table.columns[*at].indexed)
+fn is_indexed(value: &Expr, rows: &Estimate) -> bool {
+    rows.of_expr(value).origin.is_some_and(|(table, at)| table.columns[at].indexed)
 }
 
-fn is_served_by_index(condition: &Expr, scan: &Scan) -> bool {
-    let compares = |value, other: &Expr| is_indexed(value, scan) && other.is_constant();
+fn is_served_by_index(condition: &Expr, rows: &Estimate) -> bool {
+    let compares = |value, other: &Expr| is_indexed(value, rows) && other.is_constant();
     match condition.as_call() {
         Some((Function::Operator(name), [left, right])) => {
             name != "<>" && COMPARISONS.contains(&&**name) && (compares(left, right) || compares(right, left))
@@ -80,9 +79,9 @@ fn is_served_by_index(condition: &Expr, scan: &Scan) -> bool {
         Some((Function::Quantified { operator, all: false }, [value, list])) => {
             operator == "=" && compares(value, list)
         }
-        Some((Function::IsNull, [value])) => is_indexed(value, scan),
-        Some((Function::Or, terms)) => terms.iter().all(|term| is_served_by_index(term, scan)),
-        Some((Function::And, terms)) => terms.iter().any(|term| is_served_by_index(term, scan)),
+        Some((Function::IsNull, [value])) => is_indexed(value, rows),
+        Some((Function::Or, terms)) => terms.iter().all(|term| is_served_by_index(term, rows)),
+        Some((Function::And, terms)) => terms.iter().any(|term| is_served_by_index(term, rows)),
         _ => false,
     }
 }
@@ -141,7 +140,7 @@ impl Price {
         let read_per_row = (scan.table_rows / self.estimate.rows).max(1.0);
         match op {
             Op::Filter(conditions) => {
-                let served: Vec<_> = conditions.iter().filter(|it| is_served_by_index(it, scan)).cloned().collect();
+                let served: Vec<_> = conditions.iter().filter(|it| is_served_by_index(it, &self.estimate)).cloned().collect();
                 if !served.is_empty() {
                     self.or_by_index(self.estimate.clone().after(&Op::Filter(served)).rows * LOOK_UP_ROW);
                 }
@@ -150,13 +149,13 @@ impl Price {
                 let read = sort.limit().map_or(f64::MAX, |limit| (limit as f64 + sort.offset() as f64) * read_per_row);
                 match sort.keys.first() {
                     None => self.cost = self.cost.min(read * SCAN_ROW),
-                    Some(key) if is_indexed(&key.expr, scan) => self.or_by_index(read * LOOK_UP_ROW),
+                    Some(key) if is_indexed(&key.expr, &self.estimate) => self.or_by_index(read * LOOK_UP_ROW),
                     Some(_) => {}
                 }
             }
             Op::Aggregate(Aggregate { keys, calls, .. }) if keys.is_empty() => {
                 let is_end =
-                    |call: &AggregateCall| matches!(&*call.name, "min" | "max") && is_indexed(&call.args[0], scan);
+                    |call: &AggregateCall| matches!(&*call.name, "min" | "max") && is_indexed(&call.args[0], &self.estimate);
                 if calls.iter().all(|(_, call)| is_end(call)) {
                     self.or_by_index(calls.len() as f64 * read_per_row * LOOK_UP_ROW);
                 }
@@ -178,7 +177,7 @@ impl Price {
         let mut price = Self::of_all(&inputs, Estimate { rows, columns });
         for inner in [LEFT, RIGHT].into_iter().filter(|inner| !join.kind.keeps_unmatched(*inner)) {
             let (outer, Some(scan)) = (&inputs[1 - inner], only_scan(&sides[inner])) else { continue };
-            for key in keys.iter().filter(|key| is_indexed(key.sides[inner], scan)) {
+            for key in keys.iter().filter(|key| is_indexed(key.sides[inner], &inputs[inner].estimate)) {
                 let found = outer.estimate.rows * (scan.table_rows / domain(key, inner)).max(1.0);
                 price.or_by_index(outer.cost + found * LOOK_UP_ROW);
             }

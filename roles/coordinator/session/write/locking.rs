@@ -12,7 +12,7 @@ use super::super::analyze::{Analysis, Checked};
 use super::super::cursor::Cursor;
 use super::super::define::shards_of;
 use super::super::dispatch::Call;
-use super::super::router::{OneShard, whole};
+use super::super::router::{OneShard, scans_of, whole};
 
 /// A normalized query without its locking clause, and that clause without the tables that it names.
 fn split(sql: &str) -> Option<(&str, String)> {
@@ -46,7 +46,8 @@ impl Session {
         let query = self.optimized(text, checked.literals(&analysis.details.dictionary)?, &unlocked).await?;
         let is_plain =
             !query.root.contains(&|op| !matches!(op, Op::Scan(_) | Op::Filter(_) | Op::Project(_) | Op::Sort(_)));
-        let scan = query.root.scans().into_iter().exactly_one().ok().filter(|it| is_plain && it.table.shards.is_some());
+        let scan =
+            scans_of(&query.root).into_iter().exactly_one().ok().filter(|it| is_plain && it.table.shards.is_some());
         let scan = scan.ok_or_else(|| refusal("beside other tables or subqueries"))?;
         let shards = (0..shards_of(&scan.table)?.placements.len()).filter(|shard| scan.wants(*shard)).collect_vec();
         let sorts = |test: &dyn Fn(bool) -> bool| {

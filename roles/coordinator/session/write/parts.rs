@@ -67,7 +67,7 @@ impl Session {
         let values = computed(&query.root).filter(|_| query.shared.is_empty());
         let values = values.ok_or_else(|| Error::unsupported("it has a subquery"))?;
         let items = query.output.iter().map(|column| (column.clone(), column.expr().substituted(&values))).collect();
-        let scans = query.root.scans().into_iter().cloned().collect_vec();
+        let scans = scans_of(&query.root).into_iter().cloned().collect_vec();
         // Only the columns that the expressions use have to be portable.
         query.root = Plan::default().project(items);
         self.fold_constants(&mut query).await?;

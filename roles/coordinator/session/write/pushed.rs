@@ -89,7 +89,7 @@ impl Session {
             printed => printed?,
         };
         self.prune(&mut query).await?;
-        let (scans, count) = (query.root.scans(), shards_of(&writing.table)?.placements.len());
+        let (scans, count) = (scans_of(&query.root), shards_of(&writing.table)?.placements.len());
         let shards = (0..count).filter(|shard| scans.iter().all(|scan| scan.wants(*shard))).collect();
         Ok(Some(Pushed { shards, clauses: format!("t {}", clauses.trim_start()) }))
     }

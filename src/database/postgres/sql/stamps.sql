@@ -30,6 +30,7 @@ SELECT json_build_array(pg_current_snapshot()::text, ARRAY(
           count(*) = CASE relkind WHEN 'r' THEN 2 ELSE 1 END AS is_marked
         FROM pg_trigger WHERE tgrelid = member AND tgfoid = :marker
           AND (tgname, tgenabled) IN (('shoal_mark', 'A'), ('shoal_mark_replica', 'R'))) t
-    -- The rows of a view or a foreign table change without a transaction.
-    HAVING bool_and(relkind IN ('r', 'p')))
+    -- The rows of a view, of a foreign table and under a policy can change without a transaction.
+    HAVING bool_and(relkind IN ('r', 'p')) AND has_table_privilege(to_regclass(name), 'SELECT')
+      AND NOT row_security_active(to_regclass(name)))
   FROM unnest($1) WITH ORDINALITY names(name, position) ORDER BY position))
