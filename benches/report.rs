@@ -14,9 +14,16 @@ pub struct Measurement {
     pub bytes_shuffled: u64,
 }
 
-pub fn heading(Options { scale, workers, runs, .. }: &Options, layout: &str) {
+pub fn heading(Options { scale, workers, runs, .. }: &Options, layout: &str, path: &str) {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    println!("\nTPC-H at scale {scale}, {layout} layout, {workers} workers on {cores} cores, best of {runs}\n");
+    println!("\nTPC-H at scale {scale}, {layout} layout, {path}, {workers} workers on {cores} cores, best of {runs}\n");
+}
+
+pub fn cache(bytes: u64, filling: Duration) {
+    println!("The caches hold {}, filled in {filling:.1?}\n", HumanBytes(bytes));
+}
+
+pub fn columns() {
     println!("{:<6}{:>14}{:>12}{:>8}{:>14}", "query", "PostgreSQL", "Shoal", "ratio", "shuffled");
 }
 
@@ -30,9 +37,10 @@ pub fn query(number: usize, outcome: &Result<Measurement>) {
     }
 }
 
-pub fn summary(measurements: &[Measurement], checked_officially: bool) {
+/// Gives the ratio of the means.
+pub fn summary(measurements: &[Measurement], checked_officially: bool) -> Option<f64> {
     if measurements.is_empty() {
-        return;
+        return None;
     }
     let geometric_mean = |time: fn(&Measurement) -> Duration| {
         (measurements.iter().map(|each| time(each).as_secs_f64().ln()).sum::<f64>() / measurements.len() as f64).exp()
@@ -42,6 +50,7 @@ pub fn summary(measurements: &[Measurement], checked_officially: bool) {
     let official = if checked_officially { " and the official ones" } else { "" };
     println!("{} answers equal PostgreSQL's{official}.", measurements.len());
     println!("Geometric-mean ratio over those, Shoal's time to PostgreSQL's: {:.2}", shoal / postgres);
+    Some(shoal / postgres)
 }
 
 pub fn memory(peaks: &[(String, Option<u64>)]) {
@@ -57,7 +66,7 @@ pub fn bloom(bytes_without: u64, bytes_with: u64) {
     );
 }
 
-fn times(postgres_seconds: f64, shoal_seconds: f64) -> String {
+pub fn times(postgres_seconds: f64, shoal_seconds: f64) -> String {
     format!(
         "{:>11.1} ms{:>9.1} ms{:>8.2}",
         postgres_seconds * 1e3,

@@ -83,10 +83,9 @@ impl System {
         Ok(connection)
     }
 
-    /// Fills the cache with every table, and has the session use it. Tells how many bytes it holds.
+    /// Fills the cache with every table, and has the session use it until it reconnects. Tells how many bytes it holds.
     pub fn turn_cache_on(&mut self) -> Result<u64> {
-        self.settings.push("SET shoal.cache = on".to_owned());
-        self.reconnect()?;
+        self.connection.query("SET shoal.cache = on")?;
         self.connection.query("SELECT shoal.cache_table(table_name) FROM shoal.shards GROUP BY table_name")?;
         let bytes = self.connection.query("SELECT sum(bytes) FROM shoal.cache")?.first_column().concat().parse();
         bytes.map_err(|_| Error::internal("nothing is cached"))
@@ -112,13 +111,17 @@ impl System {
 
     /// For each worker that is up, its process and its database's.
     pub fn processes(&self) -> Result<Vec<[Pid; 2]>> {
+        self.processes_of("worker")
+    }
+
+    pub fn processes_of(&self, role: &str) -> Result<Vec<[Pid; 2]>> {
         let pids = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
             [_, "up", node, _, database, _] => {
                 Some([Pid::from_raw(node.parse().ok()?), Pid::from_raw(database.parse().ok()?)])
             }
             _ => None,
         };
-        Ok(self.command(&["status"])?.lines().filter(|line| line.starts_with("worker")).filter_map(pids).collect())
+        Ok(self.command(&["status"])?.lines().filter(|line| line.starts_with(role)).filter_map(pids).collect())
     }
 
     /// Maintenance goes to every copy of a table, and takes no replica in place of another.

@@ -1,6 +1,6 @@
 //! Times the queries on both systems in turn, and checks every answer.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use shoal::{Error, Result};
 
@@ -9,31 +9,61 @@ use crate::report::{self, Measurement};
 use crate::systems::{System, name};
 use crate::tpch_answers::Expected;
 use crate::workload::{Layout, Query};
-use crate::{Options, official};
+use crate::{Options, chart, official, peers};
 
 /// A hundredth of the customers, joined to orders, which are hashed by another key.
 const SELECTIVE_JOIN: &str = "SELECT count(*), sum(o_totalprice), max(c_name) FROM orders \
                               JOIN customer ON c_custkey = o_custkey WHERE c_acctbal > 9890";
 
+/// Where Shoal's rows come from.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Path {
+    /// Every row is read from PostgreSQL
+    Live,
+    /// Every table is in the workers' caches
+    Cached,
+}
+
+impl Path {
+    fn name(self) -> &'static str {
+        if self == Self::Live { "live" } else { "cached" }
+    }
+}
+
 pub fn run(options: &Options) -> Result<()> {
     let mut postgres = System::postgres(options)?;
-    let mut failures = 0;
+    let (mut failures, mut ratios) = (0, Vec::new());
     for &layout in &options.layout {
         let mut shoal = System::shoal(options, layout)?;
-        report::heading(options, name(layout));
-        let mut measurements = Vec::new();
-        for query in options.chosen_queries() {
-            let outcome = measure(options, query, &mut postgres, &mut shoal);
-            report::query(query.number, &outcome);
-            failures += usize::from(outcome.is_err());
-            measurements.extend(outcome);
+        for &path in &options.path {
+            report::heading(options, name(layout), path.name());
+            if path == Path::Cached {
+                let started = Instant::now();
+                report::cache(shoal.turn_cache_on()?, started.elapsed());
+            } else {
+                shoal.reconnect()?;
+            }
+            report::columns();
+            let mut measurements = Vec::new();
+            for query in options.chosen_queries() {
+                let outcome = measure(options, query, &mut postgres, &mut shoal);
+                report::query(query.number, &outcome);
+                failures += usize::from(outcome.is_err());
+                measurements.extend(outcome);
+            }
+            let ratio = report::summary(&measurements, options.scale == 1.0);
+            ratios.extend(ratio.map(|ratio| (format!("Shoal {}, {}", path.name(), name(layout)), ratio)));
+            report::memory(&shoal.peak_memory()?);
         }
-        report::summary(&measurements, options.scale == 1.0);
-        report::memory(&shoal.peak_memory()?);
         if layout == Layout::Spread && options.queries.is_empty() {
+            shoal.reconnect()?;
             let outcome = bloom(&mut shoal).inspect_err(|error| println!("Selective join FAILED: {error}"));
             failures += usize::from(outcome.is_err());
         }
+    }
+    ratios.extend(peers::run(options, &mut postgres)?);
+    if let Some(path) = &options.chart {
+        std::fs::write(path, chart::bars("TPC-H: time against one PostgreSQL, geometric mean", &ratios))?;
     }
     if failures > 0 {
         Err(Error::internal(format!("{failures} queries failed or were answered wrongly")))

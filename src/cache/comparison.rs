@@ -6,9 +6,9 @@ use arrow::datatypes::Int64Type;
 use crate::plan::{Column, Expr};
 use crate::types::key::equality_key;
 use crate::types::numeric::Numeric;
-use crate::types::{Kind, text};
+use crate::types::{Kind, calendar, text};
 
-const MICROS_PER_DAY: i128 = 86_400_000_000;
+const MICROS_PER_DAY: i128 = calendar::MICROS_PER_DAY as i128;
 /// Each with the one that swaps its operands.
 const OPERATORS: [(&str, &str); 5] = [("=", "="), ("<", ">"), ("<=", ">="), (">", "<"), (">=", "<=")];
 

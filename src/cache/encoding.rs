@@ -5,15 +5,14 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Int16Array, Int32Array, Int64Array, UInt32Array};
 use arrow::buffer::{NullBuffer, ScalarBuffer};
-use arrow::compute::{cast, max, min, take};
-use arrow::datatypes::{DataType, Int64Type};
+use arrow::compute::{max, min, take};
 use xxhash_rust::xxh3::Xxh3DefaultBuilder;
 
 use super::selection::Selection;
 use crate::error::Result;
 use crate::types::Kind;
-use crate::types::binary::BytesBuilder;
-use crate::types::numeric::Numeric;
+use crate::types::key::widened;
+use crate::types::numeric::column::{Numbers, from_digits};
 
 /// A dictionary pays if each value comes this often, on average.
 const LEAST_REPEATS: usize = 4;
@@ -86,16 +85,6 @@ impl Integers {
         Self { least, greatest, scale, nulls, distances: Codes::new(distances, greatest.abs_diff(least)) }
     }
 
-    fn of_decimals(array: &ArrayRef) -> Option<Self> {
-        let mut common = None;
-        let mut digits = |packed| match Numeric::unpack(packed) {
-            Numeric::Small(digits, scale) if *common.get_or_insert(scale) == scale => i64::try_from(digits).ok(),
-            _ => None,
-        };
-        let values = array.as_binary::<i32>().iter().map(|value| value.map_or(Some(None), |it| digits(it).map(Some)));
-        Some(Self::new(&values.collect::<Option<_>>()?, common.unwrap_or(0)))
-    }
-
     /// Keeps the rows from one value to another, both within its bounds.
     pub fn keep_between(&self, selection: &mut Selection, low: i64, high: i64) {
         if (low, high) != (self.least, self.greatest) {
@@ -114,29 +103,18 @@ impl Integers {
         selection.keep_valid(self.nulls.as_ref());
     }
 
-    fn decode(&self, selection: &Selection, kind: Kind) -> Result<ArrayRef> {
+    fn decode(&self, selection: &Selection, kind: Kind) -> ArrayRef {
         let (nulls, least, codes) = (selection.of_nulls(self.nulls.as_ref()), self.least, &self.distances);
         let value = move |distance| least.wrapping_add_unsigned(distance);
-        Ok(match kind {
+        match kind {
             Kind::Int2 => Arc::new(Int16Array::new(codes.map(selection, |it| value(it) as i16).into(), nulls)),
             Kind::Int4 | Kind::Date => {
                 Arc::new(Int32Array::new(codes.map(selection, |it| value(it) as i32).into(), nulls))
             }
-            Kind::Numeric => decimals(&Int64Array::new(codes.map(selection, value).into(), nulls), self.scale)?,
+            Kind::Numeric => from_digits(codes.map(selection, value).into_iter(), self.scale, nulls),
             _ => Arc::new(Int64Array::new(codes.map(selection, value).into(), nulls)),
-        })
-    }
-}
-
-fn decimals(digits: &Int64Array, scale: u32) -> Result<ArrayRef> {
-    let mut builder = BytesBuilder::default();
-    for digits in digits {
-        match digits {
-            Some(digits) => builder.push(|out| Numeric::Small(digits.into(), scale).pack(out)),
-            None => builder.push_null(),
         }
     }
-    builder.finish()
 }
 
 pub enum Encoded {
@@ -152,18 +130,18 @@ pub enum Encoded {
 impl Encoded {
     pub fn new(array: &ArrayRef, kind: Kind) -> Result<Self> {
         if kind.arrow().is_integer() {
-            return Ok(Self::Integers(Integers::new(cast(array, &DataType::Int64)?.as_primitive::<Int64Type>(), 0)));
+            return Ok(Self::Integers(Integers::new(&widened(array)?, 0)));
         }
         if kind == Kind::Numeric
-            && let Some(digits) = Integers::of_decimals(array)
+            && let Some((digits, scale)) = Numbers::of(array).to_digits()
         {
-            return Ok(Self::Integers(digits));
+            return Ok(Self::Integers(Integers::new(&Int64Array::new(digits.into(), array.nulls().cloned()), scale)));
         }
         Ok(Self::dictionary(array)?.unwrap_or_else(|| Self::Plain(array.clone())))
     }
 
     fn dictionary(array: &ArrayRef) -> Result<Option<Self>> {
-        let Some(values) = array.as_binary_opt::<i32>() else { return Ok(None) };
+        let Some(values) = array.as_binary_view_opt() else { return Ok(None) };
         let (mut known, mut firsts) = (HashMap::with_hasher(Xxh3DefaultBuilder), Vec::new());
         let mut codes = Vec::with_capacity(values.len());
         for (row, value) in (0u32..).zip(values) {
@@ -176,7 +154,8 @@ impl Encoded {
             }
         }
         let codes = Codes::new(codes.into_iter(), (firsts.len() as u64).saturating_sub(1));
-        Ok(Some(Self::Dictionary { codes, values: take(array, &UInt32Array::from(firsts), None)? }))
+        let values = take(array, &UInt32Array::from(firsts), None)?.as_binary_view().gc();
+        Ok(Some(Self::Dictionary { codes, values: Arc::new(values) }))
     }
 
     pub fn bytes(&self) -> usize {
@@ -191,7 +170,7 @@ impl Encoded {
     /// The selected values, as a statement would have given them.
     pub fn decode(&self, selection: &Selection, kind: Kind) -> Result<ArrayRef> {
         match self {
-            Self::Integers(integers) => integers.decode(selection, kind),
+            Self::Integers(integers) => Ok(integers.decode(selection, kind)),
             Self::Dictionary { codes, values } => {
                 Ok(take(values, &UInt32Array::from(codes.map(selection, |code| code as u32)), None)?)
             }

@@ -46,7 +46,7 @@ impl KeySet {
         };
         let mut set = Self { words: vec![0; bits.div_ceil(64) as usize], bounds, shift };
         for keys in &keys {
-            match keys.as_binary_opt::<i32>() {
+            match keys.as_binary_view_opt() {
                 Some(keys) => keys.iter().flatten().for_each(|key| set.insert(xxh3_64(key) as i64)),
                 None => keys.as_primitive::<Int64Type>().iter().flatten().for_each(|key| set.insert(key)),
             }
@@ -99,7 +99,7 @@ impl KeySet {
     pub(super) fn test(&self, values: &ArrayRef, kind: Kind) -> Result<BooleanBuffer> {
         let keys = equality_key(values, kind)?;
         let has = |key: Option<i64>| key.is_some_and(|key| self.has_bit(self.bit(key)));
-        Ok(match keys.as_binary_opt::<i32>() {
+        Ok(match keys.as_binary_view_opt() {
             Some(keys) => keys.iter().map(|key| has(key.map(|key| xxh3_64(key) as i64))).collect(),
             None => keys.as_primitive::<Int64Type>().iter().map(has).collect(),
         })

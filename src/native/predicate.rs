@@ -17,6 +17,6 @@ impl Predicate {
 
     /// For each row, whether all conditions hold.
     pub fn test(&self, batch: &RecordBatch) -> Result<BooleanBuffer> {
-        Ok(is_true(&self.0.evaluate(batch)?.into_array(batch.num_rows())?).into_parts().0)
+        Ok(is_true(&self.0.evaluate(batch)?.into_array(batch.num_rows())?))
     }
 }

@@ -140,7 +140,8 @@ impl Price {
         let read_per_row = (scan.table_rows / self.estimate.rows).max(1.0);
         match op {
             Op::Filter(conditions) => {
-                let served: Vec<_> = conditions.iter().filter(|it| is_served_by_index(it, &self.estimate)).cloned().collect();
+                let served: Vec<_> =
+                    conditions.iter().filter(|it| is_served_by_index(it, &self.estimate)).cloned().collect();
                 if !served.is_empty() {
                     self.or_by_index(self.estimate.clone().after(&Op::Filter(served)).rows * LOOK_UP_ROW);
                 }
@@ -154,8 +155,9 @@ impl Price {
                 }
             }
             Op::Aggregate(Aggregate { keys, calls, .. }) if keys.is_empty() => {
-                let is_end =
-                    |call: &AggregateCall| matches!(&*call.name, "min" | "max") && is_indexed(&call.args[0], &self.estimate);
+                let is_end = |call: &AggregateCall| {
+                    matches!(&*call.name, "min" | "max") && is_indexed(&call.args[0], &self.estimate)
+                };
                 if calls.iter().all(|(_, call)| is_end(call)) {
                     self.or_by_index(calls.len() as f64 * read_per_row * LOOK_UP_ROW);
                 }

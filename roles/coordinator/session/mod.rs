@@ -13,6 +13,7 @@ mod cache;
 mod context;
 mod control;
 mod copy_in;
+mod copy_moments;
 mod copy_out;
 mod cursor;
 mod define;
