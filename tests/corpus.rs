@@ -165,7 +165,7 @@ configurations! {
     shop_cached: SHOP, "hash", Some(CACHED);
     shop_mixed_and_cached: SHOP, "mixed", Some(CACHED);
     corners_cached: CORNERS, "bounded", Some(CACHED);
-    corners_cached_in_other_styles: CORNERS, "mixed", Some(&format!("{CACHED}; SET {OTHER_STYLES}"));
+    corners_cached_in_other_styles: CORNERS, "hash", Some(&format!("{CACHED}; SET {OTHER_STYLES}"));
     corners_hashed_in_other_styles: CORNERS, "hash", Some(OTHER_STYLES);
     corners_mixed: CORNERS, "mixed", None;
     corners_without_native: CORNERS, "round_robin", Some("shoal.native = off");
