@@ -5,6 +5,7 @@ mod chart;
 mod crowd;
 mod official;
 mod peers;
+mod planning;
 mod recovery;
 mod report;
 mod scaling;
@@ -120,6 +121,8 @@ enum Benchmark {
     Recovery,
     /// Many clients at once, with every answer checked
     Crowd,
+    /// The time to plan joins of 10 and 20 tables
+    Planning,
     /// Bytes and processor time with 1 to 8 workers, and a projection to 256
     Scaling,
     /// A look-up by key, pgbench and COPY
@@ -142,6 +145,7 @@ fn main() -> ExitCode {
         Benchmark::Chaos => chaos::run(&options),
         Benchmark::Recovery => recovery::run(&options),
         Benchmark::Crowd => crowd::run(&options),
+        Benchmark::Planning => planning::run(&options),
         Benchmark::Scaling => scaling::run(&options),
         Benchmark::Writes => writes::run(&options),
         Benchmark::Skew => skew::run(&options),

@@ -14,6 +14,7 @@ mod kernels;
 mod lifecycle;
 mod limits;
 mod load;
+mod optimizer;
 mod placement;
 mod recovery;
 mod resources;

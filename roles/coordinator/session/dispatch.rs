@@ -66,6 +66,9 @@ impl Session {
         if names_any(tokens, |name| name == "queries") {
             self.coordinator.history.flush(&self.coordinator.engine.pool).await?;
         }
+        if names_any(tokens, |name| name == "plan_history") {
+            self.coordinator.plans.flush(&self.coordinator.engine.pool).await?;
+        }
         if names_cache_view(tokens) {
             self.coordinator.record_cache().await?;
         }
