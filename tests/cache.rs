@@ -236,6 +236,30 @@ fn scans_skip_chunks_and_look_ups_stay_in_postgres() {
 }
 
 #[test]
+fn a_shard_is_shared_out_among_many_cores() {
+    let cluster = Cluster::start_with(1, &[("SHOAL_CORES", "8")]);
+    let mut scene = Scene::empty(&cluster, "cache_cores");
+    scene.client.run("SET shoal.shard_count = 1");
+    scene.table("t", "SELECT k, nullif(k % 5000, 7)::bigint AS v, k % 3 * 1.0 AS n, k / 7::float8 AS f FROM generate_series(1, 100000) k");
+    scene.table("u", "SELECT k * 3 AS k, nullif(k % 9, 0) AS w FROM generate_series(1, 40000) k");
+    for sql in [
+        "SELECT v, n, count(*), sum(k) FROM t GROUP BY 1, 2",
+        "SELECT k, v FROM t ORDER BY v DESC, k LIMIT 30",
+        "SELECT k, v FROM t ORDER BY v, k OFFSET 10 LIMIT 30",
+        "SELECT w, count(*), sum(v) FROM t JOIN u USING (k) GROUP BY 1",
+        "SELECT count(t.k), count(u.k), sum(v + w) FROM t FULL JOIN u ON t.v = u.k",
+        "SELECT count(*), sum(k) FROM t WHERE NOT EXISTS (SELECT FROM u WHERE u.k = t.v AND w > 2)",
+        "SELECT count(*), sum(k) FROM u WHERE EXISTS (SELECT FROM t WHERE u.k = t.v AND t.k > u.k * 50)",
+        // Floats are added in the order that they are stored in.
+        "SELECT sum(f)::text FROM t",
+    ] {
+        assert_same(&mut scene.oracle, &mut scene.client, sql, sql.contains("ORDER BY"));
+        assert!(sql.contains("::text") || served(&mut scene.client, sql) > 0, "{sql}");
+    }
+    assert_same_error(&mut scene.oracle, &mut scene.client, "SELECT v, sum(k / (k - 99000)) FROM t GROUP BY 1");
+}
+
+#[test]
 fn a_write_through_shoal_costs_only_the_shards_that_it_writes() {
     let mut scene = Scene::new(Cluster::shared(), "cache_writes");
     scene.table("other", "SELECT generate_series(1, 50) AS k");

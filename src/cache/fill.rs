@@ -26,6 +26,10 @@ use crate::types::binary::RowDecoder;
 const CHUNK_ROWS: usize = 12_000;
 const CHUNK_BYTES: usize = 4 << 20;
 
+const WAITING: &str = "ACCESS SHARE MODE";
+/// Nobody could cancel a fill in the background that waits with a connection of the pool.
+const WITHOUT_WAITING: &str = "ACCESS SHARE MODE NOWAIT";
+
 /// The part of the budget that a fill holds.
 struct Reservation<'a> {
     cache: &'a Cache,
@@ -71,22 +75,22 @@ impl Cache {
     /// Fills these shards, side by side, at the expense of any others.
     pub async fn fill_now(&self, shards: Vec<Wanted>, at_once: usize) -> Result<()> {
         let since = self.store.lock().tick();
-        stream::iter(shards).map(|it| self.fill(self.widened(it), since)).buffer_unordered(at_once).try_collect().await
+        stream::iter(shards)
+            .map(|it| self.fill(self.widened(it), since, WAITING))
+            .buffer_unordered(at_once)
+            .try_collect()
+            .await
     }
 
     pub(super) async fn fill_in_background(self: Arc<Self>, FillOrder { wanted, since }: FillOrder) {
         let (_turn, id) = (self.background.acquire().await, wanted.id);
-        let fill = async {
-            let widened = self.widened(wanted.clone());
-            let is_wider = widened.columns.len() > wanted.columns.len();
-            match self.fill(widened, since).await {
-                Err(error) if error.code == state::OUT_OF_MEMORY && is_wider => self.fill(wanted, since).await,
-                outcome => outcome,
+        let widened = self.widened(wanted.clone());
+        let is_wider = widened.columns.len() > wanted.columns.len();
+        let outcome = match self.fill(widened, since, WITHOUT_WAITING).await {
+            Err(error) if error.code == state::OUT_OF_MEMORY && is_wider => {
+                self.fill(wanted, since, WITHOUT_WAITING).await
             }
-        };
-        let outcome = tokio::select! {
-            outcome = fill => outcome,
-            () = self.pool.starved() => Err(Error::new(state::QUERY_CANCELED, "queries need its connection")),
+            outcome => outcome,
         };
         self.store.lock().end_filling(id, outcome.is_err());
         outcome.unwrap_or_else(|error| tracing::debug!("shard {id:?} is not cached: {error}"));
@@ -98,14 +102,14 @@ impl Cache {
         wanted
     }
 
-    async fn fill(&self, wanted: Wanted, since: Moment) -> Result<()> {
+    async fn fill(&self, wanted: Wanted, since: Moment, lock: &str) -> Result<()> {
         if !self.is_on() {
             return Err(self.too_small(&wanted));
         }
         let mut lease = self.pool.lease(None).await?;
         // The lock comes before the snapshot, so that the snapshot shows the definition which the rows are read by.
         lease.run("BEGIN ISOLATION LEVEL REPEATABLE READ", &[]).await?;
-        lease.run(&format!("LOCK TABLE {} IN ACCESS SHARE MODE", wanted.name), &[]).await?;
+        lease.run(&format!("LOCK TABLE {} IN {lock}", wanted.name), &[]).await?;
         attached::verify(&mut lease, &[&wanted.table], &self.node).await?;
         let stamp = stamp_of(&mut lease, &wanted).await?;
         if self.store.lock().find(&wanted, &stamp).is_some() {

@@ -8,6 +8,7 @@ mod encoding;
 mod fill;
 mod key_set;
 mod lanes;
+mod run;
 mod scan;
 mod selection;
 mod store;
@@ -24,7 +25,7 @@ use crate::database::postgres::stamps::{Stamp, stamps};
 use crate::error::Result;
 use encoding::Encoded;
 pub use key_set::KeySet;
-pub use lanes::Run;
+pub use run::Run;
 pub use scan::ScanCounts;
 use store::Store;
 

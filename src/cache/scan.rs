@@ -206,7 +206,7 @@ impl Scanner {
 
     /// Up to so many streams, each of which takes the next chunk whenever it is free.
     pub fn lanes(self, most: usize) -> Vec<Batches> {
-        let (count, scanner) = (most.min(self.chunks.len() / 4).max(1), Arc::new(self));
+        let (count, scanner) = (most.min(self.chunks.len() / 2).max(1), Arc::new(self));
         let lane = |_| {
             let next = async |scanner: Arc<Self>| Ok(scanner.next_batch().await?.map(|batch| (batch, scanner)));
             stream::try_unfold(scanner.clone(), next).boxed()

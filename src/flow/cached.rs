@@ -18,6 +18,7 @@ use crate::database::postgres::stamps::{Stamp, stamps};
 use crate::error::{Error, Result};
 use crate::native::Batches;
 use crate::place::cached::is_look_up;
+use crate::plan::dataflow::Dataflow;
 use crate::plan::*;
 
 /// So many rows of a plan that may fail are held back, for PostgreSQL to take over if it does.
@@ -44,7 +45,9 @@ fn wanted_by(plan: &Plan, shard: Option<usize>) -> Vec<Wanted> {
 
 /// Whether a join filter has left so few keys that an index finds their rows sooner.
 fn has_become_look_up(plan: &Plan, keys: &PublishedKeys) -> bool {
-    let leaves_few = |scan: &Scan, filter: &KeyFilter| {
+    let leaves_few = |scan: &Scan| {
+        // With several lists of keys, PostgreSQL may look up every combination of them.
+        let [filter] = &scan.key_filters[..] else { return false };
         let count = match keys.get(&(filter.filter, filter.key)) {
             Some(KeyValues::Integers(keys)) => keys.len(),
             Some(KeyValues::Texts(keys)) => keys.len(),
@@ -52,7 +55,7 @@ fn has_become_look_up(plan: &Plan, keys: &PublishedKeys) -> bool {
         };
         scan.table.columns[filter.column].indexed && filter.distinct.is_some_and(|all| is_look_up(count as f64 / all))
     };
-    plan.scans().into_iter().all(|scan| scan.key_filters.iter().any(|filter| leaves_few(scan, filter)))
+    plan.scans().into_iter().all(leaves_few)
 }
 
 fn key_sets(plan: &Plan, keys: &PublishedKeys) -> HashMap<(FilterId, usize), Arc<KeySet>> {
@@ -64,9 +67,15 @@ fn key_sets(plan: &Plan, keys: &PublishedKeys) -> HashMap<(FilterId, usize), Arc
     filters.unique_by(|(id, _)| *id).filter_map(set).collect()
 }
 
-/// Whether the order of its rows could show in its result, beyond a choice among equal values.
-fn is_order_sensitive(plan: &Plan) -> bool {
-    plan.contains(&|op| !op.is_repeatable())
+/// Whether each shard's rows have to be taken as a statement does: by themselves, and in the order that they are stored.
+fn is_order_sensitive(plan: &Plan, dataflow: &Dataflow) -> bool {
+    // An assignment may route a row by its values, so every attempt has to make the same partial results.
+    let is_routed_by_value = |op: &Op| {
+        !dataflow.assignments.is_empty() && matches!(op, Op::Aggregate(Aggregate { phase: Phase::Partial, .. }))
+    };
+    // Which of several rows that tie come first is as open in PostgreSQL.
+    let is_top = |op: &Op| matches!(op, Op::Sort(sort) if !sort.keys.is_empty());
+    plan.contains(&|op| !(op.is_repeatable() || is_top(op)) || is_routed_by_value(op))
 }
 
 /// The cached shards that any of the query's fragments could use on this node.
@@ -147,7 +156,7 @@ pub async fn runs(
     let rows_of = |copied| -> f64 {
         plan.scans().iter().filter(|scan| scan.shards.is_none() == copied).map(|scan| scan.table_rows).sum()
     };
-    let keeps_order = is_order_sensitive(plan);
+    let keeps_order = is_order_sensitive(plan, &query.job.dataflow);
     if !keeps_order && rows_of(true) * SHARD_ROWS_PER_REFERENCE_ROW > rows_of(false) {
         let (shards, entries): (Vec<_>, Vec<_>) = groups.into_iter().unzip();
         groups = vec![(shards.concat(), entries.concat())];

@@ -10,6 +10,7 @@ SELECT json_build_array(pg_current_snapshot()::text, ARRAY(
     SELECT json_build_array(
       concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()),
         extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time()),
+        (SELECT oid FROM pg_database WHERE datname = current_database()),
         string_agg(concat_ws(' ', member, pg_relation_filenode(member), columns, parents, triggers), ' ' ORDER BY member),
         CASE WHEN bool_or(has_users_type) THEN (SELECT sum(hashtextextended(concat(oid, xmax, enumlabel), 0)) FROM pg_enum) END),
       CASE WHEN bool_and(is_marked AND NOT has_other_parent) THEN sum(:writes) END)
