@@ -18,6 +18,7 @@ mod optimizer;
 mod placement;
 mod recovery;
 mod resources;
+mod sharing;
 mod skew;
 mod tpch;
 mod writes;

@@ -8,7 +8,7 @@ use shoal::cache::Listing;
 use shoal::flow::protocol::Request;
 use shoal::net::Peer;
 use shoal::plan::dataflow::Dataflow;
-use shoal::plan::{CacheUse, Fragment, Scan, Site};
+use shoal::plan::{CacheUse, Fragment, Op, Scan, Site};
 use shoal::{Error, Result};
 
 use super::Coordinator;
@@ -48,7 +48,16 @@ impl CacheContents {
 }
 
 impl Coordinator {
-    pub(super) async fn cache_contents(&self) -> CacheContents {
+    /// Asks only if the dataflow could use any of it.
+    pub(super) async fn cache_for(&self, dataflow: Option<&Dataflow>) -> CacheContents {
+        let may_use = |op: &Op| matches!(op, Op::Sql(fragment) if fragment.cache != CacheUse::Never);
+        match dataflow.is_some_and(|dataflow| dataflow.stages.iter().any(|stage| stage.plan.contains(&may_use))) {
+            true => self.cache_contents().await,
+            false => CacheContents::default(),
+        }
+    }
+
+    async fn cache_contents(&self) -> CacheContents {
         let of_worker = async |worker: Peer| {
             let listings = tokio::time::timeout(PATIENCE, self.ask::<Vec<Listing>>(&worker, &Request::ListCache)).await;
             let listings = listings.into_iter().flatten().flatten();

@@ -2,6 +2,7 @@
 
 mod attach;
 mod barrier;
+mod batch;
 mod branch;
 mod cache;
 mod commit;
@@ -17,15 +18,18 @@ mod janitor;
 mod loader;
 mod membership;
 mod plan_history;
+mod pooling;
 mod rebalance;
 mod session;
 mod shards;
 mod statistics;
 mod worker_costs;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use shoal::database::postgres::allotment::Allotment;
 use shoal::database::postgres::install_catalog;
 use shoal::database::postgres::metadata::load_dictionary;
@@ -65,6 +69,8 @@ pub struct Coordinator {
     costs: worker_costs::LearnedCosts,
     /// A query holds a permit until its first rows, so a slow client or an idle cursor holds none.
     admission: Semaphore,
+    idle_lookups: Mutex<HashMap<String, Vec<(Peer, Channel)>>>,
+    pooling: pooling::Pooling,
     sessions: session::Registry,
 }
 
@@ -89,6 +95,8 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         commits: Default::default(),
         deadlocks: Default::default(),
         admission: Semaphore::new(node.concurrent_queries),
+        idle_lookups: Default::default(),
+        pooling: Default::default(),
         sessions: Default::default(),
         engine: engine.clone(),
         peer,

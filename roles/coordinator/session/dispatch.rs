@@ -76,6 +76,7 @@ impl Session {
         let statement = Statement::classify(sql, tokens);
         Ok(match &statement {
             Statement::Control(_) => true,
+            _ if statement.is_own() => true,
             _ if self.catalog.status == b'E' && !self.transaction.is_defining => false,
             Statement::Other => false,
             Statement::SetOwn { .. } => true,
@@ -152,6 +153,7 @@ impl Session {
             Statement::Explain { analyze, text_format, statement } => {
                 return self.explain(sql, statement, analyze, text_format, call).await.map_err(within(statement));
             }
+            Statement::Multiquery => self.multiquery(sql, call).await?,
             Statement::Copy(copy) => self.copy(sql, copy, call).await?,
             Statement::Maintain { command, tables } => self.maintain(sql, command, &tables, call).await?,
             Statement::Define { concurrently: true, .. } => {
@@ -185,6 +187,7 @@ impl Session {
 
     pub(super) async fn query_or_write(&mut self, sql: &str, writes: bool, call: &Call) -> Result<Option<Cursor>> {
         let is_local = match writes {
+            false if let Some(rows) = self.look_up_at_once(sql, call).await? => return Ok(Some(rows)),
             true => match self.write(sql, call, Purpose::Client).await? {
                 Written::Rows(rows) => return Ok(Some(*rows)),
                 written => matches!(written, Written::Local),

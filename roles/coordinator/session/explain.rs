@@ -6,32 +6,29 @@ use std::time::Duration;
 use arrow::array::{BinaryViewArray, RecordBatch};
 use pgwire::messages::data::FieldDescription;
 use shoal::database::postgres::generate::{Placeholders, generate};
+use shoal::plan::Fragment;
 use shoal::plan::dataflow::{Dataflow, StageMetrics};
 use shoal::plan::explain::{Explainer, format_bytes};
-use shoal::plan::{CacheUse, Fragment, Op};
 use shoal::sql::statement::Statement;
 use shoal::types::Type;
 use shoal::{Error, Result};
 
 use super::super::cache::CacheContents;
+use super::Session;
 use super::analyze::Checked;
 use super::cursor::Cursor;
 use super::dispatch::Call;
 use super::query::Approach;
 use super::write::{Purpose, Written};
-use super::{Coordinator, Session};
 
-fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>, cache: &CacheContents) -> Vec<String> {
+pub fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>, cache: &CacheContents) -> Vec<String> {
     let sql_of = |fragment: &Fragment| generate(&fragment.plan, &Placeholders);
     Explainer { dataflow, metrics, sql_of: &sql_of, cached_of: &|fragment| cache.serves(fragment, dataflow) }.lines()
 }
 
-/// What the workers have cached, if the query could use any of it.
-fn cache_for<'c>(coordinator: &'c Coordinator, approach: &Approach) -> impl Future<Output = CacheContents> + use<'c> {
-    let may_use = |op: &Op| matches!(op, Op::Sql(fragment) if fragment.cache != CacheUse::Never);
-    let is_of_use = matches!(approach, Approach::Distributed(planned, _)
-        if planned.dataflow.stages.iter().any(|stage| stage.plan.contains(&may_use)));
-    async move { if is_of_use { coordinator.cache_contents().await } else { CacheContents::default() } }
+pub fn analyzed_lines(dataflow: &Dataflow, metrics: &[StageMetrics], cache: &CacheContents) -> Vec<String> {
+    let shuffled = format!("Shuffled: {}", format_bytes(metrics.iter().map(|stage| stage.bytes).sum()));
+    [lines_of(dataflow, Some(metrics), cache), vec![shuffled]].concat()
 }
 
 fn milliseconds(time: Duration) -> String {
@@ -39,12 +36,12 @@ fn milliseconds(time: Duration) -> String {
 }
 
 impl Session {
-    pub(super) async fn explain_approach(&mut self, approach: Approach, checked: &Checked) -> Result<Vec<String>> {
-        let cache = cache_for(&self.coordinator, &approach).await;
-        self.lines_for(&approach, checked, &cache)
-    }
-
-    fn lines_for(&self, approach: &Approach, checked: &Checked, cache: &CacheContents) -> Result<Vec<String>> {
+    pub(super) fn explain_approach(
+        &self,
+        approach: &Approach,
+        checked: &Checked,
+        cache: &CacheContents,
+    ) -> Result<Vec<String>> {
         Ok(match approach {
             Approach::Catalog => vec!["Run in the catalog".into()],
             Approach::Routed(routed, _) => {
@@ -60,8 +57,8 @@ impl Session {
     async fn explain_query(&mut self, query: &str, analyze: bool, call: Call) -> Result<Option<Vec<String>>> {
         let checked = self.check(query, &call.parameters, false).await?;
         let approach = self.approach(query, &checked, &[]).await?;
-        let cache = cache_for(&self.coordinator, &approach).await;
-        let (planning, mut lines) = (self.started.elapsed(), self.lines_for(&approach, &checked, &cache)?);
+        let cache = self.coordinator.cache_for(approach.dataflow()).await;
+        let (planning, mut lines) = (self.started.elapsed(), self.explain_approach(&approach, &checked, &cache)?);
         let dataflow = match &approach {
             Approach::Catalog => return Ok(None),
             _ if !analyze => return Ok(Some(lines)),
@@ -71,15 +68,15 @@ impl Session {
         let mut cursor = self.open(query, approach, &checked, &Call { formats: Vec::new(), ..call }).await?;
         let rows = self.count_rows(&mut cursor).await?;
         match dataflow {
-            Some(dataflow) => {
-                lines = lines_of(&dataflow, Some(&cursor.metrics), &cache);
-                lines.push(format!("Shuffled: {}", format_bytes(cursor.metrics.iter().map(|stage| stage.bytes).sum())));
-            }
+            Some(dataflow) => lines = analyzed_lines(&dataflow, &cursor.metrics, &cache),
             None => lines.push(format!("  Actual: rows={rows}")),
         }
-        lines.push(format!("Planning Time: {}", milliseconds(planning)));
-        lines.push(format!("Execution Time: {}", milliseconds(self.started.elapsed() - planning)));
-        Ok(Some(lines))
+        Ok(Some([lines, self.time_lines(planning)].concat()))
+    }
+
+    pub(super) fn time_lines(&self, planning: Duration) -> Vec<String> {
+        let times = [("Planning", planning), ("Execution", self.started.elapsed() - planning)];
+        times.map(|(phase, time)| format!("{phase} Time: {}", milliseconds(time))).into()
     }
 
     /// None if the write concerns no distributed table after all.
@@ -107,6 +104,7 @@ impl Session {
         let (statement, inner) = prepared.unwrap_or_default();
         let lines = match Statement::of(&statement, self.standard_strings) {
             Statement::Query(_) => self.explain_query(&statement, analyze && text_format, inner).await?,
+            Statement::Multiquery => Some(self.explain_multiquery(explained, analyze && text_format, call).await?),
             Statement::Write(_) => self.explain_write(&statement, analyze && text_format, &inner).await?,
             _ => None,
         };
