@@ -135,7 +135,7 @@ fn every_encoding_answers_every_kind_of_condition() {
            (ARRAY['a', 'B', 'a ', ''])[k % 5]::char(3) AS padded, (ARRAY['a', 'B', 'é', 'a '])[k % 5]::varchar(9) AS word,
            (ARRAY['a', 'B', 'b'])[k % 4] COLLATE \"en-x-icu\" AS collated, md5(k::text) AS rare, md5((k % 9)::text)::uuid AS id,
            (enum_range(NULL::mood))[k % 4] AS mood, nullif(k % 3, 2) = 1 AS flag, k / 4::float8 AS real, NULL::int AS nothing,
-           (k % 3) * interval '12 h' AS span, jsonb_build_array(k % 2) AS document
+           (k % 3) * interval '12 h' AS span, jsonb_build_array(k % 2) AS document, 0 AS cache_encodings
          FROM generate_series(1, 900) k",
     );
     scene.check("SELECT * FROM t", SHARDS);
@@ -185,6 +185,12 @@ fn every_encoding_answers_every_kind_of_condition() {
     let by_zone =
         "SELECT zoned::date, extract(hour FROM zoned), day::text, count(*) FROM t WHERE zoned > at GROUP BY 1, 2, 3";
     assert_same(&mut scene.oracle, &mut scene.client, by_zone, false);
+
+    let mut database = scene.behind("worker-1");
+    database.run("ALTER TYPE cache_encodings.mood RENAME VALUE 'glad' TO 'merry'");
+    assert_ne!(scene.client.column("SELECT mood FROM t").iter().filter(|mood| *mood == "merry").count(), 0);
+    database.run("ALTER TYPE cache_encodings.mood RENAME VALUE 'merry' TO 'glad'");
+    scene.client.run("SELECT shoal.cache_table('t')");
 
     // Join filters of each kind of key, from other stages and from within the statement.
     scene.table("u", "SELECT k + 1 AS k, small, day, padded, word, id FROM t WHERE k IN (7, 11, 102, 500)");
@@ -424,6 +430,8 @@ fn cache_table_checks_its_arguments_and_its_caller() {
     ] {
         assert_eq!(client.error(sql).0, code, "{sql}");
     }
+    client.run("PREPARE warm AS SELECT shoal.cache_table($1); EXECUTE warm('t')");
+    assert_eq!(client.value("SELECT count(*) AS cache_table FROM t AS cache"), "600");
     client.run("SET ROLE cache_caller; SELECT shoal.cache_table('pairs', '{k}')");
     assert_eq!(client.column("SELECT DISTINCT table_name || columns::text FROM shoal.cache"), ["pairs{k}"]);
 }

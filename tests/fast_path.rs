@@ -165,6 +165,7 @@ fn shards_are_read_side_by_side_on_pooled_connections_and_wait_for_a_slow_reader
     client.run(
         "CREATE TABLE wide AS SELECT n FROM generate_series(1, 200000) n; SELECT create_distributed_table('wide', 'n')",
     );
+    client.run("SET shoal.cache = off");
     let backends = "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'shoal'";
     (0..30).for_each(|_| assert_eq!(client.value("SELECT count(*) FROM wide"), "200000"));
     assert!(database.value(backends).parse::<u32>().unwrap() < 10);

@@ -98,6 +98,7 @@ fn hot_keys_and_nulls_stay_put_and_explain_tells_what_was_done() {
 #[test]
 fn a_side_that_is_far_larger_than_estimated_is_not_built() {
     let (mut oracle, mut cluster) = own_schema("replanned");
+    cluster.run("SET shoal.cache = off");
     let tables = "CREATE TABLE a AS SELECT n AS id, n % 1000 AS key FROM generate_series(1, 60000) n;
         CREATE TABLE b AS SELECT n AS id, n % 50000 + 900 AS key, n % 100 AS x, n % 100 AS y FROM generate_series(1, 200000) n";
     oracle.run(tables);

@@ -59,6 +59,38 @@ fn the_snapshot_is_proof_until_any_commit_and_marks_until_a_write() {
         assert_total(&mut client, total + added, is_cached);
     }
 
+    application.run(
+        "CREATE TABLE parted (k int) PARTITION BY RANGE (k); GRANT SELECT ON parted TO reader;
+         CREATE TABLE low PARTITION OF parted FOR VALUES FROM (0) TO (10); SELECT shoal.mark_writes('parted');
+         CREATE TABLE high AS SELECT 10 AS k; SELECT shoal.mark_writes('high')",
+    );
+    await_replay(&primary, &standby);
+    client.run("SELECT shoal.attach_table('parted')");
+    let parted = "SELECT coalesce(sum(k), 0) FROM parted, shared";
+    for (change, sum) in [
+        ("INSERT INTO parted VALUES (1)", "1"),
+        ("INSERT INTO low VALUES (2)", "3"),
+        ("ALTER TABLE parted ATTACH PARTITION high FOR VALUES FROM (10) TO (20)", "13"),
+        ("TRUNCATE low", "10"),
+        ("CREATE TABLE unmarked PARTITION OF parted DEFAULT", "10"),
+        ("INSERT INTO unmarked VALUES (20)", "30"),
+        ("ALTER TABLE parted DETACH PARTITION high", "20"),
+    ] {
+        client.run("SELECT shoal.cache_table('parted')");
+        assert_eq!(served(&mut client, parted), 1, "{change}");
+        application.run(change);
+        await_replay(&primary, &standby);
+        assert_eq!(client.value(parted), sum, "{change}");
+    }
+    // A foreign table's rows change without any transaction.
+    application.run(
+        "CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
+         CREATE FOREIGN TABLE far PARTITION OF parted FOR VALUES FROM (10) TO (20) SERVER files
+           OPTIONS (filename '/dev/null')",
+    );
+    await_replay(&primary, &standby);
+    assert_refused(&mut client, "SELECT shoal.cache_table('parted')", "55000", "cannot be cached");
+
     // What would stop a statement stops the cache too.
     client.run("SELECT shoal.attach_table('t', prefer => 'primary')");
     for (change, undo, code, words) in [

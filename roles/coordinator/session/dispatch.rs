@@ -19,14 +19,13 @@ use super::cursor::Cursor;
 use super::encoding::foreign_encoding;
 use super::write::{Purpose, Written};
 
-const DISTRIBUTING_FUNCTIONS: [&str; 7] = [
+const DISTRIBUTING_FUNCTIONS: [&str; 6] = [
     "create_distributed_table",
     "create_reference_table",
     "attach_table",
     "attach_schema",
     "load_partitions",
     "check_attached",
-    "cache_table",
 ];
 
 /// How a statement is to be run.
@@ -54,8 +53,9 @@ fn names_cache_view(tokens: &[Token]) -> bool {
 
 fn distributes(sql: &str, tokens: &[Token]) -> bool {
     let in_body = || DISTRIBUTING_FUNCTIONS.iter().any(|name| text_of(sql, tokens).to_lowercase().contains(name));
-    let moves = |call: &[Token]| call[0].is_any(&["rebalance", "drain"]) && call[1].is("(");
-    tokens.windows(2).any(moves)
+    // A table may well have one of these names.
+    let is_call = |call: &[Token]| call[0].is_any(&["rebalance", "drain", "cache_table"]) && call[1].is("(");
+    tokens.windows(2).any(is_call)
         || names_any(tokens, |name| DISTRIBUTING_FUNCTIONS.contains(&name))
         || (tokens[0].is("do") && in_body())
 }
