@@ -184,7 +184,9 @@ impl CachedRun {
     /// Native operators may evaluate an expression on a row that PostgreSQL would have passed over. So if they fail
     /// before any row is given out, `live` decides whether the query does.
     pub fn rows(self, task: Task, plan: Plan, live: impl FnOnce() -> Result<Batches> + Send + 'static) -> Batches {
-        let (most_held, counts) = (if plan.may_fail() { MOST_HELD_ROWS } else { 1 }, self.run.counts.clone());
+        // Overflow is rare, but a limit is just where PostgreSQL would not get to it.
+        let is_risky = plan.may_fail() || plan.contains(&|op| matches!(op, Op::Sort(sort) if sort.drops_rows()));
+        let (most_held, counts) = (if is_risky { MOST_HELD_ROWS } else { 1 }, self.run.counts.clone());
         let (mut rows, reporter) = (self.run.rows(plan), task.clone());
         let mut rows = stream::poll_fn(move |context| {
             let polled = rows.poll_next_unpin(context);

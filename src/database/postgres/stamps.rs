@@ -13,6 +13,9 @@ const ENTER: &str = "SELECT pg_catalog.json_build_array(
     pg_catalog.set_config('search_path', 'pg_catalog', true), pg_catalog.set_config('jit', 'off', true),
     pg_catalog.set_config('plan_cache_mode', 'force_generic_plan', true)";
 
+/// A table's identity, and its count of writes.
+type Found = (String, Option<i64>);
+
 /// What a transaction sees of a table.
 #[derive(Clone, Debug)]
 pub struct Stamp {
@@ -83,7 +86,7 @@ pub async fn stamps(connection: &mut Connection, tables: &[String]) -> Result<Ve
         connection.run(&format!("PREPARE {name}(text[]) AS {query}"), &[]).await?;
     }
     let names = quote_literal(&array_literal(tables.iter().map(|table| Some(&**table))));
-    let (snapshot, found): (String, Vec<Option<(String, Option<i64>)>>) =
+    let (snapshot, found): (String, Vec<Option<Found>>) =
         connection.json(&format!("EXECUTE {name}({names})"), &[]).await?;
     Ok(found.into_iter().map(|found| found.map(|(identity, writes)| Stamp::new(identity, writes, &snapshot))).collect())
 }
