@@ -55,6 +55,9 @@ pub struct Options {
     /// How the tables lie on the workers
     #[arg(long, value_delimiter = ',', default_value = "spread,tuned")]
     layout: Vec<Layout>,
+    /// Where `tpch` has Shoal's rows come from
+    #[arg(long, value_delimiter = ',', default_value = "live,cached")]
+    path: Vec<tpch::Path>,
     /// How many workers
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     workers: u16,

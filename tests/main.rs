@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod attach;
+mod cache;
 mod configuration;
 mod corpus;
 mod fast_path;

@@ -4,6 +4,7 @@ mod attach;
 mod barrier;
 mod batch;
 mod branch;
+mod cache;
 mod commit;
 mod copies;
 mod cut;
@@ -58,6 +59,8 @@ pub struct Coordinator {
     gates: gates::Gates,
     /// Held while shards are moved.
     rebalancing: tokio::sync::Mutex<()>,
+    /// Held while `shoal.cache` is brought up to date.
+    recording_cache: tokio::sync::Mutex<()>,
     barrier: barrier::Barrier,
     commits: commit::Commits,
     deadlocks: deadlocks::Deadlocks,
@@ -87,6 +90,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         copies: Default::default(),
         gates: Default::default(),
         rebalancing: Default::default(),
+        recording_cache: Default::default(),
         barrier: Default::default(),
         commits: Default::default(),
         deadlocks: Default::default(),

@@ -66,6 +66,7 @@ pub struct Settings {
     pub native: bool,
     pub pushdown: bool,
     pub bloom: bool,
+    pub cache: bool,
     pub join_strategy: JoinStrategy,
     /// None to choose by cost.
     pub skew_examination: Option<Examination>,
@@ -158,7 +159,6 @@ impl Settings {
             let (name, default) = DEFAULTS[at];
             Setting { name, value: values.get(at).copied().filter(|value| !value.is_empty()).unwrap_or(default) }
         });
-        cache.switch()?;
         Ok(Self {
             scans_take_no_input: false,
             has_read_only_workers: false,
@@ -170,6 +170,7 @@ impl Settings {
             native: native.switch()?,
             pushdown: pushdown.switch()?,
             bloom: bloom.switch()?,
+            cache: cache.switch()?,
             share: match share.value.eq_ignore_ascii_case("always") {
                 true => Some(true),
                 false => (!share.switch()?).then_some(false),

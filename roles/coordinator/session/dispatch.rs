@@ -47,10 +47,18 @@ fn names_any(tokens: &[Token], is_wanted: impl Fn(&str) -> bool) -> bool {
     tokens.iter().filter_map(Token::name).any(|name| is_wanted(&name))
 }
 
+/// The setting has the same name.
+fn names_cache_view(tokens: &[Token]) -> bool {
+    let is = |token: &Token, name: &str| token.name().is_some_and(|own| own == name);
+    tokens.windows(3).any(|it| it[1].is(".") && is(&it[0], "shoal") && is(&it[2], "cache"))
+        && !tokens[0].is_any(&["set", "reset", "show"])
+}
+
 fn distributes(sql: &str, tokens: &[Token]) -> bool {
     let in_body = || DISTRIBUTING_FUNCTIONS.iter().any(|name| text_of(sql, tokens).to_lowercase().contains(name));
-    let moves = |call: &[Token]| call[0].is_any(&["rebalance", "drain"]) && call[1].is("(");
-    tokens.windows(2).any(moves)
+    // A table may well have one of these names.
+    let is_call = |call: &[Token]| call[0].is_any(&["rebalance", "drain", "cache_table"]) && call[1].is("(");
+    tokens.windows(2).any(is_call)
         || names_any(tokens, |name| DISTRIBUTING_FUNCTIONS.contains(&name))
         || (tokens[0].is("do") && in_body())
 }
@@ -63,6 +71,9 @@ impl Session {
         }
         if names_any(tokens, |name| name == "plan_history") {
             self.coordinator.plans.flush(&self.coordinator.engine.pool).await?;
+        }
+        if names_cache_view(tokens) {
+            self.coordinator.record_cache().await?;
         }
         self.before_statement(tokens).await?;
         let statement = Statement::classify(sql, tokens);

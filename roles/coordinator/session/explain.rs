@@ -13,6 +13,7 @@ use shoal::sql::statement::Statement;
 use shoal::types::Type;
 use shoal::{Error, Result};
 
+use super::super::cache::CacheContents;
 use super::Session;
 use super::analyze::Checked;
 use super::cursor::Cursor;
@@ -20,14 +21,14 @@ use super::dispatch::Call;
 use super::query::Approach;
 use super::write::{Purpose, Written};
 
-pub fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>) -> Vec<String> {
+pub fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>, cache: &CacheContents) -> Vec<String> {
     let sql_of = |fragment: &Fragment| generate(&fragment.plan, &Placeholders);
-    Explainer { dataflow, metrics, sql_of: &sql_of }.lines()
+    Explainer { dataflow, metrics, sql_of: &sql_of, cached_of: &|fragment| cache.serves(fragment, dataflow) }.lines()
 }
 
-pub fn analyzed_lines(dataflow: &Dataflow, metrics: &[StageMetrics]) -> Vec<String> {
+pub fn analyzed_lines(dataflow: &Dataflow, metrics: &[StageMetrics], cache: &CacheContents) -> Vec<String> {
     let shuffled = format!("Shuffled: {}", format_bytes(metrics.iter().map(|stage| stage.bytes).sum()));
-    [lines_of(dataflow, Some(metrics)), vec![shuffled]].concat()
+    [lines_of(dataflow, Some(metrics), cache), vec![shuffled]].concat()
 }
 
 fn milliseconds(time: Duration) -> String {
@@ -35,13 +36,18 @@ fn milliseconds(time: Duration) -> String {
 }
 
 impl Session {
-    pub(super) fn explain_approach(&self, approach: &Approach, checked: &Checked) -> Result<Vec<String>> {
+    pub(super) fn explain_approach(
+        &self,
+        approach: &Approach,
+        checked: &Checked,
+        cache: &CacheContents,
+    ) -> Result<Vec<String>> {
         Ok(match approach {
             Approach::Catalog => vec!["Run in the catalog".into()],
             Approach::Routed(routed, _) => {
                 routed.0.explain(&routed.0.workers(&self.coordinator, &self.coordinator.copies.epoch()))
             }
-            Approach::Distributed(planned, _) => lines_of(&planned.dataflow, None),
+            Approach::Distributed(planned, _) => lines_of(&planned.dataflow, None, cache),
             Approach::Locking(_) => vec!["Lock rows on the first copy of each shard that may have any".into()],
             Approach::Floor(analysis, reason) => Self::explain_floor(analysis, reason, checked)?,
         })
@@ -51,7 +57,8 @@ impl Session {
     async fn explain_query(&mut self, query: &str, analyze: bool, call: Call) -> Result<Option<Vec<String>>> {
         let checked = self.check(query, &call.parameters, false).await?;
         let approach = self.approach(query, &checked, &[]).await?;
-        let (planning, mut lines) = (self.started.elapsed(), self.explain_approach(&approach, &checked)?);
+        let cache = self.coordinator.cache_for(approach.dataflow()).await;
+        let (planning, mut lines) = (self.started.elapsed(), self.explain_approach(&approach, &checked, &cache)?);
         let dataflow = match &approach {
             Approach::Catalog => return Ok(None),
             _ if !analyze => return Ok(Some(lines)),
@@ -61,7 +68,7 @@ impl Session {
         let mut cursor = self.open(query, approach, &checked, &Call { formats: Vec::new(), ..call }).await?;
         let rows = self.count_rows(&mut cursor).await?;
         match dataflow {
-            Some(dataflow) => lines = analyzed_lines(&dataflow, &cursor.metrics),
+            Some(dataflow) => lines = analyzed_lines(&dataflow, &cursor.metrics, &cache),
             None => lines.push(format!("  Actual: rows={rows}")),
         }
         Ok(Some([lines, self.time_lines(planning)].concat()))

@@ -9,6 +9,7 @@ use shoal::sql::statement::Statement;
 use shoal::{Error, Result};
 
 use super::super::batch::Results;
+use super::super::cache::CacheContents;
 use super::super::execution::Planned;
 use super::Session;
 use super::analyze::{Analysis, Checked};
@@ -173,15 +174,17 @@ impl Session {
         let (parts, mut lines) = (self.parts_of(sql, call, analyze).await?, Vec::new());
         if let Some(batch) = self.batch_of(&parts)? {
             let (dataflow, planning) = (batch.planned.dataflow.clone(), self.started.elapsed());
-            lines = lines_of(&dataflow, None);
+            let cache = self.coordinator.cache_for(Some(&dataflow)).await;
+            lines = lines_of(&dataflow, None, &cache);
             if analyze {
                 let rows = self.run_batch(sql, batch, &parts, &mut parts.iter().map(|_| None).collect_vec()).await?;
-                lines = [analyzed_lines(&dataflow, &rows.metrics), self.time_lines(planning)].concat();
+                lines = [analyzed_lines(&dataflow, &rows.metrics, &cache), self.time_lines(planning)].concat();
             }
         }
         for part in parts.iter().filter(|part| !matches!(part.approach, Approach::Distributed(..))) {
             lines.push(format!("Query {} runs apart:", part.name));
-            lines.extend(self.explain_approach(&part.approach, &part.checked)?.iter().map(|line| format!("  {line}")));
+            let own = self.explain_approach(&part.approach, &part.checked, &CacheContents::default())?;
+            lines.extend(own.iter().map(|line| format!("  {line}")));
         }
         Ok(lines)
     }

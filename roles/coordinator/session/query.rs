@@ -12,6 +12,7 @@ use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::WriteStep;
 use shoal::native::spool::Spool;
 use shoal::optimize::{constants, optimize};
+use shoal::plan::dataflow::Dataflow;
 use shoal::plan::settings::Settings;
 use shoal::plan::{Expr, Query};
 use shoal::sql::bind::bind;
@@ -46,6 +47,12 @@ pub enum Approach {
     Floor(Arc<Analysis>, String),
 }
 
+impl Approach {
+    pub fn dataflow(&self) -> Option<&Dataflow> {
+        if let Self::Distributed(planned, _) = self { Some(&planned.dataflow) } else { None }
+    }
+}
+
 impl Session {
     pub(super) async fn approach(&mut self, sql: &str, checked: &Checked, formats: &[i16]) -> Result<Approach> {
         match self.analyze(sql, checked, false).await? {
@@ -75,7 +82,7 @@ impl Session {
             let has_worker =
                 |route: &Route| !route.workers(&self.coordinator, &self.coordinator.copies.epoch()).is_empty();
             match Route::of(&query, checked, &self.coordinator.databases).filter(has_worker) {
-                Some(route) if checked.context.settings()?.pushdown => {
+                Some(route) if route.suits(&checked.context.settings()?) => {
                     Ok(Approach::Routed(Box::new((route, query)), analysis.clone()))
                 }
                 _ => self.distributed(query, &analysis, checked),

@@ -13,6 +13,8 @@ use shoal::flow::protocol::{Lookup, WriteStep};
 use shoal::native::spool::Spool;
 use shoal::net::Peer;
 use shoal::place::attached::routable;
+use shoal::place::cached::fills_cache;
+use shoal::plan::settings::Settings;
 use shoal::plan::{KeyFilter, Op, Plan, Query, Scan, kinds_of};
 use shoal::types::Kind;
 use shoal::types::binary::RowDecoder;
@@ -75,6 +77,11 @@ impl Route {
         let plan = (fits && style.iso_dates && style.shortest_floats).then(|| whole(query))?;
         let attached = scans.iter().filter(|scan| scan.table.is_attached()).flat_map(|scan| holders(&scan.table));
         Some(Self { plan: routable(plan, &databases.fit(attached))? })
+    }
+
+    /// Only a dataflow reads the cache.
+    pub fn suits(&self, settings: &Settings) -> bool {
+        settings.pushdown && !fills_cache(&self.plan, settings)
     }
 
     fn attached(&self) -> Vec<Arc<Table>> {
