@@ -12,9 +12,10 @@ use datafusion_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, Group
 
 use super::kernels::arithmetic::float_step;
 use crate::types::binary::{ColumnBuilder, write_value};
+use crate::types::bytes::BytesBuilder;
 use crate::types::key::{order_key, widened};
 use crate::types::numeric::Numeric;
-use crate::types::numeric::column::{Numbers, Short, from_numbers};
+use crate::types::numeric::column::{Numbers, Short};
 use crate::types::{Kind, Type};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -127,23 +128,30 @@ fn for_each_value(
     }
 }
 
+#[inline(never)]
 fn sum_numbers(sums: &mut [Option<Numeric>], values: &ArrayRef, groups: &[usize]) -> crate::Result<()> {
-    #[inline(never)]
-    fn add_exactly(sum: &mut Option<Numeric>, numbers: Numbers, row: usize) -> crate::Result<()> {
-        *sum = Some(if let Some(sum) = sum { sum.plus(&numbers.at(row))? } else { numbers.at(row) });
-        Ok(())
-    }
-    let (numbers, views) = (Numbers::of(values), Numbers::of(values).views());
-    for_each_value(values, groups, |row, group| match &mut sums[group] {
-        Some(Numeric::Small(sum, scale))
-            if Short::has_scale(views[row], *scale)
-                && let Some(next) = sum.checked_add(Short::digits_in(views[row]).into()) =>
-        {
-            *sum = next;
-            Ok(())
+    let (numbers, nulls) = (Numbers::of(values), values.nulls());
+    for (row, (view, group)) in numbers.views().iter().zip(groups).enumerate() {
+        let (sum, is_valid) = (&mut sums[*group], nulls.is_none_or(|nulls| nulls.is_valid(row)));
+        match (sum, Short::in_view(*view)) {
+            _ if !is_valid => {}
+            (Some(Numeric::Small(sum, scale)), Some(short))
+                if short.scale == *scale
+                    && let Some(next) = sum.checked_add(short.digits.into()) =>
+            {
+                *sum = next;
+            }
+            (sum @ None, Some(short)) => *sum = Some(Numeric::Small(short.digits.into(), short.scale)),
+            (sum, _) => add_exactly(sum, numbers, row)?,
         }
-        sum => add_exactly(sum, numbers, row),
-    })
+    }
+    Ok(())
+}
+
+#[cold]
+fn add_exactly(sum: &mut Option<Numeric>, numbers: Numbers, row: usize) -> crate::Result<()> {
+    *sum = Some(if let Some(sum) = sum { sum.plus(&numbers.at(row))? } else { numbers.at(row) });
+    Ok(())
 }
 
 impl Groups {
@@ -211,7 +219,17 @@ impl Groups {
 
     fn take(&mut self, emit: EmitTo) -> crate::Result<ArrayRef> {
         let results = match &mut self.states {
-            States::Numbers(sums) => from_numbers(emit.take_needed(sums).into_iter().map(|sum| sum.map(Ok)))?,
+            States::Numbers(sums) => {
+                let sums = emit.take_needed(sums);
+                let mut column = BytesBuilder::with_capacity(sums.len());
+                for sum in &sums {
+                    match sum {
+                        Some(sum) => column.push_number(sum),
+                        None => column.push_null(),
+                    }
+                }
+                column.finish()?
+            }
             States::Floats(sums) => cast(&Float64Array::from(emit.take_needed(sums)), &self.ty.kind().arrow())?,
             States::Picks(picks) => {
                 let mut column = ColumnBuilder::new(self.ty.kind());

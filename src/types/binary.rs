@@ -10,7 +10,7 @@ use arrow::datatypes::{Float32Type, Float64Type, Int16Type, Int32Type, Int64Type
 
 use super::bytes::BytesBuilder;
 use super::numeric::Numeric;
-use super::numeric::column::Numbers;
+use super::numeric::column::{Numbers, Short};
 use super::{Kind, schema_of};
 use crate::error::{Error, Result, state};
 
@@ -65,9 +65,10 @@ impl ColumnBuilder {
                 values.extend_zeros(*width);
                 nulls.append_null();
             }
-            (Self::Numeric(builder), Some(value)) => {
-                builder.push_number(&Numeric::from_wire(value).ok_or_else(malformed)?);
-            }
+            (Self::Numeric(builder), Some(value)) => match Short::from_wire(value) {
+                Some(short) => builder.push_short(short),
+                None => builder.push_number(&Numeric::from_wire(value).ok_or_else(malformed)?),
+            },
             (Self::Bytes(builder), Some(value)) => builder.push_bytes(value),
             (Self::Numeric(builder) | Self::Bytes(builder), None) => builder.push_null(),
         }

@@ -6,8 +6,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, ByteView, NullBufferBuilder, make_view};
-use arrow::buffer::{Buffer, NullBuffer};
+use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, BinaryViewArray, ByteView, NullBufferBuilder, make_view};
+use arrow::buffer::{Buffer, NullBuffer, OffsetBuffer};
 
 use crate::error::{Error, Result, state};
 
@@ -127,7 +127,7 @@ impl BytesBuilder {
         Self { values: Views { views: Vec::with_capacity(rows), bytes: Vec::new() }, nulls: NullBufferBuilder::new(0) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn push_view(&mut self, view: u128) {
         self.values.views.push(view);
         self.nulls.append_non_null();
@@ -163,15 +163,52 @@ impl BytesBuilder {
     }
 }
 
-pub fn map_bytes(array: &dyn Array, mut write: impl FnMut(&[u8], &mut Vec<u8>)) -> Result<ArrayRef> {
-    let mut builder = BytesBuilder::with_capacity(array.len());
-    for value in array.as_binary_view() {
-        match value {
-            Some(value) => builder.push(|out| write(value, out)),
-            None => builder.push_null(),
+/// What `write` appends for each value. It is not asked again about a view that it has lately seen.
+pub fn map_bytes(array: &dyn Array, write: impl Fn(&[u8], &mut Vec<u8>)) -> Result<ArrayRef> {
+    const SPREADER: u64 = 0x9E37_79B9_7F4A_7C15;
+    let (values, mut results, mut recent) = (array.as_binary_view(), Views::default(), [(u128::MAX, 0); 256]);
+    results.views.reserve_exact(values.len());
+    for (row, &view) in values.views().iter().enumerate() {
+        let (seen, result) = &mut recent[((view as u64 ^ (view >> 64) as u64).wrapping_mul(SPREADER) >> 56) as usize];
+        if *seen != view && values.is_valid(row) {
+            (*seen, *result) = (view, results.view_of_written(|out| write(values.value(row), out)));
+        }
+        results.views.push(*result);
+    }
+    results.finish(values.nulls().cloned())
+}
+
+/// The same values one after the other. They must not exceed 2 GB.
+pub fn to_plain(values: &BinaryViewArray) -> BinaryArray {
+    let offsets = OffsetBuffer::<i32>::from_lengths(values.views().iter().map(|view| length_of(*view)));
+    // Copying all of a view and then writing over its end is faster than copying a length that varies.
+    let mut bytes = vec![0; offsets[values.len()] as usize + size_of::<u128>()];
+    for (row, (view, start)) in values.views().iter().zip(offsets.iter()).enumerate() {
+        let place = &mut bytes[*start as usize..];
+        match length_of(*view) {
+            ..=INLINE => place[..size_of::<u128>()].copy_from_slice(&(view >> 32).to_le_bytes()),
+            length => place[..length].copy_from_slice(values.value(row)),
         }
     }
-    builder.finish()
+    BinaryArray::new(offsets, bytes.into(), values.nulls().cloned())
+}
+
+/// Views of the same values, which stay where they are.
+pub fn from_plain(values: &BinaryArray) -> ArrayRef {
+    let bytes = values.values();
+    let view = |ends: &[i32]| {
+        let (start, length) = (ends[0] as usize, (ends[1] - ends[0]) as usize);
+        match bytes[start..].first_chunk() {
+            Some(window) if length <= INLINE => {
+                u128::from_le_bytes(*window) << 32 & VALUE_BITS[length] | length as u128
+            }
+            _ => make_view(&bytes[start..start + length], 0, start as u32),
+        }
+    };
+    let views: Vec<_> = values.value_offsets().windows(2).map(view).collect();
+    let buffers = views.iter().any(|view| length_of(*view) > INLINE).then(|| bytes.clone()).into_iter().collect();
+    // SAFETY: each view is inline or was made from its place in the bytes.
+    unsafe { column(views, buffers, values.nulls().cloned()) }
 }
 
 #[inline]
@@ -200,8 +237,15 @@ pub fn without_trailing_blanks(mut text: &[u8]) -> &[u8] {
 }
 
 /// Each value [`without_trailing_blanks`].
-pub fn trimmed(array: &dyn Array) -> ArrayRef {
+pub fn trimmed(array: &ArrayRef) -> ArrayRef {
     let values = array.as_binary_view();
+    // Flags and codes mostly fill their width.
+    if let Some(width @ 1..=INLINE) = values.views().first().map(|view| length_of(*view)) {
+        let last = VALUE_BITS[width] ^ VALUE_BITS[width - 1];
+        if values.views().iter().all(|view| length_of(*view) == width && (view ^ BLANKS) & last != 0) {
+            return array.clone();
+        }
+    }
     let views = values.views().iter().enumerate().map(|(row, &view)| {
         if length_of(view) > INLINE {
             let value = values.value(row);

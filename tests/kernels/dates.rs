@@ -14,6 +14,11 @@ fn fields_and_truncation() {
     bench.check_each(&table, ["year", "week"].map(|unit| format!("date_trunc('{unit}', x::timestamp)")));
     bench.check_each(&table, ["extract(epoch FROM x + interval '1.234567 seconds')"]);
 
+    // A batch without infinities takes a short cut.
+    let finite = DATE_FIELDS
+        .split(' ')
+        .map(|field| format!("CASE WHEN extract(day FROM x) > 0 THEN extract({field} FROM x) END"));
+    bench.check_all(&table, finite);
     bench.check_each(&table, ["x::timestamptz", "date_trunc('month', x)"]);
 
     for ty in ["timestamp", "timestamptz"] {

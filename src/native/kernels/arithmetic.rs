@@ -9,7 +9,7 @@ use itertools::Itertools;
 use num_traits::{CheckedAdd, CheckedDiv, CheckedMul, CheckedRem, CheckedSub, PrimInt, Zero};
 
 use super::loops::{Fault, try_each, try_pairs};
-use super::{Choice, Kernel, identity, unary};
+use super::{Choice, Kernel, constant_integer, identity, only, unary};
 use crate::error::{Error, Result, state};
 use crate::plan::Expr;
 use crate::types::Kind;
@@ -44,7 +44,10 @@ pub fn kernel<'a>(name: &str, args: &'a [Expr], result: Kind) -> Option<Choice<'
     let kinds = args.iter().map(|arg| arg.ty().kind()).collect_vec();
     let name = if name == "mod" { "%" } else { name };
     let kernel = match (&kinds[..], result) {
-        ([Kind::Numeric, Kind::Int4], _) => Some(rounding_to_places(rounding_of(name)?)),
+        ([Kind::Numeric, Kind::Int4], _) => match constant_integer(&args[1]) {
+            Some(places) => return only(&args[0], Some(rounding_to(places, rounding_of(name)?))),
+            None => Some(rounding_by_row(rounding_of(name)?)),
+        },
         ([Kind::Numeric], Kind::Int4) if name == "scale" => Some(unary(|values| {
             Ok(Arc::new(Numbers::of(values).iter().map(|it| Some(it?.scale()? as i32)).collect::<Int32Array>()))
         })),
@@ -152,25 +155,33 @@ fn of_numerics(name: &str) -> Option<Kernel> {
     })
 }
 
-pub fn mapping(apply: impl Fn(Numeric) -> Result<Numeric> + Send + Sync + 'static) -> Kernel {
-    unary(move |values: &ArrayRef| Numbers::of(values).map(&apply))
+pub fn mapping(
+    quick: impl Fn(Short) -> Option<Short> + Send + Sync + 'static,
+    exact: impl Fn(&Numeric) -> Result<Numeric> + Send + Sync + 'static,
+) -> Kernel {
+    unary(move |values: &ArrayRef| Numbers::of(values).map(&quick, &exact))
 }
 
 fn of_numeric(name: &str) -> Option<Kernel> {
     Some(match name {
         "+" => identity(),
-        "-" => mapping(|number| Ok(number.negate())),
-        "abs" | "@" => mapping(|number| Ok(if number.sign() < 0 { number.negate() } else { number })),
-        "sign" => mapping(|number| match number {
-            Numeric::NaN => Ok(number),
-            _ => Ok(Numeric::Small(number.sign().into(), 0)),
-        }),
-        "sqrt" => mapping(|number| number.square_root()),
-        _ => {
-            let rounding = rounding_of(name)?;
-            mapping(move |number| number.rounded(0, rounding))
-        }
+        "-" => mapping(Short::negated, |number| Ok(number.negate())),
+        "abs" | "@" => mapping(
+            |short| Some(Short { digits: short.digits.checked_abs()?, ..short }),
+            |number| Ok(if number.sign() < 0 { number.negate() } else { number.clone() }),
+        ),
+        "sign" => mapping(
+            |short| Some(Short { digits: short.digits.signum(), scale: 0 }),
+            |number| Ok(if let Numeric::NaN = number { Numeric::NaN } else { Numeric::Small(number.sign().into(), 0) }),
+        ),
+        "sqrt" => mapping(|_| None, Numeric::square_root),
+        _ => rounding_to(0, rounding_of(name)?),
     })
+}
+
+fn rounding_to(places: i32, rounding: Rounding) -> Kernel {
+    let scale = u32::try_from(places).ok();
+    mapping(move |short| short.rounded(scale?, rounding), move |number| number.rounded(places, rounding))
 }
 
 fn rounding_of(name: &str) -> Option<Rounding> {
@@ -183,7 +194,7 @@ fn rounding_of(name: &str) -> Option<Rounding> {
     })
 }
 
-fn rounding_to_places(rounding: Rounding) -> Kernel {
+fn rounding_by_row(rounding: Rounding) -> Kernel {
     Box::new(move |operands| {
         let pairs = Numbers::of(&operands[0]).iter().zip(operands[1].as_primitive::<Int32Type>());
         from_numbers(pairs.map(|(number, places)| Some(number?.rounded(places?, rounding))))

@@ -15,7 +15,7 @@ use super::{Kernel, dates, identity, strings, unary};
 use crate::error::{Error, Result};
 use crate::types::bytes::{parts, trimmed};
 use crate::types::key::widened;
-use crate::types::numeric::column::{Numbers, from_digits, from_numbers};
+use crate::types::numeric::column::{Numbers, Short, from_digits, from_numbers};
 use crate::types::numeric::{Numeric, Rounding};
 use crate::types::text::{self, TextStyle};
 use crate::types::{Kind, Type};
@@ -29,7 +29,12 @@ pub fn kernel(from: &Type, to: &Type, spelled: &str) -> Option<Kernel> {
     let modifiers = spelled.strip_prefix(to.name())?.strip_prefix('(')?.strip_suffix(')')?.split(',');
     let modifiers: Vec<i32> = modifiers.map(|modifier| modifier.trim().parse().ok()).collect::<Option<_>>()?;
     let fit = match (to.kind(), &modifiers[..]) {
-        (Kind::Numeric, &[precision, scale]) => mapping(move |number| fitted(&number, precision, scale)),
+        (Kind::Numeric, &[precision, scale]) => {
+            let (places, limit) = (u32::try_from(scale).ok(), 10u64.saturating_pow(precision.unsigned_abs()));
+            let fits = move |short: &Short| short.digits.unsigned_abs() < limit;
+            let quick = move |short: Short| short.rounded(places?, Rounding::Nearest).filter(fits);
+            mapping(quick, move |number| fitted(number, precision, scale))
+        }
         (Kind::Text, &[length]) => unary(move |texts| {
             Ok(parts(texts, texts.nulls().cloned(), |_, text| 0..strings::offset(text, length.into())))
         }),

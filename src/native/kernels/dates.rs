@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, Float64Array};
+use arrow::array::{Array, ArrayRef, AsArray, Float64Array};
 use arrow::datatypes::{Int32Type, Int64Type};
 use chrono::Datelike;
 use itertools::Itertools;
@@ -14,7 +14,7 @@ use crate::plan::{Call, Expr, Function};
 use crate::types::bytes::BytesBuilder;
 use crate::types::calendar::{DATES, Day, Interval, MICROS_PER_DAY, TIMESTAMPS, midnight, split, timestamp};
 use crate::types::key::widened;
-use crate::types::numeric::column::from_numbers;
+use crate::types::numeric::column::{from_digits, from_numbers};
 use crate::types::numeric::{Numeric, Rounding};
 use crate::types::{Kind, Type, text};
 
@@ -236,11 +236,19 @@ fn field(name: &str, kind: Kind, result: Kind) -> Option<Kernel> {
                 moments.as_primitive::<Int64Type>().iter().map(|it| float(it?)).collect::<Float64Array>(),
             ));
         }
-        let number = |value: i64| match is_date {
-            true if DATES.contains(&(value as i32)) => Some(field.number((value, 0))),
-            false if TIMESTAMPS.contains(&value) => Some(field.number(split(value))),
-            _ => only_grows.then_some(Ok(Numeric::Infinity { negative: value < 0 })),
-        };
-        from_numbers(widened(values)?.iter().map(|value| number(value?)))
+        let values = widened(values)?;
+        let is_finite =
+            |value: i64| if is_date { DATES.contains(&(value as i32)) } else { TIMESTAMPS.contains(&value) };
+        let day_and_time = |value: i64| if is_date { (value, 0) } else { split(value) };
+        if let Field::Whole(field) = field
+            && values.values().iter().all(|value| is_finite(*value))
+        {
+            let digits = values.values().iter().map(|value| day_and_time(*value)).map(|(day, time)| field(day, time));
+            return Ok(from_digits(digits, 0, values.nulls().cloned()));
+        }
+        from_numbers(values.iter().map(|value| match value? {
+            value if is_finite(value) => Some(field.number(day_and_time(value))),
+            value => only_grows.then(|| Ok(Numeric::Infinity { negative: value < 0 })),
+        }))
     }))
 }

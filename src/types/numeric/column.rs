@@ -8,7 +8,7 @@ use std::cmp::Ordering;
 use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray};
 use arrow::buffer::NullBuffer;
 
-use super::{MAX_SCALE, Numeric, POWERS_OF_TEN};
+use super::{MAX_SCALE, Numeric, POWERS_OF_TEN, Rounding};
 use crate::error::Result;
 use crate::types::bytes::{BytesBuilder, INLINE, Inline, Views, length_of};
 
@@ -52,9 +52,27 @@ impl Short {
     }
 
     #[inline]
+    pub fn negated(self) -> Option<Self> {
+        Some(Self { digits: self.digits.checked_neg()?, ..self })
+    }
+
+    #[inline]
+    pub fn rounded(self, scale: u32, rounding: Rounding) -> Option<Self> {
+        let digits = match self.scale.checked_sub(scale) {
+            None => self.digits_at(scale)?,
+            Some(dropped @ ..=MOST_PLACES) => rounding.divide(self.digits, &(POWERS_OF_TEN[dropped as usize] as i64)),
+            Some(_) => return None,
+        };
+        (scale <= MAX_SCALE).then_some(Self { digits, scale })
+    }
+
+    #[inline]
     fn aligned(self, other: Self) -> Option<(i64, i64, u32)> {
-        let scale = self.scale.max(other.scale);
-        Some((self.digits_at(scale)?, other.digits_at(scale)?, scale))
+        Some(match self.scale.cmp(&other.scale) {
+            Ordering::Equal => (self.digits, other.digits, self.scale),
+            Ordering::Less => (self.digits_at(other.scale)?, other.digits, other.scale),
+            Ordering::Greater => (self.digits, other.digits_at(self.scale)?, self.scale),
+        })
     }
 
     #[inline]
@@ -77,10 +95,15 @@ impl Short {
 }
 
 impl BytesBuilder {
+    #[inline(always)]
+    pub fn push_short(&mut self, short: Short) {
+        self.push_inline(short.inline());
+    }
+
     #[inline]
     pub fn push_number(&mut self, number: &Numeric) {
         match number.short() {
-            Some(short) => self.push_inline(short.inline()),
+            Some(short) => self.push_short(short),
             None => self.push(|out| number.pack(out)),
         }
     }
@@ -161,8 +184,12 @@ impl<'a> Numbers<'a> {
         results.finish(nulls)
     }
 
-    pub fn map(self, apply: impl Fn(Numeric) -> Result<Numeric>) -> Result<ArrayRef> {
-        from_numbers(self.iter().map(|number| number.map(&apply)))
+    pub fn map(
+        self,
+        quick: impl Fn(Short) -> Option<Short>,
+        exact: impl Fn(&Numeric) -> Result<Numeric>,
+    ) -> Result<ArrayRef> {
+        self.combine(self, |short, _| quick(short), |number, _| exact(number))
     }
 }
 

@@ -6,6 +6,7 @@ use num_bigint::BigInt;
 use num_traits::Zero;
 
 use super::Numeric::{self, Infinity, NaN, Small, Wide};
+use super::column::Short;
 use super::{MAX_SCALE, MAX_WHOLE_DIGITS, POWERS_OF_TEN, power_of_ten, shifted};
 
 const PACKED_NAN: u8 = 0;
@@ -28,6 +29,42 @@ fn groups(digits: &str, scale: u32) -> (i64, impl ExactSizeIterator<Item = u16>)
     let digit = move |at: usize| digits.get(at.wrapping_sub(padding)).map_or(0, |digit| u16::from(digit - b'0'));
     let group = move |at: usize| (4 * at..4 * at + 4).fold(0, |group, at| group * 10 + digit(at));
     (exponent.div_euclid(4), (0..(padding + digits.len()).div_ceil(4)).map(group))
+}
+
+/// PostgreSQL's binary form.
+struct Wire<'a> {
+    sign: u16,
+    scale: u32,
+    /// By how many places the groups, taken as one integer, are to be shifted to give the digits.
+    shift: i32,
+    groups: &'a [[u8; 2]],
+}
+
+impl<'a> Wire<'a> {
+    #[inline(always)]
+    fn read(bytes: &'a [u8]) -> Option<Self> {
+        let (header, groups) = bytes.split_first_chunk::<8>()?;
+        let [count, weight, sign, scale] = [0, 2, 4, 6].map(|at| u16::from_be_bytes([header[at], header[at + 1]]));
+        let shift = i32::from(scale) + 4 * (i32::from(weight as i16) + 1 - i32::from(count));
+        let is_sound = groups.len() == usize::from(count) * 2 && u32::from(scale) <= MAX_SCALE;
+        is_sound.then_some(Self { sign, scale: scale.into(), shift, groups: groups.as_chunks().0 })
+    }
+}
+
+impl Short {
+    /// None for what only [`Numeric::from_wire`] can read.
+    #[inline(always)]
+    pub fn from_wire(bytes: &[u8]) -> Option<Self> {
+        let Wire { sign: sign @ (0 | WIRE_NEGATIVE), scale, shift: shift @ -3..=14, groups } = Wire::read(bytes)?
+        else {
+            return None;
+        };
+        let groups = (groups.len() <= 4).then_some(groups)?.iter();
+        let value = groups.fold(0, |value, group| value * 10_000 + u64::from(u16::from_be_bytes(*group)));
+        // Shifting three places too far makes the divisor a constant, and the code free of branches.
+        let size = (value.checked_mul(POWERS_OF_TEN[(shift + 3) as usize] as u64)? / 1000) as i64;
+        Some(Self { digits: if sign == 0 { size } else { -size }, scale })
+    }
 }
 
 impl Numeric {
@@ -88,41 +125,25 @@ impl Numeric {
         Some(if text.starts_with('-') { size.negate() } else { size })
     }
 
-    #[inline]
     pub fn from_wire(bytes: &[u8]) -> Option<Self> {
-        let ([header @ .., s0, s1], groups) = bytes.split_first_chunk::<8>()?;
-        let word = |at: usize| u16::from_be_bytes([header[at], header[at + 1]]);
-        let (count, weight, sign, scale) = (word(0), word(2) as i16, word(4), u16::from_be_bytes([*s0, *s1]).into());
+        let Wire { sign, scale, shift, groups } = Wire::read(bytes)?;
         match sign {
-            0 | WIRE_NEGATIVE if groups.len() == usize::from(count) * 2 && scale <= MAX_SCALE => {}
+            0 | WIRE_NEGATIVE => {}
             WIRE_NAN => return Some(NaN),
             WIRE_INFINITY | WIRE_MINUS_INFINITY => return Some(Infinity { negative: sign == WIRE_MINUS_INFINITY }),
             _ => return None,
         }
-        let groups = groups.as_chunks().0.iter().map(|group| u16::from_be_bytes(*group));
-        let shift = scale as i32 + 4 * (i32::from(weight) + 1 - i32::from(count));
-        if count > 4 || !(-3..=18).contains(&shift) {
-            let size = Self::from_many_groups(groups, shift, scale);
-            return Some(if sign == 0 { size } else { size.negate() });
-        }
-        let value = groups.fold(0, |value, group| value * 10_000 + u64::from(group));
-        // Whether the last group is a fraction is often as good as random, so this does not branch on it.
-        let (up, down) = (POWERS_OF_TEN[shift.max(0) as usize], POWERS_OF_TEN[(-shift).max(0) as usize]);
-        let digits = i128::from(value / down as u64) * i128::from(up as u64);
-        Some(Small(if sign == 0 { digits } else { -digits }, scale))
-    }
-
-    #[cold]
-    fn from_many_groups(groups: impl ExactSizeIterator<Item = u16> + Clone, shift: i32, scale: u32) -> Self {
-        if groups.len() <= 9 && shift >= -3 {
+        let groups = groups.iter().map(|group| u16::from_be_bytes(*group));
+        let small = (groups.len() <= 9 && shift >= -3).then(|| {
             let value = groups.clone().fold(0, |value, group| value * 10_000 + i128::from(group));
-            if let Some(digits) = shifted(value / POWERS_OF_TEN[(-shift).max(0) as usize], shift.max(0) as u32) {
-                return Small(digits, scale);
-            }
-        }
-        let value = groups.fold(BigInt::zero(), |value, group| value * 10_000 + group);
-        let power = power_of_ten(shift.unsigned_abs());
-        Self::finite(if shift < 0 { value / power } else { value * power }, scale)
+            shifted(value / POWERS_OF_TEN[(-shift).max(0) as usize], shift.max(0) as u32)
+        });
+        let size = small.flatten().map(|digits| Small(digits, scale)).unwrap_or_else(|| {
+            let value = groups.fold(BigInt::zero(), |value, group| value * 10_000 + group);
+            let power = power_of_ten(shift.unsigned_abs());
+            Self::finite(if shift < 0 { value / power } else { value * power }, scale)
+        });
+        Some(if sign == 0 { size } else { size.negate() })
     }
 
     pub fn write_wire(&self, out: &mut Vec<u8>) {
