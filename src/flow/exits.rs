@@ -11,7 +11,8 @@ use crate::database::postgres::convert::bytes_of;
 use crate::error::Result;
 use crate::native::{Batches, ipc};
 use crate::plan::{Exits, Plan, kinds_of};
-use crate::types::binary::{BytesBuilder, batch_of};
+use crate::types::binary::batch_of;
+use crate::types::bytes::BytesBuilder;
 use crate::types::schema_of;
 
 /// All inputs are read side by side, so none waits for another's end.
