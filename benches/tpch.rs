@@ -1,9 +1,11 @@
-//! Times the queries on both systems in turn, and checks every answer.
+//! Times the queries on one PostgreSQL and then on the others, and checks every answer.
 
 use std::time::{Duration, Instant};
 
+use itertools::Itertools;
 use shoal::{Error, Result};
 
+use crate::client::Row;
 use crate::compare::answer_difference;
 use crate::report::{self, Measurement};
 use crate::systems::{System, name};
@@ -30,8 +32,29 @@ impl Path {
     }
 }
 
+/// A query with one PostgreSQL's answer and its best time.
+pub struct Case {
+    pub number: usize,
+    pub sql: String,
+    pub rows: Vec<Row>,
+    pub time: Duration,
+    expected: Expected,
+}
+
+impl Case {
+    fn of(options: &Options, query: Query, postgres: &mut System) -> Result<Self> {
+        // This is also the warm-up.
+        let (expected, sql) =
+            (Expected::ask(&mut postgres.connection, query, options.scale)?, query.sql(options.scale));
+        let runs: Vec<_> = (0..options.runs).map(|_| postgres.timed(&sql)).try_collect()?;
+        let (answer, time) = runs.into_iter().min_by_key(|(_, time)| *time).unwrap_or_default();
+        Ok(Self { number: query.number, sql, rows: answer.rows, time, expected })
+    }
+}
+
 pub fn run(options: &Options) -> Result<()> {
     let mut postgres = System::postgres(options)?;
+    let cases: Vec<_> = options.chosen_queries().map(|query| Case::of(options, query, &mut postgres)).try_collect()?;
     let (mut failures, mut ratios) = (0, Vec::new());
     for &layout in &options.layout {
         let mut shoal = System::shoal(options, layout)?;
@@ -45,9 +68,9 @@ pub fn run(options: &Options) -> Result<()> {
             }
             report::columns();
             let mut measurements = Vec::new();
-            for query in options.chosen_queries() {
-                let outcome = measure(options, query, &mut postgres, &mut shoal);
-                report::query(query.number, &outcome);
+            for case in &cases {
+                let outcome = measure(options, case, &mut shoal);
+                report::query(case.number, &outcome);
                 failures += usize::from(outcome.is_err());
                 measurements.extend(outcome);
             }
@@ -61,7 +84,7 @@ pub fn run(options: &Options) -> Result<()> {
             failures += usize::from(outcome.is_err());
         }
     }
-    ratios.extend(peers::run(options, &mut postgres)?);
+    ratios.extend(peers::run(options, &postgres, &cases)?);
     if let Some(path) = &options.chart {
         std::fs::write(path, chart::bars("TPC-H: time against one PostgreSQL, geometric mean", &ratios))?;
     }
@@ -76,22 +99,15 @@ pub fn run_bloom(options: &Options) -> Result<()> {
     bloom(&mut System::shoal(options, Layout::Spread)?)
 }
 
-fn measure(options: &Options, query: Query, postgres: &mut System, shoal: &mut System) -> Result<Measurement> {
-    let sql = query.sql(options.scale);
-    // This is also PostgreSQL's warm-up.
-    let expected = Expected::ask(&mut postgres.connection, query, options.scale)?;
+fn measure(options: &Options, case: &Case, shoal: &mut System) -> Result<Measurement> {
     let mut checked_run = || {
-        let (answer, time) = shoal.timed(&sql)?;
-        let officially = || (options.scale == 1.0).then(|| official::difference(query.number, &answer)).flatten();
-        expected.difference(&answer).or_else(officially).map_or(Ok(time), |wrong| Err(Error::internal(wrong)))
+        let (answer, time) = shoal.timed(&case.sql)?;
+        let officially = || (options.scale == 1.0).then(|| official::difference(case.number, &answer)).flatten();
+        case.expected.difference(&answer).or_else(officially).map_or(Ok(time), |wrong| Err(Error::internal(wrong)))
     };
     checked_run()?;
-    let (mut best_postgres, mut best_shoal) = (Duration::MAX, Duration::MAX);
-    for _ in 0..options.runs {
-        best_postgres = best_postgres.min(postgres.timed(&sql)?.1);
-        best_shoal = best_shoal.min(checked_run()?);
-    }
-    Ok(Measurement { postgres: best_postgres, shoal: best_shoal, bytes_shuffled: shoal.bytes_shuffled()? })
+    let best = (0..options.runs).map(|_| checked_run()).fold_ok(Duration::MAX, Duration::min)?;
+    Ok(Measurement { postgres: case.time, shoal: best, bytes_shuffled: shoal.bytes_shuffled()? })
 }
 
 fn bloom(shoal: &mut System) -> Result<()> {

@@ -10,6 +10,7 @@ use shoal::{Error, Result};
 
 use crate::client::{Connection, Row};
 use crate::systems::System;
+use crate::tpch::Case;
 use crate::workload::load;
 use crate::{Options, report};
 
@@ -46,14 +47,6 @@ fn comparable(rows: Vec<Row>) -> Vec<Vec<Option<String>>> {
     rows.into_iter().map(|row| row.into_iter().map(|it| it.map(cell)).collect()).sorted().collect()
 }
 
-/// A query with one PostgreSQL's answer and time.
-struct Case {
-    number: usize,
-    sql: String,
-    answer: Vec<Row>,
-    time: Duration,
-}
-
 fn best_time(options: &Options, peer: &mut dyn Peer, sql: &str) -> Result<(Vec<Row>, Duration)> {
     let (rows, first) = peer.timed(sql)?;
     let runs = (0..options.runs).filter(|_| first < SLOW).map(|_| peer.timed(sql));
@@ -66,7 +59,7 @@ fn measure(options: &Options, name: &str, peer: &mut dyn Peer, cases: &[Case]) -
     let mut logarithms = Vec::new();
     for case in cases {
         match best_time(options, peer, &case.sql) {
-            Ok((rows, time)) if rows == case.answer => {
+            Ok((rows, time)) if rows == comparable(case.rows.clone()) => {
                 println!("Q{:<5}{}", case.number, report::times(case.time.as_secs_f64(), time.as_secs_f64()));
                 logarithms.push(time.div_duration_f64(case.time).ln());
             }
@@ -81,21 +74,16 @@ fn measure(options: &Options, name: &str, peer: &mut dyn Peer, cases: &[Case]) -
 }
 
 /// Gives each peer's name and its time against one PostgreSQL's.
-pub fn run(options: &Options, postgres: &mut System) -> Result<Vec<(String, f64)>> {
-    let (kinds, mut cases, mut ratios) = (options.peers.iter().filter(|it| **it != Kind::None), Vec::new(), Vec::new());
-    for query in options.chosen_queries().filter(|_| kinds.clone().count() + options.peer.len() > 0) {
-        let sql = query.sql(options.scale);
-        let (answer, time) = best_time(options, &mut postgres.connection, &sql)?;
-        cases.push(Case { number: query.number, sql, answer, time });
-    }
-    for kind in kinds {
+pub fn run(options: &Options, postgres: &System, cases: &[Case]) -> Result<Vec<(String, f64)>> {
+    let mut ratios = Vec::new();
+    for kind in options.peers.iter().filter(|it| **it != Kind::None) {
         ratios.push(if *kind == Kind::Fdw {
             let mut servers = foreign::start(options, &postgres.url)?;
             servers[0].connection.query(TIMEOUT)?;
-            measure(options, "postgres_fdw, tuned", &mut servers[0].connection, &cases)
+            measure(options, "postgres_fdw, tuned", &mut servers[0].connection, cases)
         } else {
             let name = if *kind == Kind::Duckdb { "DuckDB, own storage" } else { "DuckDB reading PostgreSQL" };
-            measure(options, name, &mut duckdb::DuckDb::start(options, &postgres.url, *kind == Kind::Duckdb)?, &cases)
+            measure(options, name, &mut duckdb::DuckDb::start(options, &postgres.url, *kind == Kind::Duckdb)?, cases)
         });
     }
     for (at, url) in options.peer.iter().enumerate() {
@@ -105,7 +93,7 @@ pub fn run(options: &Options, postgres: &mut System) -> Result<Vec<(String, f64)
             load(&mut connection, options.scale, None, true)?;
         }
         connection.query(TIMEOUT)?;
-        ratios.push(measure(options, &name, &mut connection, &cases));
+        ratios.push(measure(options, &name, &mut connection, cases));
     }
     Ok(ratios)
 }
