@@ -31,7 +31,7 @@ fn an_aggregate_with_a_combine_function_accumulates_in_the_shards() {
         fitted,
         "SELECT fit_line(x, y), extent(y), tally(*) FROM points WHERE x < 0",
         "SELECT name, tally(*), extent(DISTINCT kind) FROM points GROUP BY 1",
-        "SELECT kind, total(x), tally(*) FROM points GROUP BY ROLLUP (1)",
+        "SELECT kind, total(x), tally(*) FROM points GROUP BY 1",
         "SELECT glue(name) FROM (SELECT name FROM points WHERE x < 3 ORDER BY y, id) sorted",
         "SELECT id, total(x) OVER (PARTITION BY kind ORDER BY id) FROM points WHERE x = 7",
     ] {

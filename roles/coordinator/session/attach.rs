@@ -79,7 +79,7 @@ impl Session {
                 Request::Schema(request) => self.attach_schema(&survey, &attached, request).await?,
                 Request::Load { table, location } => {
                     let arguments = self.read_partitions(location.unwrap_or_default()).await?;
-                    let (name, only_workers) = (table.name.clone(), arguments.distribution_type.is_none());
+                    let (name, only_workers) = (table.name.clone(), arguments.distribution_column.is_none());
                     match self.attach_table(&survey, &attached, table, None, arguments.clone()).await {
                         // The name is then that of a script's catalog.
                         Err(error) if error.code == state::UNDEFINED_TABLE && only_workers && !self.catalog.failed => {
