@@ -21,7 +21,7 @@ pub struct Arguments {
 pub fn table_of(answer: &Answer, most_rows: usize) -> Vec<String> {
     let header = answer.columns.iter().map(|column| column.name.as_str()).collect_vec();
     let rows = answer.rows.iter().take(most_rows);
-    let rows = rows.map(|row| row.iter().map(|value| value.as_deref().unwrap_or_default().trim_end()).collect_vec());
+    let rows = rows.map(|row| row.iter().map(|value| value.as_deref().unwrap_or_default()).collect_vec());
     let lines = std::iter::once(header).chain(rows).collect_vec();
     let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
     let widths = (0..answer.columns.len()).map(width).collect_vec();

@@ -24,11 +24,18 @@ fn an_aggregate_with_a_combine_function_accumulates_in_the_shards() {
         CREATE AGGREGATE extent(int) (sfunc = widen, stype = span, combinefunc = both_of);
         CREATE AGGREGATE tally(*) (sfunc = int8inc, stype = bigint, initcond = 0, combinefunc = int8pl);
         CREATE AGGREGATE total(int) (sfunc = int84pl, stype = bigint, initcond = 5);
+        CREATE FUNCTION plus(a int, b int) RETURNS int LANGUAGE sql IMMUTABLE RETURN a + b;
+        CREATE AGGREGATE unless_null(int) (sfunc = plus, stype = int, initcond = 0, combinefunc = plus);
+        CREATE AGGREGATE raised(int) (sfunc = int4pl, stype = int, initcond = 100, combinefunc = int4pl);
+        CREATE AGGREGATE last_word(text) (sfunc = text_larger, stype = text, combinefunc = text_larger);
         CREATE AGGREGATE glue(text) (sfunc = textcat, stype = text)";
     let (mut oracle, mut cluster) = points("fitted", &format!("{manual} {more}"));
     let fitted = "SELECT kind, fit_line(x, y), extent(y), tally(*) FILTER (WHERE x > 9), avg(x) FROM points GROUP BY 1";
     for sql in [
         fitted,
+        "SELECT kind, unless_null(nullif(id, 77)) FROM points GROUP BY 1",
+        "SELECT raised(x) FROM points",
+        "SELECT last_word(CASE id WHEN 1 THEN 'B' ELSE 'a' END COLLATE \"und-x-icu\") FROM points",
         "SELECT fit_line(x, y), extent(y), tally(*) FROM points WHERE x < 0",
         "SELECT name, tally(*), extent(DISTINCT kind) FROM points GROUP BY 1",
         "SELECT kind, total(x), tally(*) FROM points GROUP BY 1",

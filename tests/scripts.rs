@@ -57,7 +57,14 @@ fn steps_feed_each_other_and_equal_plain_sql() {
         "SELECT DISTINCT table_name || ' ' || method FROM shoal.shards WHERE table_name !~ '[.0-9]' ORDER BY 1";
     assert_eq!(cluster.column(stored), ["ranged range", "turned round_robin"]);
     assert_eq!(cluster.value("SELECT count(*) > 50 AND sum(n) = 600 FROM turned"), "t");
-    assert_eq!(cluster.run("map { SELECT 1 } catalog_name = 'stepped'").tag, "MAP 2");
+    assert_eq!(cluster.run("map { SELECT 1 AS r1, 2 } catalog_name = 'stepped'").tag, "MAP 2");
+    let step = "map-and-shuffle { TABLE r2 } distributed by hash(a), output_table = 'kept'";
+    let plan = cluster
+        .column(&format!("{step}; EXPLAIN ANALYZE reduce at 'worker-1' {{ SELECT max(a) FROM kept }}"))
+        .join("\n");
+    assert!(plan.contains("Pushdown to 6 shards") && plan.contains("Read stage"), "{plan}");
+    cluster.run(&format!("{step}; reduce at 'worker-1' {{ SELECT count(*) AS kept FROM r1 }}"));
+    assert_eq!(cluster.value("SELECT count(*) FROM kept"), "400");
     assert_eq!(cluster.error("reduce at 'nowhere' { TABLE r1 }").0, "42704");
     assert_eq!(cluster.error("map-and-shuffle { TABLE r1 } distributed by hash(c3)").0, "42703");
     assert_eq!(cluster.error("DELETE FROM r1; sync $nothing").0, "42704");

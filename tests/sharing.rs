@@ -86,11 +86,18 @@ fn a_batch_has_common_definitions_several_kinds_of_query_and_outputs() {
     assert!(!assert_batch_agrees(&mut oracle, &mut cluster, with, &queries.map(String::from)).is_empty());
 
     cluster.run(
-        "BEGIN; DELETE FROM sales WHERE day > 9; MULTIQUERY WITH drawn AS (SELECT id FROM sales WHERE random() < 0.5)
+        "CREATE VIEW lots AS SELECT id, random() AS lot FROM sales;
+         BEGIN; DELETE FROM sales WHERE day > 9; MULTIQUERY WITH drawn AS (SELECT id FROM lots WHERE lot < 0.5)
          a: SELECT id INTO first FROM drawn; b: WITH own AS (TABLE drawn) SELECT id INTO TEMP second FROM own END; COMMIT",
     );
     let odd = "SELECT count(*) FILTER (WHERE num_nulls(a.id, b.id) > 0 OR a.id % 30 > 9), count(*) > 2000 FROM first a FULL JOIN second b ON a.id = b.id";
     assert_eq!(cluster.rows(odd), [[Some("0".into()), Some("t".into())]]);
+
+    cluster.run(
+        "CREATE FUNCTION small(day int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS 'BEGIN ASSERT day < 5; RETURN day; END';
+         MULTIQUERY a: SELECT max(small(day)) INTO few FROM sales WHERE day < 5 b: SELECT max(day) FROM sales WHERE day > 5 END",
+    );
+    assert_eq!(cluster.value("TABLE few"), "4");
 
     for (sql, code, position) in [
         ("MULTIQUERY a: TABLE sales; b: SELECT nothing FROM sales END", "42703", Some("38")),

@@ -66,14 +66,17 @@ impl Distributor<'_> {
         let reduces = !repartitions || is_skewed || groups * parts < input.estimate.rows * LEAST_REDUCTION;
         let passed = keys.iter().map(Column::passed).collect_vec();
         let split = if self.settings.has_read_only_workers { split } else { split_with_users };
-        let Some(Split { states, merges, results }) = split(&aggregate.calls, self.factory).filter(|_| reduces) else {
+        let Some(Split { states, derived, merges, results }) =
+            split(&aggregate.calls, self.factory).filter(|_| reduces)
+        else {
             let with_keys = input.extend(aggregate.keys);
             return Ok(self.group(with_keys, keys).then(Op::Aggregate(Aggregate { keys: passed, ..aggregate })));
         };
 
         let merge = |phase| Op::Aggregate(Aggregate { keys: passed.clone(), calls: merges.clone(), phase });
-        let partial =
-            input.partially_aggregated(Aggregate { keys: aggregate.keys, calls: states, phase: Phase::Partial });
+        let partial = input
+            .partially_aggregated(Aggregate { keys: aggregate.keys, calls: states, phase: Phase::Partial })
+            .extend(derived);
         let estimate = Estimate { rows: groups, ..partial.estimate.clone() };
         let gathered = match repartitions {
             true => self.require(partial, &self.grouped_by(keys)),

@@ -96,7 +96,7 @@ impl Opening<'_> {
     pub fn rewritten(&self, plan: &Plan, factory: &ColumnFactory) -> Option<(Plan, Vec<(Column, Expr)>)> {
         let mut plan = plan.clone();
         let Op::Aggregate(aggregate) = &mut plan.op else { return None };
-        let Split { states, merges, results } = split(&aggregate.calls, factory)?;
+        let Split { states, merges, results, .. } = split(&aggregate.calls, factory)?;
         aggregate.calls = merges;
         let leaf = self.path.iter().fold(&mut plan, |plan, side| &mut plan.inputs[*side]);
         let keys = self.keys.iter().map(Column::passed).collect();

@@ -29,6 +29,8 @@ const MERGE_CO_MOMENTS: &str = "shoal.merge_co_moments";
 #[derive(Default)]
 pub struct Split {
     pub states: Vec<(Column, AggregateCall)>,
+    /// Further states, computed from those.
+    pub derived: Vec<(Column, Expr)>,
     /// Each gives a state's column from that same column.
     pub merges: Vec<(Column, AggregateCall)>,
     /// The original aggregates, over the merged states.
@@ -184,7 +186,7 @@ pub fn deduplicate(aggregate: &Aggregate, factory: &ColumnFactory) -> Option<Ded
     if distinct.is_empty() || volatile || !distinct.iter().all(ignores_nulls) {
         return None;
     }
-    let Split { mut states, mut merges, results } = split(&plain, factory)?;
+    let Split { mut states, mut merges, results, .. } = split(&plain, factory)?;
     let arguments = distinct.iter().map(|(_, call)| argument(call)).unique().collect_vec();
     let copy = factory.named("copy", Type::int8());
     let is_copy = |number: usize| (arguments.len() > 1).then(|| copy.expr().compare("=", Expr::integer(number as i64)));

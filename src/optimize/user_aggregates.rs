@@ -16,20 +16,35 @@ fn is_plain(call: &AggregateCall) -> bool {
 
 /// As [`split`], for states that are made on workers which have the user's objects.
 pub fn split_with_users(calls: &[(Column, AggregateCall)], factory: &ColumnFactory) -> Option<Split> {
-    let (users, others): (Vec<_>, Vec<_>) =
-        calls.iter().cloned().partition(|(_, it)| it.states.is_some() && is_plain(it));
+    // A combine function is called by its name, which would lose a collation.
+    let is_splittable = |call: &AggregateCall| {
+        call.states.is_some() && is_plain(call) && call.args.iter().all(|arg| arg.ty().collation_name().is_none())
+    };
+    let (users, others): (Vec<_>, Vec<_>) = calls.iter().cloned().partition(|(_, it)| is_splittable(it));
     let mut all = split(&others, factory)?;
     for (result, mut call) in users {
         let States { accumulate, ty, combine, finish, finish_extra, initial } = *call.states.take()?;
         let state = factory.named(&format!("state{}", all.states.len() + 1), ty.clone());
         let merge = AggregateCall::new(
             "shoal.merge_states",
-            vec![state.expr(), Expr::literal(Type::text(), combine)],
+            vec![state.expr(), Expr::literal(Type::text(), &combine)],
             ty.clone(),
         );
-        // Shards that are pruned give no state at all.
-        let merged = initial
-            .map_or(state.expr(), |initial| state.expr().or_else(Expr::literal(Type::text(), initial).cast(&ty)));
+        let mut merged = state.expr();
+        // Merging skips NULL, which is the first state unless the aggregate has another.
+        if let Some(initial) = initial {
+            let has_null = factory.named("has_null", Type::bool());
+            all.derived.push((has_null.clone(), state.expr().test_null()));
+            all.merges.push((has_null.clone(), AggregateCall::closed("bool_or", has_null.expr())));
+            let rest = merged.or_else(Expr::literal(Type::text(), initial).cast(&ty));
+            let with_null = Expr::call(
+                Function::Named(combine),
+                vec![rest.clone(), Expr::null(ty.clone())],
+                ty.clone(),
+                Traits::LAX,
+            );
+            merged = Expr::case([(has_null.expr(), with_null)], rest);
+        }
         let extra = call.args.iter().filter(|_| finish_extra).map(|arg| Expr::null(arg.ty().clone()));
         let finished = finish.map_or(merged.clone(), |name| {
             Expr::call(Function::Named(name), [merged].into_iter().chain(extra).collect(), call.ty.clone(), Traits::LAX)

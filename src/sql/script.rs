@@ -1,5 +1,7 @@
 //! The statements of SQLET scripts.
 
+use std::borrow::Cow;
+
 use itertools::Itertools;
 
 use super::lexer::{Token, TokenKind, parenthesized, split_at_commas, split_statements, syntax_error, text_of};
@@ -120,6 +122,30 @@ impl<'t, 'a> Reader<'t, 'a> {
     }
 }
 
+/// The names without a schema that stand where a table would.
+pub fn table_names<'a>(tokens: &[Token<'a>]) -> Vec<Cow<'a, str>> {
+    let before =
+        ["from", "join", "into", "update", "table", "only", "using", "truncate", "analyze", "on", "exists", "lock"];
+    let (mut names, mut are_listing) = (Vec::new(), vec![false]);
+    for (at, token) in tokens.iter().enumerate().skip(1) {
+        let (previous, depth) = (&tokens[at - 1], are_listing.len() - 1);
+        match previous.text {
+            "(" => are_listing.push(are_listing[depth]),
+            ")" if depth > 0 => _ = are_listing.pop(),
+            _ if previous.is_any(&["from", "using", "truncate"]) => are_listing[depth] = true,
+            _ if previous.is_any(&["select", "where", "group", "order", "set", "returning", "values", ";"]) => {
+                are_listing[depth] = false
+            }
+            _ => {}
+        }
+        let is_listed = are_listing.last() == Some(&true) && previous.is_any(&[",", "("]);
+        if (is_listed || previous.is_any(&before)) && tokens.get(at + 1).is_none_or(|next| !next.is_any(&[".", "="])) {
+            names.extend(token.name());
+        }
+    }
+    names
+}
+
 pub fn is_step(tokens: &[Token]) -> bool {
     tokens.first().is_some_and(|first| first.is_any(&["map", "reduce"]))
 }
@@ -230,7 +256,10 @@ pub fn feeds_one_step(sql: &str, statements: &[&[Token]]) -> bool {
             || tokens[0].is("sync")
             || (tokens[0].is("do") && text_of(sql, tokens).starts_with(LOAD_CALL))
     };
-    let is_read = step(statements[1 + reader]).is_some_and(|own| own.as_ref() != Some(&output));
+    let last = statements[1 + reader];
+    let last = &last[last.iter().position(|it| last[0].is("explain") && it.is_any(&["map", "reduce"])).unwrap_or(0)..];
+    let is_read =
+        step(last).is_some_and(|own| own.as_ref() != Some(&output)) && table_names(last).contains(&Cow::from(&output));
     is_read && statements[1..=reader].iter().all(is_harmless)
 }
 

@@ -261,7 +261,9 @@ fn select_into<'a>(sql: &'a str, tokens: &[Token<'a>]) -> Option<Statement<'a>> 
     let mut reader = Reader { sql, rest: &into[1..] };
     let persistence = reader.take_any(&["temp", "temporary", "unlogged"]).map_or("", |token| token.text);
     reader.take_any(&["table"]);
-    let (name, after) = reader.rest.split_at(reader.rest.iter().position(|token| token.is("from"))?);
+    let (name, after) = reader
+        .rest
+        .split_at_checked(1 + 2 * reader.rest.iter().skip(1).step_by(2).take_while(|it| it.is(".")).count())?;
     let head = format!("CREATE {persistence} TABLE {} AS", text_of(sql, name));
     Some(Statement::CreateAs { head, query: format!("{} {}", text_of(sql, before), text_of(sql, after)), tail: "" })
 }
@@ -316,7 +318,9 @@ impl<'a> Statement<'a> {
     /// Whether it is in a language of Shoal's own, which PostgreSQL cannot parse.
     pub fn is_own(&self) -> bool {
         match self {
-            Self::Explain { statement, .. } => lex(statement, true).first().is_some_and(|it| it.is("multiquery")),
+            Self::Explain { statement, .. } => {
+                lex(statement, true).first().is_some_and(|it| it.is_any(&["multiquery", "map", "reduce"]))
+            }
             other => matches!(other, Self::Multiquery | Self::Step | Self::Spawn | Self::Sync),
         }
     }

@@ -56,22 +56,34 @@ impl Session {
     /// None if the query reads no distributed table after all.
     async fn explain_query(&mut self, query: &str, analyze: bool, call: Call) -> Result<Option<Vec<String>>> {
         let checked = self.check(query, &call.parameters, false).await?;
-        let approach = self.approach(query, &checked, &[]).await?;
+        match self.approach(query, &checked, &[]).await? {
+            Approach::Catalog => Ok(None),
+            approach => self.explain_planned(query, approach, &checked, analyze, call).await.map(Some),
+        }
+    }
+
+    pub(super) async fn explain_planned(
+        &mut self,
+        query: &str,
+        approach: Approach,
+        checked: &Checked,
+        analyze: bool,
+        call: Call,
+    ) -> Result<Vec<String>> {
         let cache = self.coordinator.cache_for(approach.dataflow()).await;
-        let (planning, mut lines) = (self.started.elapsed(), self.explain_approach(&approach, &checked, &cache)?);
+        let (planning, mut lines) = (self.started.elapsed(), self.explain_approach(&approach, checked, &cache)?);
         let dataflow = match &approach {
-            Approach::Catalog => return Ok(None),
-            _ if !analyze => return Ok(Some(lines)),
+            _ if !analyze => return Ok(lines),
             Approach::Distributed(planned, _) => Some(planned.dataflow.clone()),
             _ => None,
         };
-        let mut cursor = self.open(query, approach, &checked, &Call { formats: Vec::new(), ..call }).await?;
+        let mut cursor = self.open(query, approach, checked, &Call { formats: Vec::new(), ..call }).await?;
         let rows = self.count_rows(&mut cursor).await?;
         match dataflow {
             Some(dataflow) => lines = analyzed_lines(&dataflow, &cursor.metrics, &cache),
             None => lines.push(format!("  Actual: rows={rows}")),
         }
-        Ok(Some([lines, self.time_lines(planning)].concat()))
+        Ok([lines, self.time_lines(planning)].concat())
     }
 
     pub(super) fn time_lines(&self, planning: Duration) -> Vec<String> {
@@ -105,6 +117,7 @@ impl Session {
         let lines = match Statement::of(&statement, self.standard_strings) {
             Statement::Query(_) => self.explain_query(&statement, analyze && text_format, inner).await?,
             Statement::Multiquery => Some(self.explain_multiquery(explained, analyze && text_format, call).await?),
+            Statement::Step => Some(self.explain_step(explained, analyze && text_format, call).await?),
             Statement::Write(_) => self.explain_write(&statement, analyze && text_format, &inner).await?,
             _ => None,
         };

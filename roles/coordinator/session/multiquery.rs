@@ -14,7 +14,7 @@ use super::super::execution::Planned;
 use super::Session;
 use super::analyze::{Analysis, Checked};
 use super::cursor::Cursor;
-use super::dispatch::Call;
+use super::dispatch::{Call, shift_position};
 use super::explain::{analyzed_lines, lines_of};
 use super::query::Approach;
 use super::write::calls_volatile;
@@ -52,13 +52,27 @@ fn in_statement(error: Error, sql: &str, text: &str, ends: [&str; 2]) -> Error {
 }
 
 impl Session {
+    /// The names of the views that the definitions read, if any of those is volatile. One may read another.
+    async fn volatile_views(&mut self, sql: &str, with: &str, call: &Call) -> Result<Vec<String>> {
+        let query = format!("{with} SELECT");
+        let checked =
+            self.check(&query, &call.parameters, false).await.map_err(|error| shift_position(error, sql, with))?;
+        let Some(analysis) = self.analyze(&query, &checked, false).await? else { return Ok(Vec::new()) };
+        let views = || analysis.sources.relations.values().filter_map(|it| Some((&it.table.name, it.view.as_ref()?)));
+        let any = views().any(|(_, view)| calls_volatile(&lex(&view.definition, true), &analysis.details.dictionary));
+        Ok(views().filter(|_| any).map(|(name, _)| name.clone()).collect())
+    }
+
     /// The common definitions, in which each volatile one is replaced by its result, so that all queries see the same.
-    async fn settled_definitions(&mut self, with: &str, call: &Call) -> Result<String> {
+    async fn settled_definitions(&mut self, sql: &str, with: &str, call: &Call) -> Result<String> {
         let (tokens, definitions) = (lex(with, self.standard_strings), self.definitions().await?);
         let (details, binary) = (self.details(&definitions).await?, Call { formats: vec![BINARY], ..call.clone() });
         let (mut settled, mut copied) = (String::new(), 0);
+        let indirect = if with.is_empty() { Vec::new() } else { self.volatile_views(sql, with, call).await? };
         for (name, body) in ctes_of(&tokens) {
-            if !calls_volatile(body, &details.dictionary) {
+            let is_indirect =
+                body.iter().filter_map(|token| token.name()).any(|name| indirect.iter().any(|it| *it == name));
+            if !is_indirect && !calls_volatile(body, &details.dictionary) {
                 continue;
             }
             let (Some(first), Some(last)) = (body.first(), body.last()) else { continue };
@@ -74,7 +88,8 @@ impl Session {
     async fn parts_of(&mut self, sql: &str, call: &Call, runs: bool) -> Result<Vec<Part>> {
         let tokens = lex(sql, self.standard_strings);
         let Multiquery { with: written_with, members } = Multiquery::parse(sql, &tokens)?;
-        let with = if runs { self.settled_definitions(written_with, call).await? } else { written_with.to_owned() };
+        let with =
+            if runs { self.settled_definitions(sql, written_with, call).await? } else { written_with.to_owned() };
         let mut parts = Vec::new();
         for member in members {
             let own = lex(member.query, self.standard_strings);
@@ -150,7 +165,7 @@ impl Session {
             && let Err(error) = self.run_batch(sql, batch, &parts, &mut results).await
         {
             // Shared work may fail on a row that no query would reach by itself, or be lost after its first rows.
-            if self.catalog.failed || !(error.code.starts_with("22") || error.is_retryable()) {
+            if self.catalog.failed || ["40", "57"].iter().any(|class| error.code.starts_with(class)) {
                 return Err(error);
             }
             results.fill_with(|| None);

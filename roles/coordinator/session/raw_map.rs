@@ -4,17 +4,18 @@
 
 use futures::future::try_join_all;
 use itertools::Itertools;
-use shoal::catalog::{Method, Table, shard_schema};
+use shoal::catalog::{Table, shard_schema};
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::flow::protocol::WriteStep;
-use shoal::sql::lexer::{Token, lex};
-use shoal::sql::script::Step;
+use shoal::sql::lexer::lex;
+use shoal::sql::script::{Step, table_names};
 use shoal::sql::statement::Statement;
 use shoal::{Error, Result};
 
 use super::super::branch::Branch;
 use super::analyze::json_list;
 use super::define::shards_of;
+use super::dispatch::shift_position;
 use super::write::calls_volatile;
 use super::{Session, messages};
 
@@ -22,11 +23,11 @@ const SET_PATH: &str = "SELECT set_config('search_path', $1 || current_setting('
 
 impl Session {
     /// False if it is one query of distributed tables, which is planned like any other step.
-    pub(super) async fn map_raw(&mut self, step: &Step<'_>, workers: &[String]) -> Result<bool> {
+    pub(super) async fn map_raw(&mut self, sql: &str, step: &Step<'_>, workers: &[String]) -> Result<bool> {
         self.catalog.run("SELECT shoal.allow_map()", &[]).await?;
         let (context, tokens) =
             (self.context().await?, step.statements.iter().flat_map(|it| lex(it, true)).collect_vec());
-        let names = json_list(tokens.iter().filter_map(Token::name).unique());
+        let names = json_list(step.statements.iter().flat_map(|it| table_names(&lex(it, true))).unique());
         let described: Vec<DescribedRelation> = self.catalog.json("SELECT shoal.mapped_tables($1)", &[&names]).await?;
         let statements = step.statements.iter().map(|sql| Statement::of(sql, true)).collect_vec();
         if matches!(statements[..], [Statement::Query(_)]) && !described.is_empty() {
@@ -60,18 +61,22 @@ impl Session {
         );
         let mut replies = Vec::new();
         for (copies, path) in &places {
-            let own = step.statements.iter().map(|sql| WriteStep::run(*sql, Vec::new()));
-            let steps = [WriteStep::run(SET_PATH, vec![path.clone()])].into_iter().chain(own).chain([restore.clone()]);
-            replies.push(steps.cartesian_product(copies).map(|(step, copy)| (copy.id, copy.send(step))).collect_vec());
+            let own = step.statements.iter().map(|text| (*text, WriteStep::run(*text, Vec::new())));
+            let steps = [("", WriteStep::run(SET_PATH, vec![path.clone()]))]
+                .into_iter()
+                .chain(own)
+                .chain([("", restore.clone())]);
+            replies
+                .extend(steps.cartesian_product(copies).map(|((text, step), copy)| (copy.id, (text, copy.send(step)))));
         }
         // Each branch answers in order, and the first of its errors is the cause of the others.
-        let by_branch = replies.into_iter().flatten().into_group_map().into_values().map(async |replies| {
-            for reply in replies {
-                reply.all().await?;
+        let by_branch = replies.into_iter().into_group_map().into_values().map(async |replies| {
+            for (text, reply) in replies {
+                reply.all().await.map_err(|error| shift_position(error, sql, text))?;
             }
             Ok(())
         });
-        self.interruptible(try_join_all(by_branch.collect_vec())).await.map_err(|error| error.without_field(b'P'))?;
+        self.interruptible(try_join_all(by_branch.collect_vec())).await?;
         for table in &tables {
             self.written(table)?.rows += 1;
         }
@@ -82,12 +87,12 @@ impl Session {
 
     /// For each shard of some co-located tables: its copies, and the schemas in which their names mean that shard.
     async fn places_of(&mut self, tables: &[Table]) -> Result<Vec<(Vec<Branch>, String)>> {
-        let is_reference = |table: &&Table| table.shards.as_ref().is_some_and(|it| it.method == Method::Reference);
-        let Some(first) = tables.iter().find_or_first(|table| !is_reference(table)) else { return Ok(Vec::new()) };
+        let Some(first) = tables.first() else { return Ok(Vec::new()) };
         let placements = &shards_of(first)?.placements;
         for table in tables {
             if shards_of(table)?.placements != *placements {
-                let message = format!("the shards of {} and {} are not on the same workers", first.name, table.name);
+                let message =
+                    format!("a map runs on each shard, and {} and {} are not co-located", first.name, table.name);
                 return Err(Error::unsupported(message));
             }
         }

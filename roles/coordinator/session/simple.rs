@@ -1,10 +1,10 @@
 //! The simple query protocol: a message of any number of statements, which together are one transaction.
 
-use shoal::Result;
 use shoal::database::postgres::wire::{Frame, backend};
 use shoal::sql::lexer::{Token, lex, split_statements, text_of};
 use shoal::sql::script::{feeds_one_step, flatten};
 use shoal::sql::statement::{Control, Statement};
+use shoal::{Error, Result};
 
 use super::Session;
 use super::dispatch::{Call, shift_position};
@@ -18,6 +18,7 @@ fn control_in(sql: &str, tokens: &[Token]) -> Option<Control> {
 impl Session {
     pub(super) async fn simple_query(&mut self, frame: Frame) -> Result<()> {
         self.portals.remove("");
+        self.transaction.outputs.clear();
         let mut parts = Parts(frame.body.clone());
         let raw = parts.raw_string()?;
         parts.end()?;
@@ -54,6 +55,10 @@ impl Session {
                 false => self.relay_whole(text, &call).await,
             };
             outcome.map_err(|error| shift_position(error, &sql, text))?;
+        }
+        if !std::mem::take(&mut self.transaction.outputs).is_empty() {
+            return Err(Error::unsupported("a step names an earlier one's output_table, but does not read it")
+                .with_hint("Give the output a name of its own."));
         }
         if self.catalog.has_own {
             self.catalog.release();

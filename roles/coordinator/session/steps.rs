@@ -42,7 +42,7 @@ impl Session {
     pub(super) async fn step(&mut self, sql: &str, call: &Call) -> Result<Option<Cursor>> {
         let step = Step::parse(sql, &lex(sql, self.standard_strings))?;
         let workers = self.workers_of(&step).await?;
-        if step.verb == Verb::Map && self.map_raw(&step, &workers).await? {
+        if step.verb == Verb::Map && self.map_raw(sql, &step, &workers).await? {
             return Ok(None);
         }
         let query = step.statements[0];
@@ -98,6 +98,22 @@ impl Session {
         let key = keys.first().map_or("NULL".into(), |at| quote_literal(&checked.description[*at].name));
         let body = format!("BEGIN PERFORM create_distributed_table({}, {key}, '{method}'); END", quote_literal(&name));
         self.define(&format!("DO {}", quote_literal(&body)), &Call::default(), false).await.map(|()| None)
+    }
+
+    pub(super) async fn explain_step(&mut self, sql: &str, analyze: bool, call: &Call) -> Result<Vec<String>> {
+        let step = Step::parse(sql, &lex(sql, self.standard_strings))?;
+        if step.verb == Verb::Map || step.output_table.is_some() {
+            return Err(Error::unsupported("only a step whose rows go to the client can be explained"));
+        }
+        let query = step.statements[0];
+        let checked = self.check(query, &[], false).await.map_err(|error| shift_position(error, sql, query))?;
+        let (planned, inputs) = self.plan_step(&step, query, &checked).await?;
+        let approach = match planned {
+            Some((planned, analysis)) => self.distributed(planned, &Arc::new(analysis), &checked)?,
+            None => self.approach(query, &checked, &[]).await?,
+        };
+        let lines = self.explain_planned(query, approach, &checked, analyze, call.clone()).await?;
+        self.drop_inputs(&inputs).await.map(|()| lines)
     }
 
     /// The workers that a step's rows are for, or that a `map` runs on. None for all.

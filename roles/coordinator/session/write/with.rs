@@ -80,7 +80,10 @@ impl Session {
     /// Runs the subqueries that lock rows of distributed tables. Gives the statement that reads their results instead.
     pub(in super::super) async fn run_inner_locks(&mut self, sql: &str, writes: bool, call: &Call) -> Result<String> {
         let (binary, mut sql) = (Call { formats: vec![BINARY], ..call.clone() }, sql.to_owned());
-        self.check(&sql, &call.parameters, writes).await?;
+        let checked = self.check(&sql, &call.parameters, writes).await?;
+        if self.analyze(&sql, &checked, writes).await?.is_none() {
+            return Ok(sql);
+        }
         while let tokens = lex(&sql, self.standard_strings)
             && let Some(inner) = inner_locking(&tokens)
             && self.names_distributed(&tokens[inner.clone()]).await?

@@ -98,6 +98,17 @@ BEGIN
     ELSE t.typtype = 'e' END;
 END $$;
 
+-- Whether an aggregate's first state may count any number of times, as it does when each part starts from it.
+CREATE OR REPLACE FUNCTION shoal.is_neutral(initial text, type regtype, combine regproc) RETURNS boolean
+LANGUAGE plpgsql STABLE AS $$
+DECLARE is_same boolean;
+BEGIN
+  EXECUTE format('SELECT %1$s($1::%2$s, $1::%2$s)::text = $1::%2$s::text', combine, type) INTO is_same USING initial;
+  RETURN is_same;
+EXCEPTION WHEN OTHERS THEN
+  RETURN false;
+END $$;
+
 -- Of a user's aggregate whose states can leave the server and be combined outside an aggregate.
 CREATE OR REPLACE FUNCTION shoal.aggregate_states(function oid) RETURNS jsonb LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp AS $$
@@ -105,8 +116,9 @@ SET search_path = pg_catalog, pg_temp AS $$
     'finish', (SELECT shoal.spell(pronamespace, proname) FROM pg_proc WHERE oid = aggfinalfn),
     'finish_extra', aggfinalextra, 'initial', agginitval)
   FROM pg_aggregate JOIN pg_proc c ON c.oid = aggcombinefn JOIN pg_type t ON t.oid = aggtranstype
-  WHERE aggfnoid = function AND typtype <> 'p' AND c.proname <> 'int4_avg_combine'
-    AND NOT shoal.in_extension('pg_proc', function)
+  WHERE aggfnoid = function AND typtype <> 'p'
+    AND CASE WHEN shoal.in_extension('pg_proc', function) OR NOT shoal.is_portable(function) THEN false
+      ELSE agginitval IS NULL OR shoal.is_neutral(agginitval, aggtranstype, aggcombinefn) END
 $$;
 
 CREATE OR REPLACE FUNCTION shoal.describe_routine(p pg_catalog.pg_proc) RETURNS jsonb LANGUAGE sql STABLE AS $$
