@@ -248,7 +248,7 @@ fn field(name: &str, kind: Kind, result: Kind) -> Option<Kernel> {
         }
         from_numbers(values.iter().map(|value| match value? {
             value if is_finite(value) => Some(field.number(day_and_time(value))),
-            value => only_grows.then(|| Ok(Numeric::Infinity { negative: value < 0 })),
+            value => only_grows.then_some(Ok(Numeric::Infinity { negative: value < 0 })),
         }))
     }))
 }
