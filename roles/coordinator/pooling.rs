@@ -154,7 +154,9 @@ impl Coordinator {
         let mut execution = execution?;
         while let Some(rows) = unless_all_leave(&mut members, execution.next()).await.transpose()?.flatten() {
             for (exit, rows) in results.add(&rows)? {
-                _ = members[exit].take().map(|member| member.send(rows));
+                if let Some(member) = members[exit].take() {
+                    _ = member.send(rows);
+                }
             }
         }
         Ok(())
