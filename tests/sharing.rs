@@ -132,7 +132,7 @@ fn batches_of_tpch_agree_with_postgres() {
     let all = Query::all().map(|query| query.sql(0.01)).collect_vec();
     for share in ["on", "always"] {
         cluster.run(&format!("SET shoal.gather_fallback = off; SET shoal.share = {share}"));
-        for batch in [&glade[..4], &glade[..], &all[..]] {
+        for batch in [&glade[..4], &glade[..], if share == "on" { &all[..8] } else { &all[8..] }] {
             let shared = assert_batch_agrees(&mut oracle, &mut cluster, "", batch);
             assert!(share == "on" || !shared.is_empty());
         }

@@ -86,7 +86,9 @@ impl Coordinator {
     /// Gives the workers the user's types and functions, unless they have them.
     pub(super) async fn ship_objects(&self, objects: &Arc<str>, workers: &[Peer]) -> Result<()> {
         let ship = async |worker: &Peer| {
-            self.workers.note_objects(&worker.name, None);
+            // Meanwhile it has nothing for certain, but stays in the plans of queries that have shipped theirs.
+            let is_new = self.workers.unsupplied().contains(worker);
+            self.workers.note_objects(&worker.name, (!is_new).then(|| "".into()));
             let copy = ("SELECT shoal.copy_objects($1)".into(), vec![objects.to_string()]);
             let is_read_only = self.databases.is_read_only(&worker.name);
             let failures = if is_read_only { Vec::new() } else { self.run_on(worker, vec![copy], None).await? };

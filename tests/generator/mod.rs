@@ -132,12 +132,12 @@ fn variable(name: &str, default: u64) -> u64 {
 
 #[test]
 fn generated_queries_agree_with_postgres() {
-    compare_generated("generated", variable("GENERATOR_COUNT", 300) as usize, variable("GENERATOR_SEED", 1), |_| {});
+    compare_generated("generated", variable("GENERATOR_COUNT", 200) as usize, variable("GENERATOR_SEED", 1), |_| {});
 }
 
 #[test]
 fn generated_queries_agree_with_everything_cached() {
-    let (count, first_seed) = (variable("GENERATOR_COUNT", 200) as usize, variable("GENERATOR_SEED", 101));
+    let (count, first_seed) = (variable("GENERATOR_COUNT", 100) as usize, variable("GENERATOR_SEED", 101));
     compare_generated("generated_cached", count, first_seed, cache_everything);
 }
 

@@ -9,9 +9,10 @@ CREATE OR REPLACE FUNCTION shoal.is_users(object oid, schema oid) RETURNS boolea
   SELECT object >= 16384 AND schema::regnamespace::text !~ '^(shoal$|pg_)'
 $$;
 
-CREATE OR REPLACE FUNCTION shoal.in_extension(class regclass, object oid) RETURNS boolean LANGUAGE sql STABLE AS $$
-  SELECT EXISTS (SELECT FROM pg_catalog.pg_depend WHERE classid = class AND objid = object AND deptype = 'e')
-$$;
+CREATE OR REPLACE FUNCTION shoal.in_extension(class regclass, object oid) RETURNS boolean
+LANGUAGE plpgsql STABLE AS $$ BEGIN
+  RETURN EXISTS (SELECT FROM pg_catalog.pg_depend WHERE classid = class AND objid = object AND deptype = 'e');
+END $$;
 
 CREATE OR REPLACE FUNCTION shoal.words(source text) RETURNS text[] LANGUAGE sql IMMUTABLE AS $$
   SELECT pg_catalog.regexp_split_to_array(lower(source), '\W+')
@@ -42,7 +43,7 @@ $$;
 -- words names a table, a function that is not, or anything else that belongs to the session.
 CREATE OR REPLACE FUNCTION shoal.is_portable(function oid, callers oid[] DEFAULT '{}') RETURNS boolean
 LANGUAGE plpgsql STABLE
-SET search_path = pg_catalog, pg_temp AS $$
+SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE p pg_proc := (SELECT f FROM pg_proc f WHERE oid = function); words name[];
 BEGIN
   IF function < 16384 THEN
@@ -69,12 +70,15 @@ BEGIN
       'current_catalog,current_schema,current_date,current_time,current_timestamp,localtime,localtimestamp,today}'
     AND NOT EXISTS (SELECT FROM pg_class WHERE relkind IN ('r', 'v', 'm', 'p', 'f', 'S')
       AND lower(relname) = ANY (words)
-                    AND relnamespace NOT IN ('shoal'::regnamespace, 'information_schema'::regnamespace))
+      AND relnamespace NOT IN ('shoal'::regnamespace, 'information_schema'::regnamespace))
     AND NOT EXISTS (SELECT FROM pg_type WHERE typname = ANY (words) AND typtype = 'd' AND oid >= 16384)
-    AND NOT EXISTS (SELECT FROM pg_proc f WHERE CASE WHEN lower(f.proname) = ANY (words)
-      AND f.oid <> ALL (callers || function)
-                    AND f.pronamespace <> 'shoal'::regnamespace
-                      THEN NOT shoal.is_portable(f.oid, callers || function) END);
+    -- Both halves go by an index.
+    AND NOT EXISTS (
+      SELECT FROM (SELECT oid, pronamespace FROM pg_proc WHERE proname = ANY (words)
+                   UNION SELECT oid, pronamespace FROM pg_proc
+                   WHERE oid >= 16384 AND pronamespace <> 'shoal'::regnamespace AND lower(proname) = ANY (words)) f
+      WHERE CASE WHEN f.oid <> ALL (callers || function) AND f.pronamespace <> 'shoal'::regnamespace
+        THEN NOT shoal.is_portable(f.oid, callers || function) END);
 END $$;
 
 CREATE OR REPLACE FUNCTION shoal.is_shipped_type(type oid) RETURNS boolean LANGUAGE plpgsql STABLE
@@ -89,8 +93,8 @@ BEGIN
     WHEN shoal.in_extension('pg_type', type) THEN true
     WHEN NOT shoal.is_users(type, t.typnamespace) THEN false
     WHEN t.typtype = 'c' THEN (SELECT relkind = 'c' FROM pg_class WHERE oid = t.typrelid)
-      AND NOT EXISTS (SELECT FROM pg_attribute WHERE CASE WHEN attrelid = t.typrelid AND atttypid <> 0
-        THEN NOT shoal.is_shipped_type(atttypid) END)
+      AND NOT EXISTS (SELECT FROM (SELECT atttypid FROM pg_attribute WHERE attrelid = t.typrelid AND atttypid <> 0
+        OFFSET 0) fields WHERE NOT shoal.is_shipped_type(atttypid))
     WHEN t.typtype = 'd' THEN shoal.is_shipped_type(t.typbasetype)
     WHEN t.typtype = 'r' THEN (SELECT rngcanonical = 0 AND shoal.is_shipped_type(rngsubtype) FROM pg_range
       WHERE rngtypid = type)
@@ -281,7 +285,7 @@ END $$;
 CREATE OR REPLACE FUNCTION shoal.readers() RETURNS jsonb LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET jit = off AS $$ BEGIN
   RETURN (
-    WITH RECURSIVE bodies AS (SELECT oid, proname, shoal.words(prosrc) AS words FROM pg_proc
+    WITH RECURSIVE bodies AS MATERIALIZED (SELECT oid, proname, shoal.words(prosrc) AS words FROM pg_proc
       WHERE oid >= 16384 AND prolang = 14 AND shoal.is_users(oid, pronamespace)),
     readers(class, object, name) AS (
       SELECT 'pg_class'::regclass::oid, oid, relname FROM shoal.tables JOIN pg_class ON oid = relation
@@ -296,7 +300,7 @@ SET search_path = pg_catalog, pg_temp SET jit = off AS $$ BEGIN
         SELECT p.tableoid, p.oid, p.proname FROM pg_depend d JOIN pg_proc p ON p.oid = d.objid
         WHERE d.refclassid = r.class AND d.refobjid = r.object AND d.classid = 'pg_proc'::regclass
         UNION ALL
-        SELECT 'pg_proc'::regclass::oid, oid, proname FROM bodies WHERE words @> shoal.words(r.name)) next)
+        SELECT 'pg_proc'::regclass::oid, oid, proname FROM bodies WHERE words @> (SELECT shoal.words(r.name))) next)
     SELECT jsonb_build_object('names', ARRAY(SELECT name FROM readers
       UNION SELECT relname FROM shoal.tables JOIN pg_index ON indrelid = relation JOIN pg_class ON oid = indexrelid),
       'storages', (SELECT coalesce(jsonb_object_agg(relation::oid::text, storage), '{}') FROM shoal.tables),

@@ -226,9 +226,13 @@ BEGIN
   END LOOP;
 
   FOR shell IN SELECT * FROM shoal.tables
-    WHERE state <> 'new' AND (TG_TAG ~ '^(ALTER|DROP) (TYPE|DOMAIN|SCHEMA|COLLATION|EXTENSION|STATISTICS)'
-    OR relation IN (SELECT shoal.locked_for_change()))
+    WHERE state <> 'new' AND (relation IN (SELECT shoal.locked_for_change()) OR TG_TAG ~ '^(ALTER|DROP) STATISTICS'
+      OR TG_TAG ~ '^(ALTER|DROP) (TYPE|DOMAIN|SCHEMA|COLLATION|EXTENSION)' AND relation IN (
+        SELECT attrelid FROM pg_attribute WHERE atttypid >= 16384 OR attcollation >= 16384))
   LOOP
+    -- Another session may have changed or dropped a table that this one has not locked.
+    SELECT * INTO shell FROM shoal.tables WHERE relation = shell.relation;
+    CONTINUE WHEN NOT FOUND;
     IF TG_TAG = 'ALTER TABLE' AND shoal.is_on('shoal.driving') AND shoal.column_list(shell.relation) <> shell.columns THEN
       shell := shoal.note_columns(shell);
     ELSIF shoal.layout(shell.relation) <> shell.layout OR NOT shoal.labels(shell.relation) @> shell.labels THEN
