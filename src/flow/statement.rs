@@ -17,7 +17,7 @@ use super::protocol::BranchId;
 use super::task::Task;
 use crate::database::postgres::attached;
 use crate::database::postgres::generate::{InputForm, Leaves, generate};
-use crate::database::postgres::key_filter::condition;
+use crate::database::postgres::key_filter::{KeyValues, condition};
 use crate::error::{Error, Result};
 use crate::native::Batches;
 use crate::native::spool::Spool;
@@ -63,7 +63,12 @@ impl Leaves for OneStatement<'_> {
             condition(self.prepared.keys.get(&(filter.filter, filter.key))?, filter, scan, shard, column);
         let place = format!("{} on {}.{}", filter.filter, scan.table.name, scan.table.columns[filter.column].name);
         self.prepared.task.record(|metrics| _ = metrics.filter_forms.insert(place, form));
-        condition
+        // An index would be searched for every combination of several arrays, so it gets only the shortest.
+        let length =
+            |it: &&KeyFilter| self.prepared.keys.get(&(it.filter, it.key)).map_or(usize::MAX, KeyValues::count);
+        let shortest = scan.key_filters.iter().filter(|it| scan.table.columns[it.column].indexed).min_by_key(length);
+        let leads = shortest.is_none_or(|it| std::ptr::eq(it, filter));
+        condition.map(|condition| if leads { condition } else { format!("({condition}) IS TRUE") })
     }
 
     fn input(&self, index: usize) -> InputForm {

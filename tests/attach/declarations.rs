@@ -39,7 +39,7 @@ impl App {
 #[test]
 fn a_key_of_each_shard_is_no_key_of_the_table_unless_the_placement_makes_it_one() {
     let mut app = shop("declared_keys");
-    app.client.run("SELECT shoal.attach_schema('keys', reference_tables => '{lands}')");
+    app.client.run("SELECT shoal.attach_schema('declared_keys', reference_tables => '{lands}')");
     app.same("SELECT id, count(*) FROM orders GROUP BY id");
     app.same("SELECT count(DISTINCT a.id), count(*) FROM orders a LEFT JOIN orders b USING (id), lands");
     app.refused("SELECT id, customer FROM orders GROUP BY id", "42803", "customer");

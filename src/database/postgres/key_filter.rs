@@ -29,6 +29,16 @@ pub enum KeyValues {
     Texts(Vec<String>),
 }
 
+impl KeyValues {
+    pub fn count(&self) -> usize {
+        match self {
+            Self::Any => usize::MAX,
+            Self::Integers(keys) => keys.len(),
+            Self::Texts(keys) => keys.len(),
+        }
+    }
+}
+
 fn array(column: &str, mut elements: impl Iterator<Item = String>, ty: &str) -> String {
     format!("{column} = ANY ({}::{ty}[])", quote_literal(&format!("{{{}}}", elements.join(","))))
 }
@@ -58,13 +68,10 @@ pub fn condition(
     column_sql: &str,
 ) -> (Option<String>, String) {
     let column = &scan.table.columns[filter.column];
-    let count = match values {
-        KeyValues::Any => return (None, "not used, too many keys".into()),
-        KeyValues::Integers(keys) => keys.len(),
-        KeyValues::Texts(keys) => keys.len(),
-    };
+    let count = values.count();
     let share = filter.distinct.map_or(0.0, |distinct| count as f64 / distinct.max(1.0));
     let keys = match values {
+        KeyValues::Any => return (None, "not used, too many keys".into()),
         _ if count == 0 => return (Some("false".into()), "key array of 0 keys".into()),
         _ if share > LARGEST_USEFUL_SHARE => return (None, format!("not used, its {count} keys would keep most rows")),
         KeyValues::Texts(keys) => {
@@ -72,7 +79,6 @@ pub fn condition(
             return (Some(array(column_sql, quoted, column.ty.name())), format!("key array of {count} keys"));
         }
         KeyValues::Integers(keys) => keys,
-        KeyValues::Any => &Vec::new(),
     };
     let hashed = scan.table.shards.as_ref().filter(|shards| shards.method == Method::Hash(filter.column));
     let can_be_here = |key: &i64| {
