@@ -23,6 +23,7 @@ def answer(database: duckdb.DuckDBPyConnection, sql: str) -> dict[str, object]:
 def main() -> None:
     database = duckdb.connect(sys.argv[1], config={"autoinstall_known_extensions": False})
     database.load_extension(str(importlib.resources.files("duckdb_extension_postgres_scanner") / EXTENSION))
+    database.execute("SET enable_progress_bar = false")  # It would go where the answers do.
     for line in sys.stdin:
         print(json.dumps(answer(database, json.loads(line))), flush=True)
 

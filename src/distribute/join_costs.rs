@@ -25,6 +25,8 @@ pub struct Candidate {
     pub fused: bool,
     pinned: bool,
     one_row: bool,
+    /// It holds a grouping, into which PostgreSQL carries no join's keys.
+    is_grouped: bool,
     /// The price of taking one row's columns out of PostgreSQL.
     width: f64,
     pub shape: Shape,
@@ -220,7 +222,7 @@ impl<'a> ClusterCosts<'a> {
         let build_rows = self.rows_under(&sides[build], reductions);
         let mut on_probe = reductions.to_vec();
         // Inside one statement, PostgreSQL gets the same effect from a nested loop over an index.
-        let narrows = choice.filters || (result.fused && !step.kind.keeps_unmatched(probe));
+        let narrows = choice.filters || (result.fused && !step.kind.keeps_unmatched(probe) && !sides[probe].is_grouped);
         for key in step.keys.iter().filter(|key| narrows && !key.nulls_match && self.reach.contains_key(&key.class)) {
             let (own, other) = (&key.sides[build].estimate, &key.sides[probe].estimate);
             let share = (own.distinct_in(build_rows) / own.domain.max(other.domain)).min(1.0);
@@ -280,6 +282,7 @@ impl JoinCosts for ClusterCosts<'_> {
             fused: *fused,
             pinned: *pinned,
             one_row: plan.is_one_row(),
+            is_grouped: plan.contains(&|op| matches!(op, Op::Aggregate(aggregate) if !aggregate.keys.is_empty())),
             width: extract_columns(&plan.columns()),
             shape: Shape::Leaf(at),
         }
@@ -303,7 +306,7 @@ impl JoinCosts for ClusterCosts<'_> {
             };
             let is_assigned = is_assigned(strategy);
             let fused = settings.pushdown && !is_assigned && stays_fused(LEFT) && stays_fused(RIGHT);
-            let with_build = |build: usize| {
+            let with_build = |build: usize, fused: bool| {
                 let filters =
                     settings.bloom && has_filter_keys && !fused && !pinned && !step.kind.keeps_unmatched(1 - build);
                 let choice = JoinChoice {
@@ -327,12 +330,18 @@ impl JoinCosts for ClusterCosts<'_> {
                     fused,
                     pinned,
                     one_row: false,
+                    is_grouped: left.is_grouped || right.is_grouped,
                     width,
                     shape: Shape::Leaf(0),
                 };
                 Candidate { cost: self.join_cost(&result, &choice, &[]), shape: Shape::Join(choice), ..result }
             };
-            candidates.extend([RIGHT, LEFT].map(with_build).into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost)));
+            let ways = [RIGHT, LEFT].map(|build| with_build(build, fused));
+            candidates.extend(ways.into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost)));
+            // In two statements, the first one's keys do get into the groups of the second.
+            let apart = [RIGHT, LEFT].into_iter().filter(|build| fused && sides[1 - build].is_grouped);
+            let is_filtered = |it: &Candidate| matches!(&it.shape, Shape::Join(choice) if choice.filters);
+            candidates.extend(apart.map(|build| with_build(build, false)).filter(is_filtered));
         }
         candidates
     }

@@ -7,6 +7,7 @@
 pub mod attached;
 pub mod cached;
 mod locale;
+pub mod price;
 mod utc;
 
 use crate::catalog::attachment::LocaleFit;

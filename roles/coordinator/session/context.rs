@@ -40,6 +40,10 @@ impl Context {
         Ok(Settings { in_utc: self.style().utc, ..settings })
     }
 
+    pub fn has_settings_of(&self, other: &Self) -> bool {
+        self.settings == other.settings
+    }
+
     pub fn keeps_snapshot_at(isolation: &str) -> bool {
         matches!(isolation, "repeatable read" | "serializable")
     }

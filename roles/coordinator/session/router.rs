@@ -14,6 +14,7 @@ use shoal::native::spool::Spool;
 use shoal::net::Peer;
 use shoal::place::attached::routable;
 use shoal::place::cached::fills_cache;
+use shoal::place::price::joins_many_groups;
 use shoal::plan::settings::Settings;
 use shoal::plan::{KeyFilter, Op, Plan, Query, Scan, kinds_of};
 use shoal::types::Kind;
@@ -79,9 +80,9 @@ impl Route {
         Some(Self { plan: routable(plan, &databases.fit(attached))? })
     }
 
-    /// Only a dataflow reads the cache.
+    /// Only a dataflow reads the cache, and has join filters.
     pub fn suits(&self, settings: &Settings) -> bool {
-        settings.pushdown && !fills_cache(&self.plan, settings)
+        settings.pushdown && !fills_cache(&self.plan, settings) && !joins_many_groups(&self.plan)
     }
 
     fn attached(&self) -> Vec<Arc<Table>> {

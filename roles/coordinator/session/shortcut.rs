@@ -251,7 +251,7 @@ impl Session {
         let fits = analysis.is_reusable
             && !context.keeps_snapshot()
             && context.environment() == scope.context.environment()
-            && context.settings().ok()?.pushdown;
+            && context.has_settings_of(&scope.context);
         let literals =
             checked.literals(dictionary).ok().filter(|_| fits && analysis.normalized.len() <= LONGEST_QUICK_TEXT)?;
         let (mut query, mut advice) =
