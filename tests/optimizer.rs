@@ -225,3 +225,17 @@ fn shards_price_a_look_up_as_one_in_memory() {
     });
     assert_eq!((worker.value("SHOW random_page_cost"), priced.unwrap()), ("4".into(), Some("2".into())));
 }
+
+#[test]
+fn a_joins_keys_reach_a_grouping_that_lies_beside_it() {
+    let tables = "CREATE TABLE offers AS SELECT n / 4 AS item, n % 97 AS price FROM generate_series(1, 120000) n;
+        CREATE TABLE items AS SELECT n AS id, n % 1000 AS kind FROM generate_series(1, 30000) n;
+        CREATE INDEX ON offers (item)";
+    let copied = "SELECT create_reference_table('offers'), create_reference_table('items')";
+    let (mut oracle, mut cluster) = load("grouped_beside", tables, copied);
+    cluster.run("SET shoal.cache = off");
+    let sql = "SELECT id, (SELECT min(price) FROM offers WHERE item = id) FROM items WHERE kind = 7";
+    assert_same(&mut oracle, &mut cluster, sql, false);
+    let plan = cluster.explain(sql);
+    assert!(plan.lines().any(|line| line.contains("<join filter") && line.contains("GROUP BY")), "{plan}");
+}

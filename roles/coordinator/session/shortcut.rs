@@ -212,8 +212,11 @@ impl Session {
         }
         let Some((guard, checked)) = self.guard_of(sql, &call.parameters).await? else { return Ok(None) };
         let Some(route) = self.route_without_catalog(&guard, &checked) else { return Ok(None) };
-        // A simple query's transaction ends with it, so the catalog need not be spoken to again.
-        let ends = call.describes && !self.catalog.in_pipeline;
+        // Where the transaction ends with it, the catalog need not be spoken to again.
+        let ends = match call.describes {
+            true => !self.catalog.in_pipeline,
+            false => matches!(self.client.peek()?, Some((frontend::SYNC, _))),
+        };
         self.catalog.queue(&guard.sql, &[])?;
         self.catalog.release();
         if ends {
