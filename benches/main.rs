@@ -3,6 +3,7 @@
 mod chaos;
 mod chart;
 mod crowd;
+mod engines;
 mod official;
 mod peers;
 mod planning;
@@ -23,6 +24,8 @@ mod client;
 #[allow(dead_code)]
 #[path = "../tests/harness/compare.rs"]
 mod compare;
+#[path = "../tests/harness/mariadb.rs"]
+mod mariadb;
 #[allow(dead_code, unused_imports)]
 #[path = "../roles/private_postgres/mod.rs"]
 mod private_postgres;
@@ -122,6 +125,8 @@ enum Benchmark {
     Recovery,
     /// Many clients at once, with every answer checked
     Crowd,
+    /// A selective join with tables in MariaDB and SQLite, with and without pushdown
+    Engines,
     /// The time to plan joins of 10 and 20 tables
     Planning,
     /// Bytes and processor time with 1 to 8 workers, and a projection to 256
@@ -148,6 +153,7 @@ fn main() -> ExitCode {
         Benchmark::Chaos => chaos::run(&options),
         Benchmark::Recovery => recovery::run(&options),
         Benchmark::Crowd => crowd::run(&options),
+        Benchmark::Engines => engines::run(&options),
         Benchmark::Planning => planning::run(&options),
         Benchmark::Scaling => scaling::run(&options),
         Benchmark::Writes => writes::run(&options),

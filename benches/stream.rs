@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use shoal::database::postgres::connection::Connection;
+use shoal::database::postgres::login::Login;
 use shoal::database::postgres::wire::backend;
 use shoal::plan::explain::format_bytes;
 use shoal::{Error, Result};
@@ -50,7 +51,7 @@ pub fn run(options: &Options) -> Result<()> {
 
 /// Counts the rows and their bytes.
 async fn read_slowly(url: &str) -> Result<(u64, u64)> {
-    let mut client = Connection::connect(&Arc::new(url.parse()?), &[]).await?;
+    let mut client = Connection::connect(&Arc::new(Login::parse(url)?), &[]).await?;
     client.queue(QUERY, &[])?;
     let (mut rows, mut bytes) = (0, 0);
     loop {

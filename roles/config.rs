@@ -5,9 +5,9 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use shoal::database::Location;
 use shoal::net::certificates::{self, Identity};
 use shoal::{Error, Result};
-use tokio_postgres::config::{Host, SslMode};
 
 use crate::private_postgres;
 use crate::settings::{Settings, SettingsFile};
@@ -32,8 +32,7 @@ pub struct NodeSetup {
     pub clients: SocketAddr,
     /// This node's own folder, which exists and is locked.
     pub data: PathBuf,
-    /// A login to this node's database, over TCP.
-    pub database: tokio_postgres::Config,
+    pub database: Location,
     /// Whether a worker is to leave its database alone even if it could write there.
     pub read_only: bool,
     pub identity: Identity,
@@ -55,7 +54,7 @@ pub enum Role {
 }
 
 pub enum Database {
-    Given(Box<tokio_postgres::Config>),
+    Given(Location),
     Private(private_postgres::Settings),
 }
 
@@ -91,7 +90,12 @@ impl NodeConfig {
             return Err(Error::config("failure_timeout_ms must be greater than heartbeat_ms"));
         }
         let database = match &settings.database {
-            Some(url) => Database::Given(Box::new(parse_login(url)?)),
+            Some(url) => match Location::parse(url)? {
+                Location::Foreign(_) if name == COORDINATOR => {
+                    return Err(Error::config("database: the coordinator's has to be a PostgreSQL"));
+                }
+                location => Database::Given(location),
+            },
             None => {
                 Database::Private(private_settings(&settings, address, private_servers_beside(name, address, file))?)
             }
@@ -110,7 +114,7 @@ impl NodeConfig {
         })
     }
 
-    pub fn into_setup(self, database: tokio_postgres::Config, identity: Identity) -> NodeSetup {
+    pub fn into_setup(self, database: Location, identity: Identity) -> NodeSetup {
         let is_private_worker = self.name != COORDINATOR && matches!(self.database, Database::Private(_));
         NodeSetup {
             name: self.name,
@@ -141,21 +145,6 @@ pub fn machine_cores() -> usize {
 
 pub fn loopback(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
-}
-
-pub fn parse_login(url: &str) -> Result<tokio_postgres::Config> {
-    // The errors leave the URL out, since it holds a password.
-    let login: tokio_postgres::Config =
-        url.parse().map_err(|error| Error::config(Error::from(error)).context("database"))?;
-    match (login.get_hosts(), login.get_user()) {
-        _ if login.get_ssl_mode() == SslMode::Require => {
-            Err(Error::config("database: the URL requires TLS, which Shoal does not speak to a database"))
-        }
-        ([Host::Tcp(_)], Some(_)) => Ok(login),
-        _ => Err(Error::config(
-            "database: name a user and one TCP host, as in postgresql://USER:PASSWORD@HOST:PORT/NAME",
-        )),
-    }
 }
 
 fn node_name(role: Role, name: Option<&str>) -> Result<&str> {

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use shoal::database::Location;
+use shoal::database::foreign::Foreign;
 use shoal::database::postgres::allotment::Allotment;
 use shoal::database::postgres::pool::Pool;
 use shoal::flow::protocol::Request;
@@ -25,13 +27,21 @@ pub fn start(node: &NodeSetup, connections: Allotment) -> Result<(Arc<Engine>, P
     let compute = Box::leak(Box::new(threads.build()?)).handle().clone();
     let network = Network::bind(node.address, &node.identity)?;
     let peer = Peer { name: node.name.clone(), address: network.address()?, incarnation: rand::random() };
-    let pool = Pool::new(node.database.clone(), connections.statements, node.cores);
+    let pool = Pool::new(node.database.postgres(), connections.statements, node.cores);
+    let foreign = match &node.database {
+        // No connection is set aside for snapshots there, but one for stopping statements.
+        Location::Foreign(address) => {
+            Some(Foreign::new(&node.name, address.clone(), connections.statements + connections.holders - 1))
+        }
+        Location::Postgres(_) => None,
+    };
     let resources = Resources {
         compute,
         cores: node.cores,
         memory: node.query_memory,
         cache_memory: node.cache_memory,
         connections,
+        foreign,
         spill_folder: &node.data.join("spill"),
     };
     Ok((Engine::new(&node.name, network, pool, resources)?, peer))

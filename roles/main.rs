@@ -9,6 +9,7 @@ mod demo;
 mod engine;
 mod load;
 mod private_postgres;
+mod probe;
 mod process;
 mod run;
 mod settings;

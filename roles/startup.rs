@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use shoal::Result;
+use shoal::database::Location;
 use shoal::net::certificates::{self, Identity};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
-use crate::config::{COORDINATOR, Database, NodeConfig, Role, parse_login};
+use crate::config::{COORDINATOR, Database, NodeConfig, Role};
 use crate::data_folder::DataFolder;
 use crate::private_postgres::Supervisor;
 use crate::{coordinator, worker};
@@ -21,10 +22,10 @@ pub fn run(role: Role, config: NodeConfig) -> Result<()> {
     let outcome = system.block_on(until_signalled(async {
         let identity = obtain_identity(&config).await?;
         let database = match &config.database {
-            Database::Given(login) => (**login).clone(),
+            Database::Given(location) => location.clone(),
             Database::Private(settings) => {
                 supervisor = Some(Supervisor::start(folder.postgres(), settings.clone())?);
-                parse_login(&folder.postgres().url(settings.port)?)?
+                Location::parse(&folder.postgres().url(settings.port)?)?
             }
         };
         let node = config.into_setup(database, identity);

@@ -31,6 +31,8 @@ need_postgres() {
   ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
 }
 
+need_mariadb() { have mariadb-install-db || install_packages mariadb-server; }
+
 need_rust() {
   local wanted found
   have cc || install_packages gcc libc6-dev

@@ -5,6 +5,7 @@ mod attach;
 mod cache;
 mod configuration;
 mod corpus;
+mod engines;
 mod fast_path;
 mod front_door;
 mod generator;
@@ -24,6 +25,8 @@ mod sharing;
 mod skew;
 mod tpch;
 mod writes;
+
+use harness::sandbox;
 
 // The parts of `node` that the harness is built on; it needs only some of each.
 #[allow(dead_code)]

@@ -218,9 +218,9 @@ fn plans_of_many_tables_are_the_same_every_time() {
 fn shards_price_a_look_up_as_one_in_memory() {
     let servers = Cluster::shared();
     let mut worker = Client::connect(&servers.database_url("worker-1"));
-    let url = servers.database_url("worker-1").parse().unwrap();
+    let location = shoal::database::Location::parse(&servers.database_url("worker-1")).unwrap();
     let priced = tokio::runtime::Runtime::new().unwrap().block_on(async {
-        let pool = shoal::database::postgres::pool::Pool::new(url, 1, 1);
+        let pool = shoal::database::postgres::pool::Pool::new(location.postgres(), 1, 1);
         pool.lease(Some(&"{}".into())).await?.run("SHOW random_page_cost", &[]).await
     });
     assert_eq!((worker.value("SHOW random_page_cost"), priced.unwrap()), ("4".into(), Some("2".into())));

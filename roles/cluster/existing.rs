@@ -2,15 +2,16 @@
 
 use std::num::NonZeroUsize;
 
-use shoal::database::postgres::pool::Pool;
+use shoal::database::Location;
 use shoal::{Error, Result};
 
-use crate::config::parse_login;
+use crate::probe::Probe;
 use crate::settings::Settings;
 
 #[derive(clap::Args)]
 pub struct ExistingDatabase {
-    /// The database to run on, or - to read its URL from standard input. PGPASSWORD stands in for a missing password
+    /// The database to run on (postgresql://, mysql:// or sqlite://), or - to read its URL from standard input.
+    /// PGPASSWORD or MYSQL_PWD stands in for a missing password
     /// [default: a private PostgreSQL]
     #[arg(long, value_name = "URL")]
     database: Option<String>,
@@ -22,23 +23,28 @@ pub struct ExistingDatabase {
     read_only: bool,
 }
 
-fn with_password(url: &str, password: &str) -> String {
-    if !url.contains("://") {
-        return format!("{url} password='{}'", password.replace('\\', "\\\\").replace('\'', "\\'"));
-    }
-    let escaped: String = password.bytes().map(|byte| format!("%{byte:02X}")).collect();
-    format!("{url}{}password={escaped}", if url.contains('?') { '&' } else { '?' })
+fn with_password(url: String) -> Result<String> {
+    let escaped = |password: &str| password.bytes().map(|byte| format!("%{byte:02X}")).collect::<String>();
+    Ok(match (Location::parse(&url)?, std::env::var("PGPASSWORD"), std::env::var("MYSQL_PWD")) {
+        (Location::Postgres(login), Ok(password), _) if login.password.is_none() => match url.contains("://") {
+            true => format!("{url}{}password={}", if url.contains('?') { '&' } else { '?' }, escaped(&password)),
+            false => format!("{url} password='{}'", password.replace('\\', "\\\\").replace('\'', "\\'")),
+        },
+        (Location::Foreign(_), _, Ok(password)) => {
+            let mut url = url::Url::parse(&url).map_err(Error::config)?;
+            // One without a host, such as a file's, takes none.
+            _ = url.set_password(url.password().map(String::from).or(Some(escaped(&password))).as_deref());
+            url.into()
+        }
+        _ => url,
+    })
 }
 
 /// Why a worker's section names a database that cannot be reached, if it does.
 pub(super) fn outage(section: &Settings) -> Option<Error> {
-    let pool = Pool::new(parse_login(section.database.as_ref()?).ok()?, 1, 1);
+    let location = Location::parse(section.database.as_ref()?).ok()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().ok()?;
-    let visit = async {
-        pool.connect().await?.close().await;
-        Ok(())
-    };
-    runtime.block_on(visit).err().filter(Error::is_retryable)
+    runtime.block_on(Probe::new(&location).visit()).err().filter(Error::is_retryable)
 }
 
 impl ExistingDatabase {
@@ -49,13 +55,8 @@ impl ExistingDatabase {
             let line = std::io::stdin().lines().next().ok_or_else(|| Error::config("standard input has no URL"))?;
             url = line?.trim().to_owned();
         }
-        if parse_login(&url)?.get_password().is_none()
-            && let Ok(password) = std::env::var("PGPASSWORD")
-        {
-            url = with_password(&url, &password);
-        }
         let (connections, read_only) = (self.connections, self.read_only.then_some(true));
-        let section = Settings { database: Some(url), connections, read_only, ..Settings::default() };
+        let section = Settings { database: Some(with_password(url)?), connections, read_only, ..Settings::default() };
         outage(&section).map_or(Ok(Some(section)), |error| Err(error.context("cannot reach the database")))
     }
 }

@@ -8,10 +8,11 @@ use std::num::NonZeroUsize;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use shoal::database::Location;
 use shoal::{Error, Result};
 
 use super::Shape;
-use crate::config::{CERTIFICATES_FOLDER, COORDINATOR, DEFAULT_PORT, loopback, machine_cores, parse_login};
+use crate::config::{CERTIFICATES_FOLDER, COORDINATOR, DEFAULT_PORT, loopback, machine_cores};
 use crate::data_folder::DataFolder;
 use crate::settings::{Settings, SettingsFile};
 
@@ -154,10 +155,10 @@ impl LocalCluster {
     pub(super) fn numbered(&self, number: u16) -> Node {
         let name = if number == 0 { COORDINATOR.to_owned() } else { format!("worker-{number}") };
         let port = self.port + 1 + 2 * number;
-        let given = self.given.get(&name).and_then(|section| parse_login(section.database.as_ref()?).ok());
+        let given = self.given.get(&name).and_then(|section| Location::parse(section.database.as_ref()?).ok());
         Node {
             address: loopback(port),
-            postgres_port: given.as_ref().map_or(port + 1, |login| login.get_ports().first().copied().unwrap_or(5432)),
+            postgres_port: given.as_ref().map_or(port + 1, |it| it.postgres().map_or(0, |login| login.port)),
             is_private: given.is_none(),
             folder: DataFolder(self.folder.join(&name)),
             log: self.folder.join(format!("{name}.log")),

@@ -8,13 +8,13 @@ use shoal::cache::Listing;
 use shoal::flow::protocol::Request;
 use shoal::net::Peer;
 use shoal::plan::dataflow::Dataflow;
-use shoal::plan::{CacheUse, Fragment, Op, Scan, Site};
+use shoal::plan::{CacheUse, Fragment, Scan, Site};
 use shoal::{Error, Result};
 
 use super::Coordinator;
 
 /// A worker that takes longer is shown with nothing cached.
-const PATIENCE: Duration = Duration::from_secs(5);
+pub const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Serialize)]
 struct CachedShard {
@@ -48,16 +48,7 @@ impl CacheContents {
 }
 
 impl Coordinator {
-    /// Asks only if the dataflow could use any of it.
-    pub(super) async fn cache_for(&self, dataflow: Option<&Dataflow>) -> CacheContents {
-        let may_use = |op: &Op| matches!(op, Op::Sql(fragment) if fragment.cache != CacheUse::Never);
-        match dataflow.is_some_and(|dataflow| dataflow.stages.iter().any(|stage| stage.plan.contains(&may_use))) {
-            true => self.cache_contents().await,
-            false => CacheContents::default(),
-        }
-    }
-
-    async fn cache_contents(&self) -> CacheContents {
+    pub(super) async fn cache_contents(&self) -> CacheContents {
         let of_worker = async |worker: Peer| {
             let listings = tokio::time::timeout(PATIENCE, self.ask::<Vec<Listing>>(&worker, &Request::ListCache)).await;
             let listings = listings.into_iter().flatten().flatten();

@@ -55,8 +55,10 @@ impl Databases {
 
     /// How the databases of these workers fit. Of one that has yet to join, anything has to be expected.
     pub fn fit<'w>(&self, workers: impl Iterator<Item = &'w String>) -> LocaleFit {
-        let (standings, unknown) =
-            (self.standings.lock(), LocaleFit { order: Fit::Not, classes: Fit::Not, is_foreign: true });
+        let (standings, unknown) = (
+            self.standings.lock(),
+            LocaleFit { order: Fit::Not, classes: Fit::Not, is_foreign: true, ..LocaleFit::default() },
+        );
         let fits = workers.map(|worker| standings.get(worker).map_or(&unknown, |standing| &standing.fit).clone());
         fits.fold(LocaleFit::default(), LocaleFit::shared_with)
     }

@@ -14,6 +14,7 @@ mod definitions;
 mod execution;
 mod gates;
 mod history;
+mod insight;
 mod janitor;
 mod loader;
 mod membership;

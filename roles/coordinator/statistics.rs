@@ -134,7 +134,7 @@ impl Coordinator {
             first.map(|first| serde_json::from_str(&first).map_err(Error::internal)).transpose()
         };
         let parts: Vec<TableStatistics> = match &shards.attachment {
-            Some(attachment) => self.attached_statistics(shards, attachment).await?,
+            Some(_) => self.attached_statistics(table, shards).await?,
             None => {
                 try_join_all(shards.placements.iter().enumerate().map(&of_shard)).await?.into_iter().flatten().collect()
             }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use shoal::catalog::attachment::LocaleFit;
 use shoal::database::postgres::allotment::Allotment;
 use shoal::database::postgres::install_worker;
 use shoal::database::postgres::pool::Pool;
@@ -14,25 +15,24 @@ use shoal::{Error, Result};
 use xxhash_rust::xxh3::xxh3_128;
 
 use crate::config::NodeSetup;
+use crate::probe::Probe;
 
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 
 /// Waits until the database is up, and tells which connections the worker may open.
 pub async fn inspect(node: &NodeSetup) -> Result<Allotment> {
-    let (pool, mut has_complained) = (Pool::new(node.database.clone(), 1, 1), false);
-    let mut connection = loop {
-        match pool.connect().await {
+    let mut has_complained = false;
+    let profile = loop {
+        match Probe::new(&node.database).visit().await {
             Err(error) if error.is_retryable() => {
                 if !std::mem::replace(&mut has_complained, true) {
                     tracing::warn!("waiting for the database: {error}");
                 }
                 tokio::time::sleep(RETRY_AFTER).await;
             }
-            connection => break connection?,
+            profile => break profile?,
         }
     };
-    let profile = Profile::read(&mut connection).await?;
-    connection.close().await;
     if profile.encoding != "UTF8" {
         return Err(Error::config(format!("its encoding is {}, and Shoal needs UTF8", profile.encoding)));
     }
@@ -53,15 +53,19 @@ pub async fn install(pool: &Arc<Pool>) -> Result<()> {
     })
 }
 
-pub async fn candidate(pool: &Arc<Pool>, peer: &Peer, profile: Profile, terms: Terms) -> Result<Candidate> {
-    let mut connection = pool.lease(None).await?;
-    let fit = profile.locale.fit(&terms.locale, &mut connection).await?;
-    let (database, cluster) = match terms.is_read_only {
-        // Such a database has no id of its own, and any number of workers may read it.
-        true => (format!("{:032x}", xxh3_128(format!("{} {}", peer.name, profile.origin.database).as_bytes())), None),
-        false => connection.json("SELECT jsonb_build_array(id, cluster) FROM shoal.database", &[]).await?,
-    };
-    connection.sync().await?;
+pub async fn candidate(probe: &Probe, peer: &Peer, profile: Profile, terms: Terms) -> Result<Candidate> {
+    // A database that is only read has no id of its own, and any number of workers may read it.
+    let mut ids = (format!("{:032x}", xxh3_128(format!("{} {}", peer.name, profile.origin.database).as_bytes())), None);
+    let mut fit = LocaleFit { native_only: [peer.name.clone()].into(), ..LocaleFit::default() };
+    if let Probe::Postgres(pool) = probe {
+        let mut connection = pool.lease(None).await?;
+        fit = profile.locale.fit(&terms.locale, &mut connection).await?;
+        if !terms.is_read_only {
+            ids = connection.json("SELECT jsonb_build_array(id, cluster) FROM shoal.database", &[]).await?;
+        }
+        connection.sync().await?;
+    }
+    let (database, cluster) = ids;
     let standing = Standing { is_read_only: terms.is_read_only, origin: profile.origin, fit };
     Ok(Candidate { peer: peer.clone(), database, cluster, standing })
 }

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shoal::database::postgres::pool::Pool;
-use shoal::database::postgres::profile::{PROFILE, Profile};
 use shoal::error::state;
 use shoal::flow::protocol::{Request, Terms};
 use shoal::net::channel::{Channel, Sender};
@@ -20,14 +19,14 @@ use tokio::time::sleep;
 use super::database;
 use crate::config::{COORDINATOR, NodeSetup};
 use crate::engine::unless_silent;
+use crate::probe::Probe;
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 
 struct Heart {
     node: NodeSetup,
     peer: Peer,
-    /// Of one connection, which no query can keep busy.
-    pool: Arc<Pool>,
+    probe: Probe,
     working: Arc<Pool>,
     network: Network,
     database_answers: Cell<bool>,
@@ -42,14 +41,12 @@ pub async fn run(node: NodeSetup, peer: Peer, working: Arc<Pool>, may_write: boo
     let (refused, refusal) = tokio::sync::oneshot::channel();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let beat = async move || {
-        let (pool, network) = (
-            Pool::new(node.database.clone(), 1, 1),
-            Network::bind(SocketAddr::new(node.address.ip(), 0), &node.identity)?,
-        );
+        let (probe, network) =
+            (Probe::new(&node.database), Network::bind(SocketAddr::new(node.address.ip(), 0), &node.identity)?);
         let heart = Heart {
             node,
             peer,
-            pool,
+            probe,
             working,
             may_write,
             network,
@@ -66,10 +63,9 @@ pub async fn run(node: NodeSetup, peer: Peer, working: Arc<Pool>, may_write: boo
 }
 
 impl Heart {
-    /// An idle connection is closed when its server goes down, and the pool then has to open another.
     async fn watch_database(&self) -> Infallible {
         loop {
-            self.database_answers.set(self.pool.lease(None).await.is_ok());
+            self.database_answers.set(self.probe.answers().await);
             sleep(RETRY_AFTER).await;
         }
     }
@@ -97,7 +93,7 @@ impl Heart {
     }
 
     async fn join(&self) -> Result<Channel> {
-        let mut profile: Profile = self.pool.json(PROFILE, &[]).await?;
+        let mut profile = self.probe.profile().await?;
         profile.can_write &= self.may_write;
         let coordinator =
             Peer { name: COORDINATOR.to_owned(), address: self.node.coordinator, incarnation: rand::random() };
@@ -108,18 +104,20 @@ impl Heart {
         let terms: Terms = introduction.receiver.answer().await?;
         let is_read_only = terms.is_read_only;
         self.working.set_read_only(is_read_only);
-        if !is_read_only && !self.has_installed.get() {
-            database::install(&self.pool).await?;
+        let writable =
+            if let Probe::Postgres(pool) = &self.probe { Some(pool).filter(|_| !is_read_only) } else { None };
+        if let Some(pool) = writable.filter(|_| !self.has_installed.get()) {
+            database::install(pool).await?;
             self.has_installed.set(true);
         }
         let mut channel =
-            open(Request::Join(database::candidate(&self.pool, &self.peer, profile, terms).await?)).await?;
+            open(Request::Join(database::candidate(&self.probe, &self.peer, profile, terms).await?)).await?;
         let cluster: String = channel.receiver.answer().await?;
-        if is_read_only {
-            tracing::info!("joined the cluster, and will only read its database");
-        } else {
-            self.pool.run("UPDATE shoal.database SET cluster = $1 WHERE cluster IS NULL", &[&cluster]).await?;
+        if let Some(pool) = writable {
+            pool.run("UPDATE shoal.database SET cluster = $1 WHERE cluster IS NULL", &[&cluster]).await?;
             tracing::info!("joined the cluster");
+        } else {
+            tracing::info!("joined the cluster, and will only read its database");
         }
         Ok(channel)
     }

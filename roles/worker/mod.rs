@@ -7,6 +7,7 @@ mod writes;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use shoal::database::postgres::attached::{ENVIRONMENT, Question};
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::{Inventory, Request};
 use shoal::flow::{Engine, as_users_error};
@@ -42,6 +43,7 @@ impl Worker {
                 return Ok(());
             }
             Request::Resolve { id, commit } => sender.send(&self.writes.resolve(id, commit).await).await,
+            Request::Inspect(question) => sender.send(&self.inspect(question).await.map_err(as_users_error)).await,
             Request::Inventory => sender.send(&self.inventory().await).await,
             Request::Sql { statements, environment } => {
                 let values = tokio::select! {
@@ -53,6 +55,14 @@ impl Worker {
             _ => sender.send(&Err::<(), _>(Error::protocol("this node is a worker"))).await,
         }
         .map(drop)
+    }
+
+    async fn inspect(&self, question: Question) -> Result<String> {
+        if let Some(other) = &self.engine.other {
+            return other.database.answer(question).await;
+        }
+        let mut answers = self.run_all(vec![question.for_postgres()], Some(ENVIRONMENT.into())).await?;
+        Ok(answers.pop().flatten().unwrap_or_else(|| "null".into()))
     }
 
     async fn run_all(

@@ -28,17 +28,6 @@ const FEWEST_LANES_BY_KEYS: usize = 3;
 /// The ids of a run's own filters start here, past those that tasks publish.
 const FIRST_OWN_FILTER: FilterId = usize::MAX / 2;
 
-/// The columns that an operator needs of its inputs, in order to give these.
-fn needed_for(op: &Op, needed: &ColumnSet) -> ColumnSet {
-    let mut used: ColumnSet = op.exprs().into_iter().flat_map(Expr::columns).collect();
-    match op {
-        Op::Project(_) | Op::Aggregate(_) => {}
-        Op::Union { arms, .. } => used.extend(ids_of(arms.iter().flatten())),
-        _ => used.extend(needed),
-    }
-    used
-}
-
 /// One run of a plan, on the rows of all its entries together.
 pub struct Run {
     pub executor: Executor,
@@ -79,7 +68,7 @@ impl Run {
 
     fn lanes_of(&mut self, plan: Plan, needed: ColumnSet) -> BoxFuture<'_, Result<Lanes>> {
         let lanes = async move {
-            let below = needed_for(&plan.op, &needed);
+            let below = plan.op.needs(&needed);
             match (&plan.op, &plan.inputs[..]) {
                 (Op::Scan(scan), _) => self.scan(scan, &[], &needed),
                 (Op::Filter(conditions), [Plan { op: Op::Scan(scan), .. }]) => self.scan(scan, conditions, &needed),

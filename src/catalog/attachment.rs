@@ -5,6 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+/// The part of a definition that a shell has only if it holds across the shards.
+pub const PRIMARY_KEY: &str = "the primary key";
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Attachment {
     /// The table's schema on the workers.
@@ -20,6 +23,26 @@ pub struct Attachment {
 pub struct Definition(pub BTreeMap<String, String>);
 
 impl Definition {
+    /// With another's type for each column whose values can be read as that, and checked as they are.
+    pub fn read_as(mut self, wanted: &Self) -> Self {
+        fn family(column: &str) -> (&str, bool) {
+            let ty = column.trim_end_matches(" NOT NULL");
+            let family = match ty.trim_end_matches(|it: char| it.is_ascii_digit() || "()".contains(it)) {
+                "smallint" | "bigint" => "integer",
+                "character varying" => "text",
+                _ => ty,
+            };
+            (family, ty.len() < column.len())
+        }
+        for (part, own) in &mut self.0 {
+            let fits = |wanted: &&String| family(wanted).0 == family(own).0 && family(wanted).1 <= family(own).1;
+            if let Some(wanted) = wanted.0.get(part).filter(fits) {
+                own.clone_from(wanted);
+            }
+        }
+        self
+    }
+
     /// In words, given where each of the two was found.
     pub fn difference(&self, here: &str, other: &Self, there: &str) -> Option<String> {
         let parts = self.0.keys().chain(other.0.keys()).sorted().dedup();
@@ -48,6 +71,8 @@ pub struct LocaleFit {
     pub classes: Fit,
     /// Whether it differs from the catalog in any way.
     pub is_foreign: bool,
+    /// The workers whose databases are no PostgreSQL. They take only what they could also run natively.
+    pub native_only: BTreeSet<String>,
 }
 
 impl LocaleFit {
@@ -62,6 +87,7 @@ impl LocaleFit {
             order: both(self.order, other.order),
             classes: both(self.classes, other.classes),
             is_foreign: self.is_foreign || other.is_foreign,
+            native_only: &self.native_only | &other.native_only,
         }
     }
 }

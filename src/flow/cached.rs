@@ -13,7 +13,7 @@ use super::protocol::SnapshotId;
 use super::task::Task;
 use crate::cache::{Entry, KeySet, Run, ScanCounts, ShardId, Wanted};
 use crate::database::postgres::attached;
-use crate::database::postgres::key_filter::KeyValues;
+use crate::database::postgres::key_filter::{KeyValues, PublishedKeys};
 use crate::database::postgres::stamps::{Stamp, stamps};
 use crate::error::{Error, Result};
 use crate::native::Batches;
@@ -28,8 +28,6 @@ const SHARD_ROWS_PER_REFERENCE_ROW: f64 = 200.0;
 
 /// The stamps that a query's snapshot gives on this node; none for a shard that has to be read live.
 pub type Stamps = tokio::sync::Mutex<HashMap<ShardId, Option<Stamp>>>;
-
-pub type PublishedKeys = HashMap<(FilterId, usize), KeyValues>;
 
 /// Those of a fragment's shards that run together.
 pub struct CachedRun {
@@ -81,17 +79,12 @@ fn is_order_sensitive(plan: &Plan, dataflow: &Dataflow) -> bool {
 /// The cached shards that any of the query's fragments could use on this node.
 fn kept_for(query: &QueryContext) -> Vec<Wanted> {
     let mut kept = Vec::new();
-    for stage in &query.job.dataflow.stages {
-        stage.plan.visit(&mut |plan| match &plan.op {
-            Op::Sql(fragment) if fragment.cache != CacheUse::Never => {
-                let shards = fragment.shards().into_iter().flat_map(|shard| fragment.plan.shards_read_with(shard));
-                let is_kept = |(scan, shard): &(&Scan, usize)| {
-                    scan.table.shards.as_ref().is_some_and(|it| query.engine.cache.is_kept((it.storage, *shard)))
-                };
-                kept.extend(shards.filter(is_kept).filter_map(|(scan, shard)| Wanted::new(&scan.table, shard, [])));
-            }
-            _ => {}
-        });
+    for fragment in query.job.dataflow.fragments().into_iter().filter(|it| it.cache != CacheUse::Never) {
+        let shards = fragment.shards().into_iter().flat_map(|shard| fragment.plan.shards_read_with(shard));
+        let is_kept = |(scan, shard): &(&Scan, usize)| {
+            scan.table.shards.as_ref().is_some_and(|it| query.engine.cache.is_kept((it.storage, *shard)))
+        };
+        kept.extend(shards.filter(is_kept).filter_map(|(scan, shard)| Wanted::new(&scan.table, shard, [])));
     }
     kept
 }

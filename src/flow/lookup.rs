@@ -13,8 +13,11 @@ use crate::error::Result;
 const MOST_BYTES: usize = 4 << 20;
 
 impl Engine {
-    /// The rows in their binary form, or none if they are too many.
+    /// The rows in their binary form, or none if they take a dataflow.
     pub(super) async fn look_up(&self, lookup: &Lookup) -> Result<Option<Vec<Bytes>>> {
+        if self.other.is_some() {
+            return Ok(None);
+        }
         let mut lease = self.pool.lease(Some(&lookup.environment)).await?;
         if let Some(snapshot) = lookup.snapshot {
             self.snapshots.enter(snapshot, &mut lease).await?;

@@ -12,6 +12,8 @@ mod examine;
 mod exchange;
 pub mod exits;
 mod filter;
+mod foreign;
+mod handover;
 mod inputs;
 mod local;
 mod lookup;
@@ -33,6 +35,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use crate::cache::{Cache, Wanted};
+use crate::database::foreign::Foreign;
 use crate::database::postgres::allotment::Allotment;
 use crate::database::postgres::pool::Pool;
 use crate::error::{Error, Result};
@@ -57,6 +60,8 @@ pub struct Engine {
     pub name: String,
     pub network: Network,
     pub pool: Arc<Pool>,
+    /// Where the database is no PostgreSQL, and the pool gives no connection.
+    pub other: Option<foreign::OtherEngine>,
     pub compute: Handle,
     pub cores: usize,
     pub snapshots: snapshots::Snapshots,
@@ -74,6 +79,7 @@ pub struct Resources<'a> {
     pub cache_memory: usize,
     /// The pool has those for statements.
     pub connections: Allotment,
+    pub foreign: Option<Arc<Foreign>>,
     /// Emptied at the start.
     pub spill_folder: &'a Path,
 }
@@ -81,7 +87,7 @@ pub struct Resources<'a> {
 impl Engine {
     /// To be called on the thread that runs the actors.
     pub fn new(name: &str, network: Network, pool: Arc<Pool>, resources: Resources) -> Result<Arc<Self>> {
-        let Resources { compute, cores, memory, cache_memory, connections, spill_folder } = resources;
+        let Resources { compute, cores, memory, cache_memory, connections, foreign, spill_folder } = resources;
         // The folder itself stays, since it may be where another disk is mounted.
         std::fs::create_dir_all(spill_folder)?;
         for left_over in std::fs::read_dir(spill_folder)?.flatten().map(|entry| entry.path()) {
@@ -95,6 +101,7 @@ impl Engine {
             branches: branches::Branches::new(&pool, connections),
             cache: Cache::new(name, pool.clone(), cache_memory),
             pool,
+            other: foreign.map(foreign::OtherEngine::new),
             compute,
             cores,
             actors,
@@ -130,6 +137,12 @@ impl Engine {
             Request::Delegate { plan, inputs, environment } => {
                 delegate::serve(self, (plan, inputs, environment), channel).await?
             }
+            Request::Snapshot if let Some(other) = &self.other => other.hold(&mut channel.sender).await,
+            Request::Explain { plan, shard } if let Some(other) = &self.other => {
+                channel.sender.send(&other.explain(plan, shard).await).await?;
+            }
+            // No proof is known that such a table is unchanged.
+            Request::FillCache { .. } if self.other.is_some() => _ = channel.sender.send(&Ok::<_, Error>(())).await?,
             Request::Snapshot => self.snapshots.hold(&mut channel.sender).await?,
             Request::Lookup(mut lookup) => loop {
                 let rows = tokio::select! {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::Table;
 use crate::catalog::attachment::LocaleFit;
+use crate::database::postgres::attached::Question;
 use crate::database::postgres::pool::Environment;
 use crate::database::postgres::profile::{Locale, Origin, Profile};
 use crate::error::Error;
@@ -38,6 +39,10 @@ pub enum Request {
     Delegate { plan: Plan, inputs: Vec<Vec<Column>>, environment: Environment },
     /// Runs each statement with its parameters, side by side, and answers with their first values.
     Sql { statements: Vec<(String, Vec<String>)>, environment: Option<Environment> },
+    /// Answered with JSON.
+    Inspect(Question),
+    /// Asks a worker whose database is no PostgreSQL for the statements that it would make of a fragment.
+    Explain { plan: Plan, shard: Option<usize> },
     /// Takes a snapshot, answers with its id, and keeps it for as long as the channel lasts.
     Snapshot,
     /// Answered with the rows, or with none if they are too many.
@@ -102,6 +107,8 @@ pub type Owner = i32;
 pub struct View {
     /// By the names of the workers.
     pub snapshots: HashMap<String, SnapshotId>,
+    /// Whether other queries are to see the same snapshots.
+    pub is_shared: bool,
     /// The client's transaction on the workers that it has written on.
     pub branches: HashMap<String, BranchId>,
     /// The sets of shards that it has written.

@@ -7,20 +7,19 @@ use arrow::array::RecordBatch;
 use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 use tokio::sync::mpsc;
-use tokio_util::task::AbortOnDropHandle;
 
-use super::cached::{self, PublishedKeys};
+use super::cached;
 use super::delegate;
 use super::filter::JoinFilter;
+use super::handover::{Handover, read_ahead};
 use super::inputs::Inputs;
 use super::protocol::BranchId;
 use super::task::Task;
 use crate::database::postgres::attached;
 use crate::database::postgres::generate::{InputForm, Leaves, generate};
-use crate::database::postgres::key_filter::{KeyValues, condition};
+use crate::database::postgres::key_filter::{KeyValues, PublishedKeys, condition};
 use crate::error::{Error, Result};
 use crate::native::Batches;
-use crate::native::spool::Spool;
 use crate::place::attached::tables;
 use crate::plan::*;
 use crate::types::binary::RowDecoder;
@@ -90,6 +89,10 @@ pub fn run(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) 
         let prepared = Arc::new(Prepared::new(task, fragment, inputs).await?);
         let Prepared { task, fragment, keys, inputs } = &*prepared;
         let mut live = prepared.own_statements();
+        if let Some(other) = &task.query.engine.other {
+            let run = |shard| other.run(task, (fragment.plan.clone(), shard), keys.clone(), inputs.rows.clone());
+            return prepared.combined(live.into_iter().map(run).collect());
+        }
         let runs = match prepared.branch() {
             Some(_) => Vec::new(),
             None => cached::runs(task, fragment, &live, keys, &inputs.rows).await,
@@ -151,31 +154,17 @@ impl Prepared {
         view.branches.get(&self.task.query.engine.name).copied().filter(|_| self.scans(|it| view.written.contains(&it)))
     }
 
-    /// One statement's rows. It starts when they are first asked for, and is read ahead by a task of its own.
     fn statement(self: Arc<Self>, shard: Option<usize>) -> Batches {
-        let start = async move {
-            let (sender, receiver) = mpsc::channel(2);
-            let reader =
-                AbortOnDropHandle::new(tokio::spawn(
-                    async move { self.read(shard, sender).await.map_err(as_users_error) },
-                ));
-            stream::try_unfold((receiver, reader), |(mut receiver, reader)| async move {
-                match receiver.recv().await {
-                    Some(batch) => Ok(Some((batch, (receiver, reader)))),
-                    None => reader.await.map_err(Error::internal)?.map(|()| None),
-                }
-            })
-        };
-        stream::once(start).flatten().boxed()
+        read_ahead(async move |sender| self.read(shard, sender).await.map_err(as_users_error))
     }
 
     async fn read(&self, shard: Option<usize>, sender: mpsc::Sender<RecordBatch>) -> Result<()> {
         let (query, engine) = (&self.task.query, &self.task.query.engine);
         let sql = generate(&self.fragment.plan, &OneStatement { prepared: self, shard });
-        let (mut decoder, mut overflow) = (RowDecoder::new(kinds_of(&self.fragment.plan.columns())), engine.spool());
+        let (mut decoder, overflow) = (RowDecoder::new(kinds_of(&self.fragment.plan.columns())), engine.spool());
         self.task.record(|metrics| metrics.statements += 1);
         if let Some(branch) = self.branch() {
-            return hand_on(engine.branches.read(branch, sql, decoder, overflow).await?, sender).await;
+            return Handover::new(sender, engine.branches.read(branch, sql, decoder, overflow).await?).finish().await;
         }
         let mut lease = engine.pool.lease(Some(&query.job.environment)).await?;
         let snapshot = query.job.view.snapshots.get(&engine.name).filter(|_| self.scans(|_| true));
@@ -189,24 +178,23 @@ impl Prepared {
             lease.queue("COMMIT", &[])?;
         }
         lease.end_pipeline();
-        let mut more = true;
+        let (mut more, mut handover) = (true, Handover::new(sender, overflow));
         while more {
             let batch;
             (batch, more) = lease.batch(&mut decoder).await?;
             engine.snapshots.confirm(snapshot.copied()).await?;
             let Some(batch) = batch else { continue };
             self.task.record(|metrics| metrics.rows_from_sql += batch.num_rows() as u64);
-            // Rather than keep others from a connection while its own reader is not ready, it puts the rest aside.
-            tokio::select! {
-                biased;
-                Ok(room) = sender.reserve(), if more && overflow.rows() == 0 => room.send(batch),
-                () = engine.pool.starved(), if more && overflow.rows() == 0 => overflow.push(batch)?,
-                else => overflow.push(batch)?,
-            }
+            let needed = async {
+                if more {
+                    engine.pool.starved().await
+                }
+            };
+            handover.push(batch, needed).await?;
         }
         lease.sync().await?;
         drop(lease);
-        hand_on(overflow, sender).await
+        handover.finish().await
     }
 
     /// Whether it reads a set of shards whose id passes the test.
@@ -214,11 +202,4 @@ impl Prepared {
         let passes = |scan: &Scan| scan.table.shards.as_ref().is_some_and(|shards| test(shards.storage));
         self.fragment.plan.contains(&|op| matches!(op, Op::Scan(scan) if passes(scan)))
     }
-}
-
-async fn hand_on(rows: Spool, sender: mpsc::Sender<RecordBatch>) -> Result<()> {
-    for batch in rows.iter() {
-        _ = sender.send(batch?).await;
-    }
-    Ok(())
 }

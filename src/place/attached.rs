@@ -8,6 +8,7 @@ use crate::catalog::Table;
 use crate::catalog::attachment::LocaleFit;
 use crate::database::postgres::attached::TOO_MANY_ROWS;
 use crate::database::postgres::moments;
+use crate::native::obstacle;
 use crate::plan::dataflow::Dataflow;
 use crate::plan::*;
 use crate::types::Type;
@@ -74,10 +75,37 @@ pub(super) fn has_type(plan: &Plan, test: &impl Fn(&Type) -> bool) -> bool {
         || plan.inputs.iter().any(|input| has_type(input, test))
 }
 
+fn reaches_other_engine(plan: &Plan, fit: &LocaleFit) -> bool {
+    let holders = tables(plan).into_iter().flat_map(|table| &table.shards).flat_map(|shards| &shards.placements);
+    holders.flatten().any(|worker| fit.native_only.contains(worker))
+}
+
+fn is_native(plan: &Plan) -> bool {
+    let runs = match &plan.op {
+        Op::Scan(scan) => scan.table.is_attached(),
+        Op::Receive(_) | Op::Input { .. } => true,
+        // For PostgreSQL's shards it would be spelled out.
+        op if op
+            .exprs()
+            .iter()
+            .any(|it| it.contains(&mut |part| matches!(part.as_call(), Some((Function::OnlyRow, _))))) =>
+        {
+            false
+        }
+        op => !op.is_volatile() && obstacle(plan).is_none(),
+    };
+    runs && plan.inputs.iter().all(is_native)
+}
+
 /// Whether every database that has the plan's tables would give the catalog's answer.
 pub(super) fn can_fuse(plan: &Plan, fit: &LocaleFit) -> bool {
     if !reads_attached(plan) {
         return true;
+    }
+    // A database in another locale would need clauses that no native operator has.
+    let is_adapted = fit.is_foreign && plan.size() > 1 && has_type(plan, &|ty| ty.collation.is_some());
+    if reaches_other_engine(plan, fit) && (is_adapted || !is_native(plan)) {
+        return false;
     }
     let tables = tables(plan);
     let comes_with = |table: &Table, name: &str| match table.shards.as_ref().and_then(|it| it.attachment.as_ref()) {
@@ -97,7 +125,7 @@ pub(super) fn is_mixed(plan: &Plan) -> bool {
 
 /// A whole query as one statement, unless attached tables are in the way.
 pub fn routable(plan: Plan, fit: &LocaleFit) -> Option<Plan> {
-    (!is_mixed(&plan) && can_fuse(&plan, fit)).then(|| adapted(plan, fit))
+    (!is_mixed(&plan) && !reaches_other_engine(&plan, fit) && can_fuse(&plan, fit)).then(|| adapted(plan, fit))
 }
 
 /// A plan that [`can_fuse`], as an application's database can run it.

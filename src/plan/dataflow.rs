@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::assignment::Assigning;
 use super::settings::Checkpoints;
-use super::{Column, FilterId, NodeIndex, Op, Plan, Receive, Route, Routing, StageId};
+use super::{Column, FilterId, Fragment, NodeIndex, Op, Plan, Receive, Route, Routing, StageId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Dataflow {
@@ -74,6 +74,14 @@ pub struct FilterRoute {
 impl Dataflow {
     pub fn coordinator(&self) -> NodeIndex {
         self.nodes.len() - 1
+    }
+
+    pub fn fragments(&self) -> Vec<&Fragment> {
+        let mut fragments = Vec::new();
+        for stage in &self.stages {
+            stage.plan.visit(&mut |plan| fragments.extend(if let Op::Sql(it) = &plan.op { Some(&**it) } else { None }));
+        }
+        fragments
     }
 
     /// The nodes that send a stage's output to this one.

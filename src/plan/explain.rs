@@ -16,6 +16,8 @@ pub struct Explainer<'a> {
     pub sql_of: &'a dyn Fn(&Fragment) -> String,
     /// For how many of its shards a fragment would find the cache filled.
     pub cached_of: &'a dyn Fn(&Fragment) -> usize,
+    /// The statements that engines other than PostgreSQL get in its place.
+    pub translations_of: &'a dyn Fn(&Fragment) -> Vec<String>,
 }
 
 pub fn format_bytes(bytes: u64) -> String {
@@ -164,6 +166,10 @@ impl Explainer<'_> {
         lines.extend(line.map(|line| format!("{}{line}", "  ".repeat(depth))));
         if let Op::Join(Join { strategy: Some(strategy), .. }) = &plan.op {
             lines.push(format!("{}Strategy: {strategy}", "  ".repeat(depth + 1)));
+        }
+        if let Op::Sql(fragment) = &plan.op {
+            let translations = (self.translations_of)(fragment).into_iter();
+            lines.extend(translations.map(|line| format!("{}{line}", "  ".repeat(depth + 1))));
         }
         plan.inputs.iter().for_each(|input| self.operator(input, depth + shown, lines));
     }

@@ -88,6 +88,17 @@ impl Op {
         operator_exprs!(self, iter_mut, exprs_mut, mut)
     }
 
+    /// The columns that it needs of its inputs, in order to give these.
+    pub fn needs(&self, given: &ColumnSet) -> ColumnSet {
+        let mut used: ColumnSet = self.exprs().into_iter().flat_map(Expr::columns).collect();
+        match self {
+            Op::Project(_) | Op::Aggregate(_) => {}
+            Op::Union { arms, .. } => used.extend(ids_of(arms.iter().flatten())),
+            _ => used.extend(given),
+        }
+        used
+    }
+
     pub fn is_volatile(&self) -> bool {
         self.exprs().into_iter().any(Expr::is_volatile)
     }

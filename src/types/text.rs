@@ -54,6 +54,15 @@ fn write_timestamp(micros: i64, out: &mut Vec<u8>) -> Option<()> {
     write_time(micros.rem_euclid(MICROS_PER_DAY), out)
 }
 
+/// A date, a time or a timestamp in ISO style, without a time zone.
+pub fn write_moment(kind: Kind, value: i64, out: &mut Vec<u8>) -> Option<()> {
+    match kind {
+        Kind::Date => write_date(value.try_into().ok()?, out),
+        Kind::Time => write_time(value, out),
+        _ => write_timestamp(value, out),
+    }
+}
+
 /// Only where PostgreSQL prints no exponent: beyond that its choice of digits has quirks.
 fn write_float<F: ryu::Float + Into<f64>>(value: F, exponent_from: f64, out: &mut Vec<u8>) -> Option<()> {
     let size = value.into().abs();
@@ -123,14 +132,14 @@ pub fn parse_date(text: &str) -> Option<i32> {
     Some(NaiveDate::from_ymd_opt(year as i32, month, day)?.num_days_from_ce() - EPOCH_DAY)
 }
 
-fn parse_time(text: &str) -> Option<i64> {
+pub fn parse_time(text: &str) -> Option<i64> {
     let (clock, fraction) = text.split_once('.').unwrap_or((text, "0"));
     let [hours, minutes, seconds] = digits(clock, ':', [2, 2, 2]).filter(|[h, m, s]| *h < 24 && *m < 60 && *s < 60)?;
     let [micros] = digits(&format!("{fraction:0<6}"), '.', [6])?;
     Some(i64::from(hours * 3600 + minutes * 60 + seconds) * 1_000_000 + i64::from(micros))
 }
 
-fn parse_timestamp(text: &str) -> Option<i64> {
+pub fn parse_timestamp(text: &str) -> Option<i64> {
     let (date, time) = text.split_once(' ')?;
     Some(i64::from(parse_date(date)?) * MICROS_PER_DAY + parse_time(time)?)
 }

@@ -16,6 +16,7 @@ use self::dice::Dice;
 use self::query::{Statement, statement};
 use self::schema::Schema;
 use crate::cache::cache_everything;
+use crate::engines::{EVERYWHERE, Mixed, Place};
 use crate::harness::{Client, compare, own_schema};
 
 const QUERIES_PER_SCHEMA: usize = 100;
@@ -41,14 +42,30 @@ struct Servers {
 }
 
 impl Servers {
-    fn holding(schema: &Schema, name: &str) -> Self {
-        let (mut oracle, mut cluster) = own_schema(name);
+    fn in_postgres(dice: &Dice, name: &str) -> (Schema, Self) {
+        let (schema, (mut oracle, mut cluster)) = (Schema::new(dice), own_schema(name));
         for (statement, cluster_only) in &schema.statements {
             cluster.run(statement);
             if !cluster_only {
                 oracle.run(statement);
             }
         }
+        (schema, Self::new(oracle, cluster))
+    }
+
+    fn across_engines(dice: &Dice, name: &str) -> (Schema, Self) {
+        let (schema, mut mixed) = (Schema::common_to_engines(dice), Mixed::new(name));
+        schema.statements.iter().for_each(|(statement, _)| _ = mixed.oracle.run(statement));
+        mixed.client.run(&schema.statements[0].0);
+        for table in &schema.tables {
+            let places =
+                dice.pick(&[&[Place::MariaDb][..], &[Place::MariaDb, Place::Sqlite], &EVERYWHERE, &EVERYWHERE]);
+            mixed.deal(&table.name, places, dice.pick(&["", ", 'id'"]));
+        }
+        (schema, Self::new(mixed.oracle, mixed.client))
+    }
+
+    fn new(mut oracle: Client, mut cluster: Client) -> Self {
         oracle.run("SET statement_timeout = '1s'; SET jit = off");
         cluster.run("SET statement_timeout = '60s'; SET jit = off; SET shoal.gather_fallback = off");
         Self { oracle, cluster }
@@ -132,22 +149,35 @@ fn variable(name: &str, default: u64) -> u64 {
 
 #[test]
 fn generated_queries_agree_with_postgres() {
-    compare_generated("generated", variable("GENERATOR_COUNT", 200) as usize, variable("GENERATOR_SEED", 1), |_| {});
+    compare_generated(
+        "generated",
+        variable("GENERATOR_COUNT", 200) as usize,
+        variable("GENERATOR_SEED", 1),
+        Servers::in_postgres,
+    );
 }
 
 #[test]
 fn generated_queries_agree_with_everything_cached() {
     let (count, first_seed) = (variable("GENERATOR_COUNT", 100) as usize, variable("GENERATOR_SEED", 101));
-    compare_generated("generated_cached", count, first_seed, cache_everything);
+    compare_generated("generated_cached", count, first_seed, |dice, name| {
+        let (schema, mut servers) = Servers::in_postgres(dice, name);
+        cache_everything(&mut servers.cluster);
+        (schema, servers)
+    });
 }
 
-fn compare_generated(name: &str, count: usize, first_seed: u64, prepare: fn(&mut Client)) {
+#[test]
+fn generated_queries_agree_across_engines() {
+    let (count, first_seed) = (variable("GENERATOR_COUNT", 100) as usize, variable("GENERATOR_SEED", 201));
+    compare_generated("generated_mixed", count, first_seed, Servers::across_engines);
+}
+
+fn compare_generated(name: &str, count: usize, first_seed: u64, prepare: fn(&Dice, &str) -> (Schema, Servers)) {
     let (mut compared, mut unfit, mut failures, mut floor) = (0, 0, 0, Vec::new());
     for seed in first_seed.. {
         let dice = Dice::new(seed);
-        let schema = Schema::new(&dice);
-        let mut servers = Servers::holding(&schema, &format!("{name}_{seed}"));
-        prepare(&mut servers.cluster);
+        let (schema, mut servers) = prepare(&dice, &format!("{name}_{seed}"));
         let (goal, failures_before) = (count.min(compared + QUERIES_PER_SCHEMA), failures);
         let (mut chosen, mut batch) = (String::new(), Vec::new());
         while compared < goal && failures < MOST_FAILURES {

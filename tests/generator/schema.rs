@@ -5,6 +5,7 @@ use itertools::Itertools;
 use super::dice::Dice;
 
 const TABLES: usize = 5;
+const MOOD: &str = "CREATE TYPE mood AS ENUM ('sad', 'fine', 'glad')";
 
 /// Types whose values can stand for one another in an expression.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -104,8 +105,41 @@ pub struct Schema {
 impl Schema {
     pub fn new(dice: &Dice) -> Self {
         let mut schema = Self::default();
-        schema.statements.push(("CREATE TYPE mood AS ENUM ('sad', 'fine', 'glad')".into(), false));
+        schema.statements.push((MOOD.into(), false));
         (0..TABLES).for_each(|number| schema.add_table(format!("t{number}"), dice));
+        schema
+    }
+
+    /// With the types and values that MariaDB and SQLite have too, and statements for the oracle alone.
+    pub fn common_to_engines(dice: &Dice) -> Self {
+        const TYPES: [(Family, &str); 10] = [
+            (Integer, "integer"),
+            (Text, "varchar(9)"),
+            (Integer, "bigint"),
+            (Numeric, "numeric(9,2)"),
+            (Float, "float8"),
+            (Text, "text"),
+            (Char, "char(3)"),
+            (Bool, "boolean"),
+            (Date, "date"),
+            (Timestamp, "timestamp"),
+        ];
+        let mut schema = Self { statements: vec![(MOOD.into(), false)], ..Self::default() };
+        let is_common = |value: &String| !["NaN", "nfinity", "BC", "'-0'", "67890"].iter().any(|it| value.contains(it));
+        let value = |family: Family| std::iter::repeat_with(|| family.value(dice, 15)).find(is_common).unwrap();
+        for name in (0..TABLES).map(|number| format!("t{number}")) {
+            let types = TYPES[..2].iter().copied().chain((0..5).map(|_| dice.pick(&TYPES))).collect_vec();
+            let definitions = types.iter().enumerate().map(|(at, (_, ty))| format!("c{at} {ty}")).join(", ");
+            let row = |id| format!("({id}, {})", types.iter().map(|(family, _)| value(*family)).join(", "));
+            let rows = (0..dice.pick(&[1, 4, 8, 10, 14])).map(row).join(", ");
+            let indexes = ["id", "c0", "c1"].into_iter().filter(|_| dice.chance(70));
+            let indexes = indexes.map(|column| format!("; CREATE INDEX ON {name} ({column})")).join("");
+            let sql =
+                format!("CREATE TABLE {name} (id integer NOT NULL, {definitions}); INSERT INTO {name} VALUES {rows}");
+            schema.statements.push((sql + &indexes, false));
+            let columns = types.iter().enumerate().map(|(at, (family, _))| (format!("c{at}"), *family));
+            schema.tables.push(Table { name, columns: columns.chain([("id".into(), Integer)]).collect() });
+        }
         schema
     }
 

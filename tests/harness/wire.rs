@@ -9,6 +9,7 @@ use postgres_protocol::IsNull;
 use postgres_protocol::message::frontend as encode;
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::{Connection, fields_of};
+use shoal::database::postgres::login::Login;
 use shoal::database::postgres::wire::{Frame, backend, frontend};
 use tokio::runtime::Runtime;
 
@@ -100,7 +101,7 @@ pub struct Wire(Connection);
 impl Wire {
     #[track_caller]
     pub fn connect(url: &str) -> Self {
-        Self(block_on(Connection::connect(&Arc::new(url.parse().unwrap()), &[])).unwrap())
+        Self(block_on(Connection::connect(&Arc::new(Login::parse(url).unwrap()), &[])).unwrap())
     }
 
     pub fn send(&mut self, messages: &Messages) {

@@ -7,20 +7,21 @@ pub mod declaration;
 pub mod partition_file;
 pub mod survey;
 
+use std::sync::Arc;
+
 use futures::future::try_join_all;
 use itertools::Itertools;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use shoal::catalog::Shards;
-use shoal::catalog::attachment::Attachment;
 use shoal::catalog::statistics::TableStatistics;
-use shoal::database::postgres::attached::{ENVIRONMENT, STATISTICS};
+use shoal::catalog::{Shards, Table};
+use shoal::database::postgres::attached::Question;
 use shoal::error::state;
+use shoal::flow::protocol::Request;
 use shoal::net::Peer;
 use shoal::{Error, Result};
 
 use super::Coordinator;
-use super::shards::Command;
 use copies::Member;
 use declaration::Declaration;
 
@@ -44,26 +45,19 @@ pub fn invalid(message: impl Into<String>) -> Error {
 }
 
 impl Coordinator {
-    /// The JSON that each query gives. One without a row gives `null`.
-    async fn read_from<T: DeserializeOwned>(&self, worker: &Peer, queries: Vec<Command>) -> Result<Vec<T>> {
-        let answers = self.run_on(worker, queries, Some(&ENVIRONMENT.into())).await;
-        let read = |json: Option<String>| serde_json::from_str(json.as_deref().unwrap_or("null"));
-        let answers = answers.map_err(|error| error.context(&worker.name))?;
-        answers.into_iter().map(read).try_collect().map_err(Error::internal)
+    async fn inspect<T: DeserializeOwned>(&self, worker: &Peer, question: Question) -> Result<T> {
+        let json: Result<String> = self.ask(worker, &Request::Inspect(question)).await;
+        serde_json::from_str(&json.map_err(|error| error.context(&worker.name))?).map_err(Error::internal)
     }
 
     /// Those of each shard that is up.
-    pub(super) async fn attached_statistics(
-        &self,
-        shards: &Shards,
-        attachment: &Attachment,
-    ) -> Result<Vec<TableStatistics>> {
-        let query = (STATISTICS.to_owned(), vec![attachment.schema.clone(), shards.relation.clone()]);
+    pub(super) async fn attached_statistics(&self, table: &Table, shards: &Shards) -> Result<Vec<TableStatistics>> {
+        let question = Question::Statistics(Arc::new(table.clone()));
         let live = shards.placements.iter().filter_map(|nodes| nodes.iter().find_map(|node| self.workers.peer(node)));
         let live = live.collect_vec();
-        let of_shards: Vec<Vec<Vec<TableStatistics>>> =
-            try_join_all(live.iter().map(|worker| self.read_from(worker, vec![query.clone()]))).await?;
-        Ok(of_shards.into_iter().flatten().map(|partitions| TableStatistics::merge(&partitions, None)).collect())
+        let of_shards: Vec<Vec<TableStatistics>> =
+            try_join_all(live.iter().map(|worker| self.inspect(worker, question.clone()))).await?;
+        Ok(of_shards.into_iter().map(|partitions| TableStatistics::merge(&partitions, None)).collect())
     }
 
     /// Lets a worker that has joined stand in for those whose database it has a copy of.

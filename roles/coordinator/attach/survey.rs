@@ -4,8 +4,8 @@ use std::collections::{BTreeSet, HashMap};
 
 use futures::future::try_join_all;
 use itertools::Itertools;
-use shoal::database::postgres::attached::{DESCRIBE, Description, TABLES};
-use shoal::database::postgres::profile::{PROFILE, Profile};
+use shoal::database::postgres::attached::{Description, Question};
+use shoal::database::postgres::profile::Profile;
 use shoal::error::state;
 use shoal::net::Peer;
 use shoal::{Error, Result};
@@ -24,7 +24,7 @@ pub struct Survey<'a> {
 pub struct Found {
     /// The workers of each shard.
     pub shards: Vec<Vec<String>>,
-    /// That of the first worker, with the indexes that all have.
+    /// That of the first worker whose engine is the strictest, with the indexes that all have.
     pub description: Description,
     pub first_worker: String,
 }
@@ -34,8 +34,8 @@ impl<'a> Survey<'a> {
         let (mut members, up): (Vec<Member>, _) =
             (coordinator.engine.pool.json(MEMBERS, &[]).await?, coordinator.workers.up());
         // A server may have been promoted since its worker joined.
-        let ask = |worker| coordinator.read_from::<Profile>(worker, vec![(PROFILE.into(), Vec::new())]);
-        for (worker, profile) in up.iter().zip(try_join_all(up.iter().map(ask)).await?.into_iter().flatten()) {
+        let ask = |worker| coordinator.inspect::<Profile>(worker, Question::Profile);
+        for (worker, profile) in up.iter().zip(try_join_all(up.iter().map(ask)).await?) {
             members.iter_mut().filter(|it| it.name == worker.name).for_each(|it| it.origin = profile.origin.clone());
         }
         Ok(Self { coordinator, members, up })
@@ -50,27 +50,30 @@ impl<'a> Survey<'a> {
 
     /// The tables that any worker has in a schema.
     pub async fn tables(&self, schema: &str, listed: Option<&[String]>) -> Result<BTreeSet<String>> {
-        let ask =
-            |worker| self.coordinator.read_from::<Vec<String>>(worker, vec![(TABLES.into(), vec![schema.into()])]);
-        Ok(try_join_all(self.asked(listed)?.into_iter().map(ask)).await?.into_iter().flatten().flatten().collect())
+        let ask = |worker| self.coordinator.inspect::<Vec<String>>(worker, Question::Tables(schema.into()));
+        Ok(try_join_all(self.asked(listed)?.into_iter().map(ask)).await?.into_iter().flatten().collect())
     }
 
     /// None if no worker that is up has it.
     pub async fn find(&self, (schema, name): &Name, listed: Option<&[String]>) -> Result<Option<Found>> {
-        let (asked, query) = (self.asked(listed)?, (DESCRIBE.to_owned(), vec![schema.clone(), name.clone()]));
-        let answers: Vec<Vec<Option<Description>>> =
-            try_join_all(asked.iter().map(|worker| self.coordinator.read_from(worker, vec![query.clone()]))).await?;
-        let mut answers: HashMap<_, _> = asked.iter().map(|it| &*it.name).zip(answers.into_iter().flatten()).collect();
+        let (asked, question) = (self.asked(listed)?, Question::Describe(schema.clone(), name.clone()));
+        let answers: Vec<Option<Description>> =
+            try_join_all(asked.iter().map(|worker| self.coordinator.inspect(worker, question.clone()))).await?;
+        let mut answers: HashMap<_, _> = asked.iter().map(|it| &*it.name).zip(answers).collect();
         if answers.values().all(Option::is_none) {
             return Ok(None);
         }
         let table = format!("{schema}.{name}");
         let shards = self.shards(&table, listed, &answers)?;
-        let mut copies = shards.iter().flatten().filter_map(|worker| Some((worker, answers.remove(&**worker)??)));
+        let copies = shards.iter().flatten().filter_map(|worker| Some((worker, answers.remove(&**worker)??)));
+        let mut copies = copies.sorted_by_key(|(_, description)| description.looseness);
         let Some((first, mut description)) = copies.next() else { return Ok(None) };
         check_usable(&table, first, &description)?;
-        for (worker, other) in copies {
+        for (worker, mut other) in copies {
             check_usable(&table, worker, &other)?;
+            if other.looseness > description.looseness {
+                other.definition = other.definition.read_as(&description.definition);
+            }
             let (here, there) = (format!("on {first}"), format!("on {worker}"));
             if let Some(difference) = description.definition.difference(&here, &other.definition, &there) {
                 let message = format!("table {table} differs between shards: {difference}");

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::Deserialize;
 use serde_json::json;
+use shoal::catalog::attachment::PRIMARY_KEY;
 use shoal::database::postgres::attached::{DESCRIBE, Description};
 use shoal::database::postgres::wire::Frame;
 use shoal::error::state;
@@ -16,9 +17,6 @@ use super::super::attach::survey::{Found, Survey};
 use super::super::attach::{AttachedTable, Name, invalid};
 use super::Session;
 use super::analyze::json_list;
-
-/// The part of a definition that a shell has only if it holds across the shards.
-const PRIMARY_KEY: &str = "the primary key";
 
 /// What `shoal.take_requests` gives.
 #[derive(Deserialize)]

@@ -13,7 +13,7 @@ use shoal::sql::statement::Statement;
 use shoal::types::Type;
 use shoal::{Error, Result};
 
-use super::super::cache::CacheContents;
+use super::super::insight::Insight;
 use super::Session;
 use super::analyze::Checked;
 use super::cursor::Cursor;
@@ -21,14 +21,17 @@ use super::dispatch::Call;
 use super::query::Approach;
 use super::write::{Purpose, Written};
 
-pub fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>, cache: &CacheContents) -> Vec<String> {
+pub fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>, insight: &Insight) -> Vec<String> {
     let sql_of = |fragment: &Fragment| generate(&fragment.plan, &Placeholders);
-    Explainer { dataflow, metrics, sql_of: &sql_of, cached_of: &|fragment| cache.serves(fragment, dataflow) }.lines()
+    let cached_of = |fragment: &Fragment| insight.cache.serves(fragment, dataflow);
+    let translations_of =
+        |fragment: &Fragment| insight.translations.get(&sql_of(fragment)).cloned().unwrap_or_default();
+    Explainer { dataflow, metrics, sql_of: &sql_of, cached_of: &cached_of, translations_of: &translations_of }.lines()
 }
 
-pub fn analyzed_lines(dataflow: &Dataflow, metrics: &[StageMetrics], cache: &CacheContents) -> Vec<String> {
+pub fn analyzed_lines(dataflow: &Dataflow, metrics: &[StageMetrics], insight: &Insight) -> Vec<String> {
     let shuffled = format!("Shuffled: {}", format_bytes(metrics.iter().map(|stage| stage.bytes).sum()));
-    [lines_of(dataflow, Some(metrics), cache), vec![shuffled]].concat()
+    [lines_of(dataflow, Some(metrics), insight), vec![shuffled]].concat()
 }
 
 fn milliseconds(time: Duration) -> String {
@@ -40,14 +43,14 @@ impl Session {
         &self,
         approach: &Approach,
         checked: &Checked,
-        cache: &CacheContents,
+        insight: &Insight,
     ) -> Result<Vec<String>> {
         Ok(match approach {
             Approach::Catalog => vec!["Run in the catalog".into()],
             Approach::Routed(routed, _) => {
                 routed.0.explain(&routed.0.workers(&self.coordinator, &self.coordinator.copies.epoch()))
             }
-            Approach::Distributed(planned, _) => lines_of(&planned.dataflow, None, cache),
+            Approach::Distributed(planned, _) => lines_of(&planned.dataflow, None, insight),
             Approach::Locking(_) => vec!["Lock rows on the first copy of each shard that may have any".into()],
             Approach::Floor(analysis, reason) => Self::explain_floor(analysis, reason, checked)?,
         })
@@ -70,8 +73,8 @@ impl Session {
         analyze: bool,
         call: Call,
     ) -> Result<Vec<String>> {
-        let cache = self.coordinator.cache_for(approach.dataflow()).await;
-        let (planning, mut lines) = (self.started.elapsed(), self.explain_approach(&approach, checked, &cache)?);
+        let insight = self.coordinator.insight_into(approach.dataflow()).await;
+        let (planning, mut lines) = (self.started.elapsed(), self.explain_approach(&approach, checked, &insight)?);
         let dataflow = match &approach {
             _ if !analyze => return Ok(lines),
             Approach::Distributed(planned, _) => Some(planned.dataflow.clone()),
@@ -80,7 +83,7 @@ impl Session {
         let mut cursor = self.open(query, approach, checked, &Call { formats: Vec::new(), ..call }).await?;
         let rows = self.count_rows(&mut cursor).await?;
         match dataflow {
-            Some(dataflow) => lines = analyzed_lines(&dataflow, &cursor.metrics, &cache),
+            Some(dataflow) => lines = analyzed_lines(&dataflow, &cursor.metrics, &insight),
             None => lines.push(format!("  Actual: rows={rows}")),
         }
         Ok([lines, self.time_lines(planning)].concat())

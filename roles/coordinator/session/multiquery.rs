@@ -9,8 +9,8 @@ use shoal::sql::statement::Statement;
 use shoal::{Error, Result};
 
 use super::super::batch::Results;
-use super::super::cache::CacheContents;
 use super::super::execution::Planned;
+use super::super::insight::Insight;
 use super::Session;
 use super::analyze::{Analysis, Checked};
 use super::cursor::Cursor;
@@ -189,16 +189,16 @@ impl Session {
         let (parts, mut lines) = (self.parts_of(sql, call, analyze).await?, Vec::new());
         if let Some(batch) = self.batch_of(&parts)? {
             let (dataflow, planning) = (batch.planned.dataflow.clone(), self.started.elapsed());
-            let cache = self.coordinator.cache_for(Some(&dataflow)).await;
-            lines = lines_of(&dataflow, None, &cache);
+            let insight = self.coordinator.insight_into(Some(&dataflow)).await;
+            lines = lines_of(&dataflow, None, &insight);
             if analyze {
                 let rows = self.run_batch(sql, batch, &parts, &mut parts.iter().map(|_| None).collect_vec()).await?;
-                lines = [analyzed_lines(&dataflow, &rows.metrics, &cache), self.time_lines(planning)].concat();
+                lines = [analyzed_lines(&dataflow, &rows.metrics, &insight), self.time_lines(planning)].concat();
             }
         }
         for part in parts.iter().filter(|part| !matches!(part.approach, Approach::Distributed(..))) {
             lines.push(format!("Query {} runs apart:", part.name));
-            let own = self.explain_approach(&part.approach, &part.checked, &CacheContents::default())?;
+            let own = self.explain_approach(&part.approach, &part.checked, &Insight::default())?;
             lines.extend(own.iter().map(|line| format!("  {line}")));
         }
         Ok(lines)

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use shoal::database::postgres::cancel::{CANCEL_REQUEST, Canceller};
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::Connection;
-use shoal::database::postgres::wire::{Frames, backend};
+use shoal::database::postgres::wire::{Frames, SSL_REQUEST, backend};
 use shoal::error::state;
 use shoal::{Error, Result};
 use tokio::net::TcpStream;
@@ -17,7 +17,6 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Coordinator, Session, messages};
 
-const SSL_REQUEST: u32 = 80_877_103;
 const GSS_REQUEST: u32 = 80_877_104;
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
 const LARGEST_LOGIN_MESSAGE: usize = 10_000;
@@ -111,7 +110,7 @@ async fn log_in(coordinator: &Coordinator, client: &mut Frames, is_local: bool) 
         return Err(Error::unsupported("replication connections are not supported"));
     }
 
-    let mut catalog = Connection::open(&coordinator.engine.pool.config).await?;
+    let mut catalog = Connection::open(coordinator.engine.pool.login()?).await?;
     catalog.frames.output.put_slice(&startup);
     let mut was_challenged = false;
     loop {

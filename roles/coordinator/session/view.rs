@@ -181,7 +181,8 @@ impl Session {
             view.branches = work.branches().map(|branch| (branch.worker.name.clone(), branch.id)).collect();
             view.written = work.written.keys().copied().collect();
         }
-        let is_fixed = shared.is_some() || work.cut.is_some() || !session.is_empty() || !view.written.is_empty();
+        view.is_shared = shared.is_some() || work.cut.is_some();
+        let is_fixed = view.is_shared || !session.is_empty() || !view.written.is_empty();
         let attached = analysis.sources.relations.values().filter(|it| it.table.is_attached()).count();
         let may_renew_attached = work.cut.is_none() && attached > 0 && (shared.is_none() || attached == 1);
         self.interruptible(Execution::start(

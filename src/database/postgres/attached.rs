@@ -1,9 +1,12 @@
 //! Reads what an application's database says of its tables, with nothing installed there.
 
+use std::sync::Arc;
+
 use itertools::Itertools;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::connection::Connection;
+use super::profile::PROFILE;
 use crate::catalog::attachment::Definition;
 use crate::catalog::{Shards, Table};
 use crate::error::{Error, Result, state};
@@ -20,7 +23,7 @@ macro_rules! about_table {
 /// Gives a [`Description`], or no row.
 pub const DESCRIBE: &str = about_table!("parts", "describe");
 /// Gives the statistics of each partition.
-pub const STATISTICS: &str = about_table!("statistics");
+const STATISTICS: &str = about_table!("statistics");
 const VERIFY: &str = about_table!("parts", "verify");
 
 /// The application's functions and operators must not stand in for PostgreSQL's, nor its policies drop rows. And
@@ -34,15 +37,42 @@ const ENTER: &str = "SELECT pg_catalog.json_build_array(pg_catalog.current_setti
 pub const TOO_MANY_ROWS: &str = "Shoal: more than one row from a subquery, namely ";
 
 /// Gives the tables of a schema. A partition is read through its parent.
-pub const TABLES: &str =
-    "SELECT to_jsonb(ARRAY(SELECT relname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
+const TABLES: &str = "SELECT to_jsonb(ARRAY(SELECT relname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
     WHERE nspname = $1 AND relkind IN ('r', 'p') AND NOT relispartition))";
 
 /// The settings for these queries, under which statistics spell their values as plans do.
 pub const ENVIRONMENT: &str =
     r#"{"DateStyle": "ISO", "TimeZone": "UTC", "IntervalStyle": "postgres", "extra_float_digits": "3", "jit": "off"}"#;
 
-#[derive(Deserialize)]
+/// What the coordinator asks of a worker's database, of whatever engine. The answer is JSON.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Question {
+    Profile,
+    /// The names of a schema's tables.
+    Tables(String),
+    /// A [`Description`] of a table in a schema, or null.
+    Describe(String, String),
+    /// Those of each of an attached table's partitions.
+    Statistics(Arc<Table>),
+}
+
+impl Question {
+    /// As a query with its parameters.
+    pub fn for_postgres(self) -> (String, Vec<String>) {
+        let (sql, parameters) = match self {
+            Self::Profile => (PROFILE, Vec::new()),
+            Self::Tables(schema) => (TABLES, vec![schema]),
+            Self::Describe(schema, name) => (DESCRIBE, vec![schema, name]),
+            Self::Statistics(table) => {
+                let names = table.shards.iter().filter_map(|it| Some([&it.attachment.as_ref()?.schema, &it.relation]));
+                (STATISTICS, names.flatten().cloned().collect())
+            }
+        };
+        (sql.to_owned(), parameters)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Description {
     pub definition: Definition,
     pub is_table: bool,
@@ -55,6 +85,9 @@ pub struct Description {
     pub indexed: Vec<String>,
     /// What `shoal.import_definition` makes a shell from.
     pub blueprint: serde_json::Value,
+    /// Of the shards of one table, that with the lowest settles the columns' types.
+    #[serde(default)]
+    pub looseness: u8,
 }
 
 pub fn changed(table: &Table, difference: &str) -> Error {

@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
-use tokio_postgres::Config;
 
-use super::connection::open_socket;
+use super::login::Login;
 use crate::error::Result;
 
 pub const CANCEL_REQUEST: u32 = 80_877_102;
@@ -16,14 +15,14 @@ const REPEAT_AFTER: Duration = Duration::from_millis(100);
 /// Stops what a connection is running.
 #[derive(Clone)]
 pub struct Canceller {
-    pub(super) config: Arc<Config>,
+    pub(super) login: Arc<Login>,
     pub key: Bytes,
 }
 
 impl Canceller {
     /// Returns once the server has passed the request on, so that it cannot hit a later statement.
     pub async fn cancel(&self) -> Result<()> {
-        let mut frames = open_socket(&self.config).await?;
+        let mut frames = self.login.open_socket().await?;
         frames.output.put_u32(8 + self.key.len() as u32);
         frames.output.put_u32(CANCEL_REQUEST);
         frames.output.put_slice(&self.key);

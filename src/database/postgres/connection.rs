@@ -11,12 +11,10 @@ use bytes::{Bytes, BytesMut};
 use postgres_protocol::authentication::{md5_hash, sasl};
 use postgres_protocol::message::frontend as encode;
 use serde::de::DeserializeOwned;
-use tokio::net::{TcpStream, UnixStream};
-use tokio_postgres::Config;
-use tokio_postgres::config::Host;
 
 use super::cancel::Canceller;
 use super::charset::Charset;
+use super::login::Login;
 use super::wire::{Frame, Frames, backend, frontend};
 use crate::error::{Error, Result, state};
 use crate::types::binary::{RowDecoder, take_field};
@@ -62,25 +60,6 @@ pub struct Connection {
     pub has_own: bool,
 }
 
-pub(super) async fn open_socket(config: &Config) -> Result<Frames> {
-    let port = config.get_ports().first().copied().unwrap_or(5432);
-    let opened = async {
-        Ok::<_, std::io::Error>(match config.get_hosts().first() {
-            Some(Host::Unix(folder)) => {
-                Frames::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{port}"))).await?)
-            }
-            host => {
-                let socket =
-                    TcpStream::connect((if let Some(Host::Tcp(name)) = host { name } else { "localhost" }, port))
-                        .await?;
-                socket.set_nodelay(true)?;
-                Frames::new(socket)
-            }
-        })
-    };
-    opened.await.map_err(|error| Error::connection(format!("cannot reach PostgreSQL on port {port}: {error}")))
-}
-
 fn too_large() -> Error {
     Error::new(state::PROGRAM_LIMIT_EXCEEDED, "too many or too large parameters")
 }
@@ -99,8 +78,8 @@ pub fn fields_of(row: &Frame) -> Result<Row> {
 
 impl Connection {
     /// A connection on which nothing has been said yet.
-    pub async fn open(config: &Arc<Config>) -> Result<Self> {
-        let (frames, canceller) = (open_socket(config).await?, Canceller { config: config.clone(), key: Bytes::new() });
+    pub async fn open(login: &Arc<Login>) -> Result<Self> {
+        let (frames, canceller) = (login.open_socket().await?, Canceller { login: login.clone(), key: Bytes::new() });
         Ok(Self {
             frames,
             canceller,
@@ -115,11 +94,11 @@ impl Connection {
         })
     }
 
-    /// Logs in as the configuration's user, with these settings.
-    pub async fn connect(config: &Arc<Config>, settings: &[(&str, String)]) -> Result<Self> {
-        let mut connection = Self::open(config).await?;
-        let (user, password) = (config.get_user().unwrap_or("postgres"), config.get_password().unwrap_or_default());
-        let login = [("user", user), ("database", config.get_dbname().unwrap_or(user))];
+    /// Logs in, with these settings.
+    pub async fn connect(login: &Arc<Login>, settings: &[(&str, String)]) -> Result<Self> {
+        let mut connection = Self::open(login).await?;
+        let (user, password) = (&*login.user, login.password.as_deref().unwrap_or_default());
+        let login = [("user", user), ("database", &login.database)];
         encode::startup_message(
             login.into_iter().chain(settings.iter().map(|(name, value)| (*name, &**value))),
             &mut connection.frames.output,

@@ -1,17 +1,18 @@
 //! A join filter as a condition in a shard's statement, so that rows that cannot match stay in PostgreSQL.
 
+use std::collections::HashMap;
 use std::fmt::Write;
 
 use itertools::Itertools;
 
 use crate::catalog::Method;
-use crate::plan::{KeyFilter, Scan};
+use crate::plan::{FilterId, KeyFilter, Scan};
 use crate::types::Kind;
 use crate::types::key::bucket_of_integer;
 use crate::types::text::quote_literal;
 
 /// A filter that keeps a larger share of the column's values costs more than it saves.
-const LARGEST_USEFUL_SHARE: f64 = 0.75;
+pub const LARGEST_USEFUL_SHARE: f64 = 0.75;
 /// PostgreSQL estimates each element of an array while it plans, so only look-ups justify a long one.
 const LONGEST_ARRAY: usize = 3000;
 const LONGEST_INDEXED_ARRAY: usize = 50_000;
@@ -28,6 +29,9 @@ pub enum KeyValues {
     Integers(Vec<i64>),
     Texts(Vec<String>),
 }
+
+/// By a filter and the position of the key in it.
+pub type PublishedKeys = HashMap<(FilterId, usize), KeyValues>;
 
 impl KeyValues {
     pub fn count(&self) -> usize {

@@ -13,12 +13,14 @@ pub mod convert;
 pub mod copy_format;
 pub mod generate;
 pub mod key_filter;
+pub mod login;
 pub mod metadata;
 pub mod moments;
 pub mod pool;
 pub mod profile;
 pub mod ranks;
 pub mod stamps;
+pub mod tls;
 pub mod wire;
 
 use itertools::Itertools;

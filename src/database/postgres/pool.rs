@@ -8,9 +8,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::timeout;
-use tokio_postgres::Config;
 
 use super::connection::Connection;
+use super::login::Login;
 use super::wire::frontend;
 use crate::error::{Error, Result};
 
@@ -33,7 +33,8 @@ struct Pooled {
 }
 
 pub struct Pool {
-    pub config: Arc<Config>,
+    /// None where the database is no PostgreSQL.
+    login: Option<Arc<Login>>,
     settings: Vec<(&'static str, String)>,
     idle: Mutex<Vec<Pooled>>,
     permits: Arc<Semaphore>,
@@ -42,7 +43,15 @@ pub struct Pool {
     is_read_only: Arc<AtomicBool>,
 }
 
-struct Waiting<'a>(&'a watch::Sender<usize>);
+/// Counts someone as waiting while it lives.
+pub(crate) struct Waiting<'a>(&'a watch::Sender<usize>);
+
+impl<'a> Waiting<'a> {
+    pub fn new(count: &'a watch::Sender<usize>) -> Self {
+        count.send_modify(|count| *count += 1);
+        Self(count)
+    }
+}
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
@@ -51,7 +60,7 @@ impl Drop for Waiting<'_> {
 }
 
 impl Pool {
-    pub fn new(config: Config, size: usize, cores: usize) -> Arc<Self> {
+    pub fn new(login: Option<&Arc<Login>>, size: usize, cores: usize) -> Arc<Self> {
         let fixed = [
             ("application_name", "shoal"),
             ("client_encoding", "UTF8"),
@@ -67,22 +76,22 @@ impl Pool {
         // A worker's shards already run side by side, so PostgreSQL's parallel workers get only the cores left over.
         let parallel = ("max_parallel_workers_per_gather", (cores / 2).saturating_sub(1).to_string());
         let settings = fixed.into_iter().map(|(name, value)| (name, value.to_owned())).chain([parallel]).collect();
-        Self::with_settings(Arc::new(config), settings, Arc::default(), size)
+        Self::with_settings(login.cloned(), settings, Arc::default(), size)
     }
 
     /// Another pool of such connections, with a bound of its own.
     pub fn sibling(&self, size: usize) -> Arc<Self> {
-        Self::with_settings(self.config.clone(), self.settings.clone(), self.is_read_only.clone(), size)
+        Self::with_settings(self.login.clone(), self.settings.clone(), self.is_read_only.clone(), size)
     }
 
     fn with_settings(
-        config: Arc<Config>,
+        login: Option<Arc<Login>>,
         settings: Vec<(&'static str, String)>,
         is_read_only: Arc<AtomicBool>,
         size: usize,
     ) -> Arc<Self> {
         Arc::new(Self {
-            config,
+            login,
             settings,
             idle: Mutex::default(),
             permits: Arc::new(Semaphore::new(size)),
@@ -102,11 +111,15 @@ impl Pool {
         self.is_read_only.load(Ordering::Relaxed)
     }
 
+    pub fn login(&self) -> Result<&Arc<Login>> {
+        self.login.as_ref().ok_or_else(|| Error::unsupported("this worker's database is not PostgreSQL"))
+    }
+
     /// A connection outside the pool and its bound.
     pub async fn connect(&self) -> Result<Connection> {
         let settings =
             [&self.settings[..], &[("default_transaction_read_only", self.is_read_only().to_string())]].concat();
-        let connecting = timeout(CONNECT_TIMEOUT, Connection::connect(&self.config, &settings));
+        let connecting = timeout(CONNECT_TIMEOUT, Connection::connect(self.login()?, &settings));
         connecting.await.map_err(|_| Error::connection("PostgreSQL does not answer"))?
     }
 
@@ -130,8 +143,7 @@ impl Pool {
         let permit = match self.permits.clone().try_acquire_owned() {
             Ok(permit) => permit,
             Err(_) => {
-                self.waiting.send_modify(|count| *count += 1);
-                let _waiting = Waiting(&self.waiting);
+                let _waiting = Waiting::new(&self.waiting);
                 self.permits.clone().acquire_owned().await.map_err(Error::internal)?
             }
         };

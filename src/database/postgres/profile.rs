@@ -31,7 +31,7 @@ pub struct Origin {
 }
 
 /// The first two are each a provider's letter and a locale's name.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Locale {
     order: String,
     classes: String,
@@ -74,6 +74,7 @@ impl Locale {
             order: fit(&self.order, &catalog.order, 1),
             classes: fit(&self.classes, &catalog.classes, 2),
             is_foreign: true,
+            ..LocaleFit::default()
         })
     }
 }

@@ -10,6 +10,7 @@ use crate::error::{Error, Result, state};
 /// PostgreSQL's own limit.
 const LARGEST_FRAME: usize = 0x3fff_ffff;
 const READ_SIZE: usize = 64 << 10;
+pub const SSL_REQUEST: u32 = 80_877_103;
 
 /// The tags of the messages that a server sends.
 pub mod backend {
@@ -106,6 +107,9 @@ pub struct Frames {
     input: BytesMut,
     pub output: BytesMut,
     pub largest: usize,
+    pub is_encrypted: bool,
+    /// TLS may hold back what has been written.
+    is_unflushed: bool,
 }
 
 fn lost(cause: impl std::fmt::Display) -> Error {
@@ -114,7 +118,20 @@ fn lost(cause: impl std::fmt::Display) -> Error {
 
 impl Frames {
     pub fn new(socket: impl Socket + 'static) -> Self {
-        Self { socket: Box::new(socket), input: BytesMut::new(), output: BytesMut::new(), largest: LARGEST_FRAME }
+        let (input, output, is_encrypted, is_unflushed) = Default::default();
+        Self { socket: Box::new(socket), input, output, largest: LARGEST_FRAME, is_encrypted, is_unflushed }
+    }
+
+    pub fn encrypted(socket: impl Socket + 'static) -> Self {
+        Self { is_encrypted: true, ..Self::new(socket) }
+    }
+
+    /// For a handshake. Bytes that came before it could have been slipped in by anyone.
+    pub fn take_socket(&mut self) -> Result<Box<dyn Socket>> {
+        if !self.input.is_empty() {
+            return Err(Error::protocol("received unencrypted data after SSL request"));
+        }
+        Ok(std::mem::replace(&mut self.socket, Box::new(tokio::io::empty())))
     }
 
     pub fn lift_limit(&mut self) {
@@ -128,11 +145,19 @@ impl Frames {
     }
 
     pub async fn flush(&mut self) -> Result<()> {
-        self.socket.write_all_buf(&mut self.output).await.map_err(lost)
+        self.is_unflushed = self.is_encrypted;
+        self.socket.write_all_buf(&mut self.output).await.map_err(lost)?;
+        self.socket.flush().await.map_err(lost)?;
+        self.is_unflushed = false;
+        Ok(())
     }
 
     /// Reads what has arrived.
     pub async fn fill(&mut self) -> Result<()> {
+        if self.is_unflushed {
+            self.socket.flush().await.map_err(lost)?;
+            self.is_unflushed = false;
+        }
         self.input.reserve(if self.input.capacity() - self.input.len() < READ_SIZE / 4 { READ_SIZE } else { 0 });
         match self.socket.read_buf(&mut self.input).await.map_err(lost)? {
             0 => Err(lost("it was closed")),

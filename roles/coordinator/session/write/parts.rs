@@ -122,8 +122,8 @@ impl Session {
     pub(super) async fn explain_part(&mut self, writing: &Writing<'_>, sql: &str) -> Result<Vec<String>> {
         let (analysis, checked) = self.part(&writing.whole(), sql).await?;
         let approach = self.approach_to(analysis.into(), &checked, &[BINARY]).await?;
-        let cache = self.coordinator.cache_for(approach.dataflow()).await;
-        Ok(self.explain_approach(&approach, &checked, &cache)?.into_iter().map(|line| format!("  {line}")).collect())
+        let insight = self.coordinator.insight_into(approach.dataflow()).await;
+        Ok(self.explain_approach(&approach, &checked, &insight)?.into_iter().map(|line| format!("  {line}")).collect())
     }
 
     /// The definitions of columns for a result's values, from this one on, each named by `prefix` and a count from 0.
