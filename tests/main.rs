@@ -21,6 +21,7 @@ mod placement;
 mod recovery;
 mod resources;
 mod scripts;
+mod security;
 mod sharing;
 mod skew;
 mod tpch;

@@ -5,6 +5,7 @@
 pub mod attachment;
 pub mod cells;
 pub mod dictionary;
+pub mod policy;
 pub mod scheme;
 pub mod statistics;
 
@@ -17,6 +18,7 @@ use crate::error::Error;
 use crate::types::Type;
 use crate::types::text::quote_identifier;
 use attachment::Attachment;
+use policy::Policy;
 use scheme::{KeyOrder, Lists, Ranges, Scheme};
 use statistics::TableStatistics;
 
@@ -154,8 +156,8 @@ impl Table {
 pub struct View {
     /// The normalized query.
     pub definition: String,
-    /// Whether the query runs with the privileges of another role than the reader's.
-    pub runs_as_owner: bool,
+    /// The role with whose privileges the query runs, unless that is the client's.
+    pub owner: Option<String>,
     pub security_barrier: bool,
 }
 
@@ -167,6 +169,10 @@ pub struct Relation {
     /// Whether it is a distributed table, or a view that reads one.
     pub reads_shards: bool,
     pub row_security: bool,
+    /// Of a distributed table, by the roles to which they apply.
+    pub policies: BTreeMap<String, Policy>,
+    /// Whether the client may read all its columns.
+    pub is_readable: bool,
 }
 
 /// A function in SQL, which can be replaced by its body.
@@ -183,4 +189,6 @@ pub struct Sources {
     /// By their names as normalized SQL spells them.
     pub relations: BTreeMap<String, Relation>,
     pub functions: BTreeMap<u32, FunctionBody>,
+    /// The tables whose rows are changed or locked: each with its alias, and the condition in place of its policy's.
+    pub changed: Vec<(u32, String, String)>,
 }

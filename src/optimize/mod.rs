@@ -1,5 +1,6 @@
 //! Rewrites that keep a query's answer and know nothing of nodes, the estimates that order joins, and their monitor.
 
+mod barriers;
 pub mod constants;
 mod decorrelate;
 mod domain;
@@ -40,6 +41,10 @@ pub fn optimize(query: &mut Query) -> Result<()> {
     shared::inline_shared(query);
     // Lifting a projection can bring a condition next to the tables that it is about.
     rewrite(query, |plan| push_filters(lift_projections(push_filters(plan))));
+    if barriers::lower(query) {
+        shared::inline_shared(query);
+        rewrite(query, |plan| push_filters(lift_projections(push_filters(plan))));
+    }
     prune::prune_query(query);
     shared::inline_shared(query);
     Ok(())

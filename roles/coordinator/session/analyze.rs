@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures::FutureExt;
 use itertools::Itertools;
@@ -10,6 +11,7 @@ use lru::LruCache;
 use serde::Deserialize;
 use serde_json::Value;
 use shoal::catalog::dictionary::Dictionary;
+use shoal::catalog::policy::Policy;
 use shoal::catalog::{FunctionBody, Relation, Sources};
 use shoal::database::postgres::connection::Parameter;
 use shoal::database::postgres::metadata::DescribedRelation;
@@ -23,7 +25,7 @@ use shoal::{Error, Result};
 
 use super::super::definitions::{Definitions, Details};
 use super::Session;
-use super::context::Context;
+use super::context::{Context, TRUSTED_FOR};
 use super::messages::{self, Description};
 
 const CACHED_ANALYSES: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
@@ -79,7 +81,8 @@ impl Analysis {
     }
 }
 
-pub struct AnalysisCache(LruCache<String, Arc<Analysis>>);
+/// Each with the time when the privileges for it were last checked.
+pub struct AnalysisCache(LruCache<String, (Arc<Analysis>, Instant)>);
 
 impl Default for AnalysisCache {
     fn default() -> Self {
@@ -203,8 +206,16 @@ impl Session {
         let (definitions, context) = (self.definitions().await?, &checked.context);
         let types = checked.parameters.iter().map(|(oid, _)| *oid).collect_vec();
         let key = format!("{sql}\0{types:?}\0{}\0{}\0{}", context.role, context.parsing, context.environment());
-        let analysis = match self.analyses.0.get(&key).filter(|known| Arc::ptr_eq(&known.definitions, &definitions)) {
-            Some(known) if !context.keeps_snapshot() => known.clone(),
+        let analysis = match self.analyses.0.get_mut(&key).filter(|(it, _)| Arc::ptr_eq(&it.definitions, &definitions))
+        {
+            Some((known, since)) if !context.keeps_snapshot() => {
+                let known = known.clone();
+                if since.elapsed() >= TRUSTED_FOR {
+                    self.check_analyzed(&known, checked, writes).await?;
+                    self.analyses.0.put(key, (known.clone(), Instant::now()));
+                }
+                known
+            }
             _ => {
                 let tokens = lex(sql, self.standard_strings);
                 check_complexity(&tokens)?;
@@ -227,11 +238,15 @@ impl Session {
                     is_reusable: !inlines && !tokens.iter().any(is_moving),
                 };
                 self.find_sources(&mut analysis, context).await?;
+                self.check_analyzed(&analysis, checked, writes).await?;
+                // Which policies apply depends on roles, whose changes no trigger reports.
+                analysis.is_reusable &=
+                    !analysis.sources.relations.values().any(|it| it.row_security && it.reads_shards);
                 let analysis = Arc::new(analysis);
                 // A temporary table can vanish without a word.
                 let is_lasting = analysis.sources.relations.keys().all(|name| name.contains('.'));
                 if is_lasting && analysis.is_reusable && !context.keeps_snapshot() && sql.len() <= LONGEST_CACHED_TEXT {
-                    self.analyses.0.put(key, analysis.clone());
+                    self.analyses.0.put(key, (analysis.clone(), Instant::now()));
                 }
                 analysis
             }
@@ -241,24 +256,8 @@ impl Session {
         if !relations().any(|relation| relation.reads_shards || is_output(relation)) {
             return Ok(None);
         }
-        if relations().any(|it| it.row_security)
-            && relations().any(|it| it.reads_shards && it.view.as_ref().is_some_and(|view| view.runs_as_owner))
-        {
-            return Err(Error::unsupported(
-                "row-level security is not supported beside another role's view of a distributed table",
-            ));
-        }
         self.transaction.work.read.extend(analysis.storages());
-        // The check saw nothing of what functions read, and their bodies are about to be inlined.
-        for body in analysis.sources.functions.values() {
-            let tokens = lex(&body.definition, true);
-            let named = qualified_names(&body.definition, &tokens)
-                .map(|(_, name)| name)
-                .filter(|name| analysis.sources.relations.contains_key(*name));
-            for name in named.unique().collect_vec() {
-                self.check(&format!("TABLE {name}"), &[], false).await?;
-            }
-        }
+        self.check_function_bodies(&analysis).await?;
         Ok(Some(analysis))
     }
 
@@ -320,10 +319,13 @@ impl Session {
                     described.view.take().map(Arc::new),
                 );
                 unread.extend(view.iter().filter(|_| reads_shards).flat_map(|view| [&view.definition, "\n"]));
-                sources.relations.insert(
+                let DescribedRelation { row_security, policies, is_readable, .. } = described;
+                unread.extend(policies.values().flat_map(Policy::conditions).flat_map(|condition| [condition, "\n"]));
+                let (name, relation) = (
                     table.sql_name.clone(),
-                    Relation { table, view, reads_shards, row_security: described.row_security },
+                    Relation { table, view, reads_shards, row_security, policies, is_readable },
                 );
+                sources.relations.insert(name, relation);
             }
             let routines =
                 qualified_names(&text, &tokens).flat_map(|(_, name)| details.dictionary.functions_named(name));

@@ -15,12 +15,13 @@ use shoal::types::text::TextStyle;
 use super::Session;
 
 /// Without a statement of the session's own, only a reload of the server's configuration changes a setting.
-const TRUSTED_FOR: Duration = Duration::from_secs(1);
+pub const TRUSTED_FOR: Duration = Duration::from_secs(1);
 
 /// What `shoal.context` gives.
 #[derive(Deserialize)]
 pub struct Context {
     pub role: String,
+    pub is_superuser: bool,
     isolation: String,
     encoding: String,
     pub is_read_only: bool,
@@ -82,7 +83,8 @@ impl Session {
         let names = format!("{{{}}}", DEFAULTS.iter().map(|(name, _)| name).join(","));
         let switch = Parameter::text(if inspecting { "query" } else { "off" });
         self.catalog.queue(
-            "SELECT shoal.context($1), pg_catalog.set_config('shoal.inspecting', $2, true)",
+            "SELECT shoal.context($1, pg_catalog.current_setting('search_path'), pg_catalog.current_schemas(false)),
+               pg_catalog.set_config('shoal.inspecting', $2, true)",
             &[Parameter::text(names), switch],
         )
     }

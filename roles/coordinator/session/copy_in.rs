@@ -120,9 +120,16 @@ impl Session {
         } else {
             format!("({})", columns.iter().map(|it| quote_identifier(it)).join(", "))
         };
+        let relation: DescribedRelation = self.catalog.json("SELECT shoal.describe($1)", &[&oid.to_string()]).await?;
+        let name = self.ready_table(&relation).await?.sql_name;
         // On the shell, this checks the columns and the privileges, and takes the lock.
         match copy.inbound {
             true => self.catalog.copy_in(&format!("COPY {name} {list} FROM STDIN"), &[]).await?,
+            // Under a policy it would become a query, as it does below.
+            false if relation.row_security && !columns.is_empty() => {
+                self.check(&format!("SELECT {} FROM {name}", &list[1..list.len() - 1]), &[], false).await.map(drop)?
+            }
+            false if relation.row_security => {}
             false => _ = self.catalog.run(&format!("COPY {name} {list} TO STDOUT"), &[]).await?,
         }
         let relation: DescribedRelation = self.catalog.json("SELECT shoal.describe($1)", &[&oid.to_string()]).await?;

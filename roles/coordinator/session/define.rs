@@ -2,6 +2,7 @@
 
 use itertools::Itertools;
 use serde::Deserialize;
+use shoal::catalog::policy::CLIENT;
 use shoal::catalog::{Shards, Table, TableColumn, shard_schema};
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::convert::bytes_of;
@@ -110,6 +111,9 @@ impl Session {
             .await?;
         }
         if !alteration.to_fill.is_empty() {
+            if relation.policies.contains_key(CLIENT) {
+                return Err(Error::unsupported("a new column cannot be filled in rows that row-level security hides"));
+            }
             let set = alteration.to_fill.iter().map(|column| format!("{column} = DEFAULT")).join(", ");
             Box::pin(self.write(&format!("UPDATE {} SET {set}", table.sql_name), &Call::default(), Purpose::Inner))
                 .await?;

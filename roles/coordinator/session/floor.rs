@@ -74,6 +74,9 @@ impl Session {
                 (parameter.format, parameter.value) = (TEXT, text.clone().map(Into::into));
             }
         }
+        if !more.is_empty() && !checked.context.is_superuser {
+            self.hide_parameters().await?;
+        }
         parameters.extend(more);
         self.forget_context();
         self.catalog.speak(&Charset::Utf8).await?;
@@ -93,6 +96,9 @@ impl Session {
         let (rewrite, rewritten) = rewrite(analysis, reason, checked)?;
         let mut record =
             self.coordinator.history.begin(call.written.as_deref().unwrap_or(sql), &checked.context.role, self.started);
+        // The rewritten statement applies the policies, each for its own role.
+        let mut unrestricted = analysis.clone();
+        unrestricted.sources.relations.values_mut().for_each(|relation| relation.policies.clear());
         let run = async {
             let (mut gathered, mut cut) = (Vec::new(), None);
             let mut room = checked.context.settings()?.gather_limit_mb << 20;
@@ -100,7 +106,7 @@ impl Session {
                 let rows = self
                     .gather(
                         &rewrite.query_of(table),
-                        analysis,
+                        &unrestricted,
                         checked,
                         &mut cut,
                         (&table.name, &mut room),

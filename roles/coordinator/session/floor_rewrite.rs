@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use itertools::Itertools;
+use shoal::catalog::policy::CLIENT;
 use shoal::catalog::{Table, TableColumn};
 use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, nesting, split_at_commas};
 use shoal::sql::parse::qualified_names;
@@ -76,11 +77,12 @@ impl Rewrite {
     /// With the statement's new text. The arrays follow its own parameters.
     pub fn of(analysis: &Analysis, parameters: usize) -> Result<(Self, String)> {
         let mut rewrite = Self { first: parameters + 1, ..Self::default() };
-        let sql = rewrite.text(&analysis.normalized, analysis)?;
+        let sql = rewrite.text(&analysis.normalized, analysis, None)?;
         Ok((rewrite, sql))
     }
 
-    fn text(&mut self, sql: &str, analysis: &Analysis) -> Result<String> {
+    /// `role` is that of the view or policy that the text belongs to, if any.
+    fn text(&mut self, sql: &str, analysis: &Analysis, role: Option<&str>) -> Result<String> {
         let (tokens, mut edits) = (lex(sql, true), Vec::new());
         self.names.extend(tokens.iter().filter(|token| token.name().is_some()).map(|token| token.text.to_owned()));
         self.needs_all_columns |= tokens.windows(2).any(|pair| pair[0].is(".") && pair[1].is("*"));
@@ -109,10 +111,24 @@ impl Rewrite {
             self.needs_all_columns |= renames_columns;
             let rows = match &relation.view {
                 Some(view) if view.security_barrier => {
-                    format!("(SELECT * FROM ({}) barrier OFFSET 0)", self.text(&view.definition, analysis)?)
+                    format!(
+                        "(SELECT * FROM ({}) barrier OFFSET 0)",
+                        self.text(&view.definition, analysis, Some(view.role()))?
+                    )
                 }
-                Some(view) => format!("({})", self.text(&view.definition, analysis)?),
-                None => format!("pg_catalog.unnest(${}::{name}[])", self.parameter_of(&relation.table)),
+                Some(view) => format!("({})", self.text(&view.definition, analysis, Some(view.role()))?),
+                None => {
+                    let rows = format!("pg_catalog.unnest(${}::{name}[])", self.parameter_of(&relation.table));
+                    let (own, role) =
+                        (role.is_none().then_some(alias.unwrap_or(own_name).text), role.unwrap_or(CLIENT));
+                    match analysis.sources.row_condition(relation, role, own) {
+                        Some(condition) => {
+                            let condition = self.text(condition, analysis, Some(role))?;
+                            format!("(SELECT * FROM {rows} {} WHERE {condition} OFFSET 0)", own_name.text)
+                        }
+                        None => rows,
+                    }
+                }
             };
             let named = if alias.is_some() { rows } else { format!("{rows} {}", own_name.text) };
             edits.push((tokens[start].start..own_name.end(), named));

@@ -27,6 +27,7 @@ mod load_partitions;
 mod lossy_text;
 mod messages;
 mod multiquery;
+mod privileges;
 mod query;
 mod raw_map;
 mod rebalance;

@@ -160,7 +160,10 @@ impl Session {
         let relations = || analysis.sources.relations.values();
         let is_known =
             self.shortcuts.guards.peek(sql).is_some_and(|it| Arc::ptr_eq(&it.description, &checked.description));
-        if is_known || !analysis.sources.functions.is_empty() || relations().any(|it| it.table.shards.is_none()) {
+        if is_known
+            || !analysis.sources.functions.is_empty()
+            || relations().any(|it| it.table.shards.is_none() || it.row_security)
+        {
             return;
         }
         let tables = relations().enumerate().map(|(at, it)| format!("{} t{at}", it.table.sql_name)).join(", ");

@@ -1,11 +1,13 @@
 //! Reads the catalog's description of its objects into the model.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::Deserialize;
 
 use super::connection::Connection;
 use crate::catalog::dictionary::{Dictionary, Routine, TypeEntry};
+use crate::catalog::policy::Policy;
 use crate::catalog::statistics::TableStatistics;
 use crate::catalog::{Method, Shards, Table, TableColumn, View};
 use crate::error::{Error, Result};
@@ -183,6 +185,8 @@ pub struct DescribedRelation {
     statistics: Option<TableStatistics>,
     pub view: Option<View>,
     pub row_security: bool,
+    pub policies: BTreeMap<String, Policy>,
+    pub is_readable: bool,
 }
 
 impl DescribedRelation {

@@ -62,6 +62,7 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         NODE,
         include_str!("sql/bounds.sql"),
         include_str!("sql/catalog.sql"),
+        include_str!("sql/policies.sql"),
         include_str!("sql/dictionary.sql"),
         include_str!("sql/analysis.sql"),
         include_str!("sql/shells.sql"),

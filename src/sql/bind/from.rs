@@ -146,9 +146,12 @@ impl Binder<'_> {
                 let calls = array_exprs.iter().map(|array| ("unnest".to_owned(), vec![argument(array)])).collect();
                 (self.functions(calls, *with_ordinality, alias.as_ref())?, alias)
             }
-            Table { name, alias, sample: None, inheritance, .. } => (self.table(name, inheritance.is_some())?, alias),
+            Table { name, alias, sample: None, inheritance, .. } => {
+                (self.table(name, alias.as_ref(), inheritance.is_some())?, alias)
+            }
             Table { name, alias, sample: Some(sample), inheritance, .. } => {
-                let (relation, chosen) = (self.table(name, inheritance.is_some())?, self.sample_condition(sample)?);
+                let (relation, chosen) =
+                    (self.table(name, alias.as_ref(), inheritance.is_some())?, self.sample_condition(sample)?);
                 (Relation { plan: relation.plan.filter(vec![chosen]), ..relation }, alias)
             }
             Derived { subquery, alias, .. } => (Relation::named(self.query(subquery)?, ""), alias),
@@ -199,7 +202,7 @@ impl Binder<'_> {
         Relation { plan: relation.plan.extend(vec![(marker, Expr::boolean(true))]), ..relation }
     }
 
-    fn table(&mut self, name: &ast::ObjectName, only: bool) -> Result<Relation> {
+    fn table(&mut self, name: &ast::ObjectName, alias: Option<&ast::TableAlias>, only: bool) -> Result<Relation> {
         let last = name.0.last().and_then(|part| part.as_ident()).map_or("", |ident| &ident.value);
         let name = spelled(name);
         if let Some(cte) = self.cte(&name) {
@@ -210,6 +213,13 @@ impl Binder<'_> {
         };
         if let Some(view) = relation.view.as_ref().filter(|_| relation.reads_shards) {
             return Ok(Relation::named(self.view(view, &relation.table)?, last));
+        }
+        let own_name = alias.map_or(last, |alias| &alias.name.value);
+        if !std::mem::take(&mut self.is_under_policy)
+            && let Some(condition) =
+                self.sources.row_condition(relation, &self.role, Some(own_name).filter(|_| self.inlining == 0))
+        {
+            return Ok(Relation::named(self.permitted_rows(&relation.table, condition)?, last));
         }
         if only && !relation.reads_shards {
             return unsupported("ONLY");

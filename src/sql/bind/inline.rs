@@ -1,9 +1,12 @@
-//! Views and SQL functions, which are replaced by their bodies so that filters pass through them.
+//! Views, policies and SQL functions, which are replaced by their bodies so that filters pass through them.
+
+use itertools::Itertools;
 
 use super::call::ResolvedCall;
 use super::scope::{Environment, ScopeColumn};
 use super::{Binder, Bound, unsupported};
 use crate::catalog::dictionary::RoutineKind;
+use crate::catalog::policy::CLIENT;
 use crate::catalog::{Table, View};
 use crate::error::Result;
 use crate::plan::*;
@@ -26,8 +29,29 @@ impl Binder<'_> {
         bound
     }
 
+    fn body_as(&mut self, role: &str, definition: &str, environment: Environment) -> Result<Bound> {
+        let outer = std::mem::replace(&mut self.role, role.to_owned());
+        let bound = self.body(definition, environment);
+        self.role = outer;
+        bound
+    }
+
+    /// The rows of a table that pass its policy, behind a fence.
+    pub(super) fn permitted_rows(&mut self, table: &Table, condition: &str) -> Result<Bound> {
+        let columns = table.columns.iter().map(|column| &column.sql_name).join(", ");
+        self.is_under_policy = true;
+        let rows =
+            self.body(&format!("SELECT {columns} FROM {} WHERE {condition}", table.sql_name), Environment::default());
+        let mut rows = rows?;
+        rows.columns
+            .iter_mut()
+            .zip(&table.columns)
+            .for_each(|(own, column)| own.name = column.sql_name.as_str().into());
+        Ok(self.share(rows, true))
+    }
+
     pub(super) fn view(&mut self, view: &View, table: &Table) -> Result<Bound> {
-        let mut bound = self.body(&view.definition, Environment::default())?;
+        let mut bound = self.body_as(view.role(), &view.definition, Environment::default())?;
         for (column, declared) in bound.columns.iter_mut().zip(&table.columns) {
             column.name = declared.sql_name.as_str().into();
         }
@@ -45,7 +69,7 @@ impl Binder<'_> {
             body.parameters.iter().zip(&call.args).map(|(name, value)| ScopeColumn::new(function, name, value.clone()));
         let environment =
             Environment { scopes: vec![named.collect()], ctes: Vec::new(), parameters: call.args.clone() };
-        self.body(&body.definition, environment).map(Some)
+        self.body_as(CLIENT, &body.definition, environment).map(Some)
     }
 
     /// What a strict function needs of its arguments in order to run.

@@ -19,6 +19,7 @@ use sqlparser::ast;
 use super::parse::parse_normalized;
 use crate::catalog::Sources;
 use crate::catalog::dictionary::Dictionary;
+use crate::catalog::policy::CLIENT;
 use crate::error::{Error, Result};
 use crate::plan::*;
 use crate::types::{Kind, Type};
@@ -65,6 +66,10 @@ struct Binder<'a> {
     reads_whole_rows: bool,
     /// How many views and functions enclose the present query.
     inlining: usize,
+    /// Whose policies apply.
+    role: String,
+    /// The next table is read for its policy, and so without it.
+    is_under_policy: bool,
     /// Operators bound so far, since views and CTEs can multiply a short statement.
     size: usize,
 }
@@ -110,6 +115,8 @@ pub fn bind(sql: &str, parameters: Vec<Expr>, dictionary: &Dictionary, sources: 
         enclosing: Vec::new(),
         reads_whole_rows: false,
         inlining: 0,
+        role: CLIENT.into(),
+        is_under_policy: false,
         size: 0,
     };
     let Bound { mut plan, columns, order } = binder.text(sql)?;

@@ -157,8 +157,13 @@ impl Writing<'_> {
         // A modifier may change the value, and with it the shard.
         let has_key =
             self.table.key().map(|at| &self.table.columns[at]).is_none_or(|key| is_listed(key) && key.modifier < 0);
-        (fits && needs_nothing && has_key && !self.has_tail() && !self.text.overriding.contains("USER"))
-            .then_some(listed)
+        (fits
+            && needs_nothing
+            && has_key
+            && !self.is_restricted()
+            && !self.has_tail()
+            && !self.text.overriding.contains("USER"))
+        .then_some(listed)
     }
 }
 
@@ -236,6 +241,7 @@ impl Session {
         if writing.values.is_none()
             && !source.starts_with(['V', 'D'])
             && !writing.has_tail()
+            && !writing.is_restricted()
             && !text.overriding.contains("USER")
         {
             let staging = self
@@ -292,6 +298,9 @@ impl Session {
         if conflict.assignments.is_empty() {
             return Ok(format!("ON CONFLICT {} DO NOTHING", conflict.arbiter));
         }
+        if writing.is_restricted() {
+            return Err(writing.refusal("ON CONFLICT DO UPDATE under row-level security"));
+        }
         let (table, alias) = (writing.text.table, writing.text.alias);
         let tables = format!("{table} {alias}, {table} excluded");
         match self.shard_clauses(writing, &conflict.assignments, conflict.condition, &tables).await {
@@ -311,6 +320,7 @@ impl Session {
         outcome: &mut Outcome,
     ) -> Result<()> {
         let (table, shards, columns) = (&writing.table, shards_of(&writing.table)?, writing.stored_columns());
+        self.check_new_rows(writing, rows).await?;
         let first = usize::from(rand::random::<u16>());
         let homes = self.shards_of_rows(table, rows).await?;
         let mut by_shard = BTreeMap::<_, Vec<_>>::new();

@@ -83,6 +83,7 @@ impl Session {
         let tables: Vec<_> = locking.marks.iter().map(|mark| table(mark.table)).try_collect()?;
         tables.iter().try_for_each(|table| shards_of(table)?.check_writable())?;
         self.check_strings(analysis)?;
+        let analysis = &analysis.locking(locking.marks.iter().filter_map(|mark| Some((mark.table?, mark.alias))));
         let whole = Whole { sql: call.written.as_deref().unwrap_or(sql), analysis, checked, call };
         match self.lock_on_one_shard(&whole, &locking).await {
             Ok(Some(rows)) => Ok(rows),

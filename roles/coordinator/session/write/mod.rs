@@ -8,6 +8,7 @@ mod create_as;
 mod insert;
 mod locking;
 mod parts;
+mod policies;
 mod pushed;
 mod searched;
 mod with;
@@ -141,7 +142,9 @@ impl Session {
             return self.write_on_floor(sql, &analysis, &checked, call, purpose).await;
         };
         target.table.shards.iter().try_for_each(|shards| shards.check_writable())?;
-        let (values, analysis, checked) = (values.map(|(rows, _)| rows), &*analysis, &checked);
+        let restricted = analysis.changing(&text, &target);
+        let (values, analysis, checked) =
+            (values.map(|(rows, _)| rows), restricted.as_ref().unwrap_or(&analysis), &checked);
         let writing = Writing {
             sql: call.written.as_deref().unwrap_or(sql),
             text,
@@ -207,6 +210,7 @@ impl Session {
         if outcome.is_ok() {
             outcome = self.check_ties(&writing.table, Cause::of(&writing.text)).await.and(outcome);
         }
+        let outcome = outcome.map_err(|error| writing.without_hidden_values(error));
         record.add(outcome.as_ref().map_or(0, |it| it.count), &[]);
         record.end(outcome.as_ref().err());
         let Outcome { count, returned } = outcome?;

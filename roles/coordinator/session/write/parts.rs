@@ -86,7 +86,7 @@ impl Session {
     }
 
     /// Parts of a normalized text run in the client's session, which has to read their strings as they are meant.
-    pub(super) fn check_strings(&self, analysis: &Analysis) -> Result<()> {
+    pub(in super::super) fn check_strings(&self, analysis: &Analysis) -> Result<()> {
         match self.standard_strings || !analysis.normalized.contains('\\') {
             true => Ok(()),
             false => Err(Error::unsupported("a backslash in this statement needs standard_conforming_strings = on")),

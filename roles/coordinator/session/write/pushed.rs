@@ -112,7 +112,7 @@ impl Session {
     pub(super) async fn pushed(&mut self, writing: &Writing<'_>) -> Result<Option<Pushed>> {
         let text = &writing.text;
         let is_alone = text.with.is_empty() && text.others.is_empty() && !writing.reads_shards(text.returning);
-        if !is_alone {
+        if !is_alone || writing.is_restricted() {
             return Ok(None);
         }
         let table = format!("{} {}", text.table, text.alias);

@@ -135,6 +135,7 @@ impl Session {
     }
 
     pub(super) async fn run_searched(&mut self, writing: &Writing<'_>) -> Result<Outcome> {
+        writing.check_may_search()?;
         let (halves, mut outcome) = (Halves::of(writing), Outcome::default());
         let locked = self.search(writing, &halves).await?;
         for chunk in locked.chunks(ROWS_PER_CHUNK).chain(locked.is_empty().then_some(&[][..])) {
@@ -247,6 +248,7 @@ impl Session {
                 texts.extend(texts_of(batch.column(column + 1)).flatten());
             }
         }
+        self.check_new_rows(writing, &news.iter().map(String::as_str).collect_vec()).await?;
         let mut targets = None;
         if writing.text.assignments.iter().any(|it| writing.assigns_key(it)) {
             targets = self.shards_of_rows(table, &news.iter().map(String::as_str).collect_vec()).await?;

@@ -1,12 +1,16 @@
 -- Has PostgreSQL do the analysis of a query. All of it runs with the rights of the client's role.
 
 -- The settings that a query's meaning depends on. Those under 'environment' reach every worker.
-CREATE OR REPLACE FUNCTION shoal.context(own_settings text[]) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$ BEGIN
+-- Nothing on the client's search path has a say in it.
+DROP FUNCTION IF EXISTS shoal.context(text[]);
+CREATE OR REPLACE FUNCTION shoal.context(own_settings text[], path text, schemas name[]) RETURNS jsonb
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   RETURN jsonb_build_object('role', current_user, 'isolation', current_setting('transaction_isolation'),
+    'is_superuser', (SELECT rolsuper FROM pg_roles WHERE rolname = current_user),
     'encoding', current_setting('client_encoding'), 'is_read_only', current_setting('transaction_read_only')::boolean,
     'timeout_ms', (extract(epoch FROM current_setting('statement_timeout')::interval) * 1000)::bigint,
     'parsing', current_setting('standard_conforming_strings') || current_setting('transform_null_equals')
-      || current_setting('search_path'),
+      || path,
     'settings', ARRAY(SELECT coalesce(current_setting(name, true), '') FROM unnest(own_settings) name),
     'environment', (SELECT jsonb_object_agg(name, current_setting(name))
       FROM unnest(ARRAY['TimeZone', 'DateStyle', 'IntervalStyle',
@@ -14,7 +18,7 @@ CREATE OR REPLACE FUNCTION shoal.context(own_settings text[]) RETURNS jsonb LANG
           'xmlbinary', 'xmloption',
         'timezone_abbreviations', 'array_nulls', 'lock_timeout', 'quote_all_identifiers']) name)
       || jsonb_build_object('search_path', array_to_string(ARRAY(
-        SELECT quote_ident(name) FROM unnest('pg_catalog'::name || current_schemas(false)) name
+        SELECT quote_ident(name) FROM unnest('pg_catalog'::name || schemas) name
           WHERE name !~ '^pg_temp'), ', ')));
 END $$;
 
@@ -55,15 +59,17 @@ END $$;
 CREATE OR REPLACE FUNCTION shoal.normalize(name name, parameters text, result text, body text) RETURNS jsonb
 LANGUAGE plpgsql
 SET client_min_messages = error AS $$
-DECLARE normalized text;
+DECLARE normalized pg_catalog.text;
 BEGIN
-  EXECUTE format(E'CREATE FUNCTION pg_temp.%I(%s) RETURNS %s BEGIN ATOMIC %s\n; END', name, parameters, result, body);
-  normalized := shoal.body_of((SELECT max(oid) FROM pg_catalog.pg_proc
-    WHERE proname = name AND pronamespace = pg_catalog.pg_my_temp_schema()));
+  -- The statement needs the client's search path, so all else has to do without.
+  EXECUTE pg_catalog.format(E'CREATE FUNCTION pg_temp.%I(%s) RETURNS %s BEGIN ATOMIC %s\n; END', name, parameters,
+    result, body);
+  normalized := shoal.body_of((SELECT pg_catalog.max(oid) FROM pg_catalog.pg_proc
+    WHERE proname OPERATOR(pg_catalog.=) name AND pronamespace OPERATOR(pg_catalog.=) pg_catalog.pg_my_temp_schema()));
   RAISE SQLSTATE 'SH000';
 EXCEPTION
-  WHEN SQLSTATE 'SH000' THEN RETURN jsonb_build_object('Ok', normalized);
-  WHEN OTHERS THEN RETURN jsonb_build_object('Err', ARRAY[SQLSTATE, SQLERRM]);
+  WHEN SQLSTATE 'SH000' THEN RETURN pg_catalog.jsonb_build_object('Ok', normalized);
+  WHEN OTHERS THEN RETURN pg_catalog.jsonb_build_object('Err', ARRAY[SQLSTATE, SQLERRM]);
 END $$;
 
 -- The same for a session that may not write. It goes through a function that the role owns, from inside
@@ -71,14 +77,14 @@ END $$;
 -- session in turn, which PostgreSQL cannot see.
 CREATE OR REPLACE FUNCTION shoal.normalize_as(name name, parameters text, result text, body text, role name)
 RETURNS jsonb LANGUAGE plpgsql SET lock_timeout = '10s' AS $$
-DECLARE outcome jsonb;
+DECLARE outcome pg_catalog.jsonb;
 BEGIN
   IF NOT pg_catalog.has_database_privilege(role, pg_catalog.current_database(), 'TEMP') THEN
     LOCK shoal.database;
     EXECUTE pg_catalog.format('GRANT TEMP ON DATABASE %I TO %I', pg_catalog.current_database(), role);
   END IF;
-  CREATE FUNCTION pg_temp.shoal_as_role(pg_catalog.name, text, text, text)
-    RETURNS jsonb SECURITY DEFINER RETURN shoal.normalize($1, $2, $3, $4);
+  CREATE FUNCTION pg_temp.shoal_as_role(pg_catalog.name, pg_catalog.text, pg_catalog.text, pg_catalog.text)
+    RETURNS pg_catalog.jsonb SECURITY DEFINER RETURN shoal.normalize($1, $2, $3, $4);
   EXECUTE pg_catalog.format('ALTER FUNCTION pg_temp.shoal_as_role OWNER TO %I', role);
   EXECUTE 'SELECT pg_temp.shoal_as_role($1, $2, $3, $4)' INTO outcome USING name, parameters, result, body;
   RAISE SQLSTATE 'SH000';

@@ -314,6 +314,8 @@ SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$ BEGIN
   RETURN (
     SELECT jsonb_build_object('oid', c.oid::bigint, 'name', relname, 'sql_name', relation::text,
       'row_security', relrowsecurity, 'shards', shards,
+      'policies', CASE WHEN relrowsecurity AND shards IS NOT NULL THEN shoal.policies(relation) ELSE '{}' END,
+      'is_readable', has_table_privilege(relation, 'SELECT'),
       'statistics', CASE WHEN shards IS NULL THEN shoal.statistics(relation) END,
       'columns', ARRAY(
         SELECT jsonb_build_object('name', attname, 'sql_name', quote_ident(attname), 'type', atttypid::bigint,
@@ -328,8 +330,8 @@ SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$ BEGIN
                            WHERE conrelid = c.oid AND contype = 'p' AND NOT condeferrable AND attnum = ANY (conkey)),
       'unique', EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND (indisunique OR indisexclusion)),
       'view', CASE WHEN relkind = 'v' THEN jsonb_build_object('definition', rtrim(pg_get_viewdef(c.oid), ';'),
-        'runs_as_owner', pg_get_userbyid(relowner) <> current_user
-          AND NOT coalesce(options -> 'security_invoker', 'false')::text::boolean,
+        'owner', CASE WHEN NOT coalesce(options -> 'security_invoker', 'false')::text::boolean
+          THEN nullif(pg_get_userbyid(relowner), current_user) END,
         'security_barrier', coalesce(options -> 'security_barrier', 'false')) END)
     FROM pg_class c, shoal.shards_of(relation) shards,
       LATERAL (SELECT jsonb_object_agg(option_name, option_value::boolean) FROM pg_options_to_table(reloptions)

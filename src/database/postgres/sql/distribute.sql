@@ -23,8 +23,7 @@ CREATE OR REPLACE FUNCTION shoal.obstacle(relation regclass, method text, key_co
 LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp AS $$
   SELECT reason FROM (
-    SELECT 'row-level security does not reach the shards' FROM pg_class WHERE oid = relation AND relrowsecurity
-    UNION ALL SELECT 'it is partitioned or takes part in inheritance' FROM pg_inherits
+    SELECT 'it is partitioned or takes part in inheritance' FROM pg_inherits
       WHERE relation IN (inhrelid, inhparent)
     UNION ALL SELECT shoal.reference_obstacle(c, relation, method, key_column)
     FROM pg_constraint c WHERE contype = 'f' AND relation IN (conrelid, confrelid)
@@ -116,6 +115,8 @@ BEGIN
     WHEN NOT shoal.is_on('shoal.driving') THEN 'the call has to stand in the statement that the client sends'
     WHEN current_setting('transaction_isolation') <> 'read committed'
       THEN 'an older snapshot could miss some of its rows'
+    WHEN shoal.is_restricted(target, quote_ident(shoal.acting_role())::regrole)
+      THEN 'row-level security hides rows from this role, which would be lost'
     WHEN described.relkind = 'p' THEN 'it is partitioned'
     WHEN described.relpersistence = 't' THEN 'it is temporary'
     WHEN described.relnatts = 0 THEN 'it has no columns'

@@ -163,12 +163,12 @@ CREATE OR REPLACE FUNCTION shoal.guards() RETURNS SETOF pg_catalog.pg_statistic_
 $$;
 
 -- The distributed tables among these, or all if none is named, that the caller may vacuum and analyze.
-CREATE OR REPLACE FUNCTION shoal.maintainable(names jsonb) RETURNS jsonb LANGUAGE sql STABLE AS $$
-  SELECT coalesce(jsonb_agg(shoal.describe(c.oid)), '[]') FROM pg_catalog.pg_class c
+CREATE OR REPLACE FUNCTION shoal.maintainable(names jsonb) RETURNS jsonb LANGUAGE sql STABLE
+-- This form resolves its own names now, and leaves only the tables' to the client's search path.
+RETURN (SELECT coalesce(jsonb_agg(shoal.describe(c.oid)), '[]') FROM pg_catalog.pg_class c
   WHERE c.oid IN (SELECT stxrelid FROM shoal.guards())
     AND (names = '[]' OR c.oid IN (SELECT jsonb_array_elements_text(names)::regclass))
-    AND (pg_has_role(relowner, 'USAGE') OR pg_has_role('pg_database_owner', 'USAGE'))
-$$;
+    AND (pg_has_role(relowner, 'USAGE') OR pg_has_role('pg_database_owner', 'USAGE')));
 
 CREATE OR REPLACE FUNCTION shoal.check_shell(shell shoal.tables) RETURNS void LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$

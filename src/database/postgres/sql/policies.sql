@@ -1,0 +1,57 @@
+-- Row-level security. The shards know nothing of it, so a table's policies become conditions of each statement.
+
+CREATE OR REPLACE FUNCTION shoal.is_restricted(relation oid, role oid) RETURNS boolean LANGUAGE sql STABLE
+SET search_path = pg_catalog, pg_temp AS $$
+  SELECT relrowsecurity AND NOT (rolsuper OR rolbypassrls) AND (relforcerowsecurity OR NOT pg_has_role(role, relowner, 'USAGE'))
+  FROM pg_class c, pg_roles r WHERE c.oid = relation AND r.oid = role
+$$;
+
+-- What the rows that a command meets have to pass, or the new ones that it makes.
+CREATE OR REPLACE FUNCTION shoal.policy(relation oid, role oid, command "char", is_new boolean) RETURNS text
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+  SELECT '(' || concat_ws(' AND ', '(' || coalesce(string_agg(test, ' OR ' ORDER BY polname) FILTER (WHERE polpermissive), 'false') || ')',
+    string_agg(test, ' AND ' ORDER BY polname) FILTER (WHERE NOT polpermissive)) || ')'
+  FROM pg_policy, LATERAL (
+    SELECT '(' || pg_get_expr(coalesce(CASE WHEN is_new THEN polwithcheck END, polqual), polrelid) || ')') written(test)
+  WHERE polrelid = relation AND polcmd IN (command, '*')
+    AND EXISTS (SELECT FROM unnest(polroles) it WHERE CASE it WHEN 0 THEN true ELSE pg_has_role(role, it, 'USAGE') END)
+$$;
+
+-- The fields of catalog::policy::Policy, for the client's role as '' and for the owners of views, where they apply.
+CREATE OR REPLACE FUNCTION shoal.policies(relation oid) RETURNS jsonb LANGUAGE sql STABLE STRICT
+SET search_path = pg_catalog, pg_temp AS $$
+  SELECT coalesce(jsonb_object_agg(name, jsonb_build_object('select', shoal.policy(relation, role, 'r', false),
+    'update', shoal.policy(relation, role, 'w', false), 'delete', shoal.policy(relation, role, 'd', false),
+    'inserted', shoal.policy(relation, role, 'a', true), 'updated', shoal.policy(relation, role, 'w', true))), '{}')
+  FROM (SELECT '', oid FROM pg_roles WHERE rolname = current_user
+        UNION SELECT pg_get_userbyid(relowner)::text, relowner FROM pg_class WHERE relkind = 'v') roles(name, role)
+  WHERE shoal.is_restricted(relation, role)
+$$;
+
+-- The first value of a normalized query with one parameter.
+CREATE OR REPLACE FUNCTION shoal.first_of(query text, parameter text) RETURNS text LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on AS $$
+DECLARE value text;
+BEGIN
+  EXECUTE query INTO value USING parameter;
+  RETURN value;
+END $$;
+
+-- An object of the client's own with the name of one of PostgreSQL's. Normalized text spells those without a schema,
+-- so it could take one's place in another role's view or policy.
+CREATE OR REPLACE FUNCTION shoal.impostor() RETURNS text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+  SELECT name FROM (
+    SELECT oid::regprocedure::text, proowner FROM pg_proc p
+    WHERE oid >= 16384 AND EXISTS (SELECT FROM pg_proc WHERE proname = p.proname AND pronamespace = 11)
+    UNION ALL SELECT oid::regoperator::text, oprowner FROM pg_operator o
+    WHERE oid >= 16384 AND EXISTS (SELECT FROM pg_operator WHERE oprname = o.oprname AND oprnamespace = 11)
+    UNION ALL SELECT oid::regtype::text, typowner FROM pg_type t
+    WHERE oid >= 16384 AND typtype = 'd' AND EXISTS (SELECT FROM pg_type WHERE typname = t.typname AND typnamespace = 11)
+  ) objects(name, owner) JOIN pg_roles r ON r.oid = owner
+  WHERE NOT rolsuper AND pg_has_role(session_user, owner, 'MEMBER')
+    AND NOT (SELECT rolsuper FROM pg_roles WHERE rolname = session_user) LIMIT 1
+$$;
+
+-- Keeps the server's log from the client until the transaction ends.
+CREATE OR REPLACE FUNCTION shoal.hide_log() RETURNS text LANGUAGE sql
+RETURN CASE WHEN current_setting('client_min_messages') ~ '^(debug|log)' THEN set_config('client_min_messages', 'notice', true) END;
