@@ -11,9 +11,10 @@ use bytes::BytesMut;
 use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
 use postgres_protocol::message::backend::{DataRowBody, ERROR_RESPONSE_TAG, ErrorFields, Header, Message};
 use postgres_protocol::message::frontend;
+use rustls::{ClientConnection, StreamOwned};
+use shoal::database::postgres::login::Login;
 use shoal::error::state;
 use shoal::{Error, Result};
-use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::fallible_iterator::FallibleIterator;
 
 pub type Row = Vec<Option<String>>;
@@ -42,33 +43,54 @@ impl Answer {
     }
 }
 
+trait Stream: Read + Write + Send + Sync {}
+impl<T: Read + Write + Send + Sync> Stream for T {}
+
 pub struct Connection {
-    stream: TcpStream,
+    socket: TcpStream,
+    /// The socket, or TLS over it.
+    stream: Box<dyn Stream>,
     incoming: BytesMut,
     outgoing: BytesMut,
 }
 
 impl Connection {
-    /// Logs in by SCRAM. With `patience`, a server that stays silent for that long is an error.
+    /// Logs in at the first of the URL's hosts that takes connections. With `patience`, a server that stays silent
+    /// for that long is an error.
     pub fn open(url: &str, patience: Option<Duration>) -> Result<Self> {
-        let login: tokio_postgres::Config = url.parse().map_err(|error| Error::from(error).context("the URL"))?;
-        if login.get_ssl_mode() == SslMode::Require {
-            return Err(Error::config("the URL requires TLS, which this client does not speak"));
+        let mut outcome = Err(Error::config("the URL names no host"));
+        for login in Login::parse_all(url).map_err(|error| error.context("the URL"))? {
+            outcome = Self::log_in(&login, patience);
+            if !outcome.as_ref().is_err_and(|it| it.code.starts_with("08") || it.code == state::CANNOT_CONNECT_NOW) {
+                break;
+            }
         }
-        let ([Host::Tcp(host)], [port], Some(user)) = (login.get_hosts(), login.get_ports(), login.get_user()) else {
-            return Err(Error::config("a connection URL needs a user, a host and a port"));
-        };
-        let stream = TcpStream::connect((host.as_str(), *port))
+        outcome
+    }
+
+    fn log_in(login: &Login, patience: Option<Duration>) -> Result<Self> {
+        let Login { host, port, user, database, .. } = login;
+        let mut socket = TcpStream::connect((host.as_str(), *port))
             .map_err(|error| Error::connection(format!("cannot connect to {host}:{port}: {error}")))?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(patience)?;
-        stream.set_write_timeout(patience)?;
-        let mut connection = Self { stream, incoming: BytesMut::new(), outgoing: BytesMut::new() };
-        let parameters =
-            [("user", user), ("database", login.get_dbname().unwrap_or(user)), ("client_encoding", "UTF8")];
-        let options = login.get_options().map(|options| ("options", options));
+        socket.set_nodelay(true)?;
+        socket.set_read_timeout(patience)?;
+        socket.set_write_timeout(patience)?;
+        let mut secured = None;
+        if let Some(tls) = &login.tls {
+            let mut answer = [0];
+            socket.write_all(&Login::tls_request()).and_then(|()| socket.read_exact(&mut answer))?;
+            secured = login.after_answer(answer[0])?.map(|name| ClientConnection::new(tls.clone(), name));
+        }
+        let is_encrypted = secured.is_some();
+        let stream: Box<dyn Stream> = match secured {
+            Some(tls) => Box::new(StreamOwned::new(tls.map_err(Error::config)?, socket.try_clone()?)),
+            None => Box::new(socket.try_clone()?),
+        };
+        let mut connection = Self { socket, stream, incoming: BytesMut::new(), outgoing: BytesMut::new() };
+        let parameters = [("user", &**user), ("database", database), ("client_encoding", "UTF8")];
+        let options = login.options.as_deref().map(|options| ("options", options));
         frontend::startup_message(parameters.into_iter().chain(options), &mut connection.outgoing)?;
-        connection.authenticate(login.get_password().unwrap_or_default())?;
+        connection.authenticate(login.password.as_deref().unwrap_or_default(), is_encrypted)?;
         Ok(connection)
     }
 
@@ -149,12 +171,12 @@ impl Connection {
 
     fn has_refusal_waiting(&mut self) -> Result<bool> {
         let mut received = [0; 4096];
-        self.stream.set_nonblocking(true)?;
+        self.socket.set_nonblocking(true)?;
         // A lost connection shows at the next write.
         while let Ok(length @ 1..) = self.stream.read(&mut received) {
             self.incoming.extend_from_slice(&received[..length]);
         }
-        self.stream.set_nonblocking(false)?;
+        self.socket.set_nonblocking(false)?;
         while let Some(header) = Header::parse(&self.incoming).map_err(Error::protocol)? {
             if header.tag() == ERROR_RESPONSE_TAG {
                 return Ok(true);
@@ -167,7 +189,7 @@ impl Connection {
         Ok(false)
     }
 
-    fn authenticate(&mut self, password: &[u8]) -> Result<()> {
+    fn authenticate(&mut self, password: &[u8], is_encrypted: bool) -> Result<()> {
         let mut scram = ScramSha256::new(password, ChannelBinding::unsupported());
         loop {
             match self.exchange()? {
@@ -179,6 +201,9 @@ impl Connection {
                     frontend::sasl_response(scram.message(), &mut self.outgoing)?;
                 }
                 Message::AuthenticationSaslFinal(body) => scram.finish(body.data())?,
+                Message::AuthenticationCleartextPassword if is_encrypted => {
+                    frontend::password_message(password, &mut self.outgoing)?;
+                }
                 Message::AuthenticationCleartextPassword | Message::AuthenticationMd5Password(_) => {
                     return Err(Error::new(state::INVALID_AUTHORIZATION, "the server does not offer SCRAM"));
                 }
@@ -207,7 +232,7 @@ impl Connection {
     }
 
     fn flush(&mut self) -> Result<()> {
-        self.stream.write_all(&self.outgoing).map_err(Error::connection)?;
+        self.stream.write_all(&self.outgoing).and_then(|()| self.stream.flush()).map_err(Error::connection)?;
         self.outgoing.clear();
         Ok(())
     }

@@ -3,14 +3,16 @@
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use shoal::database::Location;
 use shoal::net::certificates::{self, Identity};
 use shoal::{Error, Result};
 
-use crate::private_postgres;
+use crate::drain::Drain;
 use crate::settings::{Settings, SettingsFile};
+use crate::{private_postgres, tls};
 
 pub const COORDINATOR: &str = "coordinator";
 pub const CERTIFICATES_FOLDER: &str = "certificates";
@@ -22,14 +24,14 @@ const DEFAULT_FILE: &str = "cluster.toml";
 
 /// Everything that a role needs to run.
 pub struct NodeSetup {
-    /// The coordinator's is `coordinator`.
+    /// The one in its certificate. Every coordinator's is `coordinator`.
     pub name: String,
     /// This node's QUIC address.
     pub address: SocketAddr,
-    /// The coordinator's QUIC address.
-    pub coordinator: SocketAddr,
-    /// Where the coordinator takes PostgreSQL clients.
-    pub clients: SocketAddr,
+    /// The QUIC address of each coordinator.
+    pub coordinators: Vec<SocketAddr>,
+    pub door: FrontDoor,
+    pub drain: Drain,
     /// This node's own folder, which exists and is locked.
     pub data: PathBuf,
     pub database: Location,
@@ -45,6 +47,15 @@ pub struct NodeSetup {
     pub concurrent_queries: usize,
     pub heartbeat: Duration,
     pub failure_timeout: Duration,
+}
+
+/// How the coordinator takes PostgreSQL clients.
+#[derive(Clone)]
+pub struct FrontDoor {
+    pub address: SocketAddr,
+    pub tls: Arc<rustls::ServerConfig>,
+    pub requires_tls: bool,
+    pub patience: Duration,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -65,9 +76,9 @@ pub struct NodeConfig {
     pub data: PathBuf,
     pub certificates: PathBuf,
     pub database: Database,
-    coordinator: SocketAddr,
+    coordinators: Vec<SocketAddr>,
     clients: SocketAddr,
-    heartbeat: Duration,
+    pub heartbeat: Duration,
     failure_timeout: Duration,
     settings: Settings,
 }
@@ -82,16 +93,21 @@ impl NodeConfig {
     pub fn resolve(name: &str, file: &SettingsFile, overrides: &Settings) -> Result<Self> {
         let settings = file.for_node(name)?.overridden_by(overrides)?;
         let clients = socket_address("clients", &settings.clients)?.unwrap_or(loopback(DEFAULT_PORT));
-        let (address, coordinator) = quic_addresses(name, &settings)?;
+        let (address, coordinators) = quic_addresses(name, &settings)?;
         let root = std::path::absolute(settings.data.as_deref().unwrap_or(Path::new(DEFAULT_FOLDER)))?;
         let heartbeat_ms = settings.heartbeat_ms.map_or(250, u32::from);
         let failure_timeout_ms = settings.failure_timeout_ms.map_or(1500, u32::from);
         if failure_timeout_ms <= heartbeat_ms {
             return Err(Error::config("failure_timeout_ms must be greater than heartbeat_ms"));
         }
+        if settings.tls_certificate.is_some() != settings.tls_key.is_some() {
+            return Err(Error::config("tls_certificate and tls_key have to be set together"));
+        } else if is_coordinator(name) && name != COORDINATOR && settings.database.is_none() {
+            return Err(Error::config(format!("database: {name} needs the URL of the catalog that it stands by for")));
+        }
         let database = match &settings.database {
             Some(url) => match Location::parse(url)? {
-                Location::Foreign(_) if name == COORDINATOR => {
+                Location::Foreign(_) if is_coordinator(name) => {
                     return Err(Error::config("database: the coordinator's has to be a PostgreSQL"));
                 }
                 location => Database::Given(location),
@@ -106,7 +122,7 @@ impl NodeConfig {
             data: root.join(name),
             certificates: settings.certificates.clone().unwrap_or_else(|| root.join(CERTIFICATES_FOLDER)),
             database,
-            coordinator,
+            coordinators,
             clients,
             heartbeat: Duration::from_millis(heartbeat_ms.into()),
             failure_timeout: Duration::from_millis(failure_timeout_ms.into()),
@@ -114,13 +130,33 @@ impl NodeConfig {
         })
     }
 
-    pub fn into_setup(self, database: Location, identity: Identity) -> NodeSetup {
-        let is_private_worker = self.name != COORDINATOR && matches!(self.database, Database::Private(_));
-        NodeSetup {
-            name: self.name,
+    /// Workers know all coordinators as one.
+    pub fn certified_name(&self) -> &str {
+        if is_coordinator(&self.name) { COORDINATOR } else { &self.name }
+    }
+
+    pub fn drain_patience(&self) -> Duration {
+        Duration::from_millis(self.settings.drain_ms.unwrap_or(20_000).into())
+    }
+
+    pub fn into_setup(self, database: Location, identity: Identity, drain: Drain) -> Result<NodeSetup> {
+        let Settings { tls_certificate, tls_key, .. } = &self.settings;
+        let is_worker = !is_coordinator(&self.name);
+        // A worker's host need not have the files that the top of the configuration names.
+        let given = tls_certificate.as_deref().zip(tls_key.as_deref()).filter(|(it, _)| !is_worker || it.exists());
+        let door = FrontDoor {
+            address: self.clients,
+            tls: tls::for_clients(given, &identity)?,
+            requires_tls: self.settings.require_tls.unwrap_or(false),
+            patience: Duration::from_millis(self.settings.client_timeout_ms.map_or(60_000, u32::from).into()),
+        };
+        let is_private_worker = is_worker && matches!(self.database, Database::Private(_));
+        Ok(NodeSetup {
+            name: self.certified_name().to_owned(),
             address: self.address,
-            coordinator: self.coordinator,
-            clients: self.clients,
+            coordinators: self.coordinators,
+            door,
+            drain,
             data: self.data,
             database,
             read_only: self.settings.read_only.unwrap_or(false),
@@ -135,7 +171,7 @@ impl NodeConfig {
             concurrent_queries: self.settings.concurrent_queries.map_or(32, usize::from),
             heartbeat: self.heartbeat,
             failure_timeout: self.failure_timeout,
-        }
+        })
     }
 }
 
@@ -147,31 +183,50 @@ pub fn loopback(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
 }
 
+/// 0 for `coordinator`, 1 for `coordinator-2`, and so on.
+fn coordinator_number(name: &str) -> Option<usize> {
+    match name.strip_prefix(COORDINATOR)? {
+        "" => Some(0),
+        rest => rest.strip_prefix('-')?.parse::<usize>().ok()?.checked_sub(1).filter(|number| *number > 0),
+    }
+}
+
+pub fn is_coordinator(name: &str) -> bool {
+    coordinator_number(name).is_some()
+}
+
 fn node_name(role: Role, name: Option<&str>) -> Result<&str> {
     match (role, name) {
-        (Role::Coordinator, None | Some(COORDINATOR)) => Ok(COORDINATOR),
-        (Role::Coordinator, Some(_)) => Err(Error::config("the coordinator's name is always \"coordinator\"")),
+        (Role::Coordinator, None) => Ok(COORDINATOR),
+        (Role::Coordinator, Some(name)) if is_coordinator(name) => Ok(name),
+        (Role::Coordinator, Some(_)) => {
+            Err(Error::config("a coordinator's name is \"coordinator\", and a standby's \"coordinator-2\" and so on"))
+        }
         (Role::Worker, None) => Err(Error::config("a worker needs a name, as in --name worker-1")),
-        (Role::Worker, Some(name @ (COORDINATOR | CERTIFICATES_FOLDER))) => {
+        (Role::Worker, Some(name)) if is_coordinator(name) || name == CERTIFICATES_FOLDER => {
             Err(Error::config(format!("\"{name}\" cannot be a worker's name")))
         }
         (Role::Worker, Some(name)) => certificates::check_name(name).map(|()| name),
     }
 }
 
-/// The node's own address and the coordinator's.
-fn quic_addresses(name: &str, settings: &Settings) -> Result<(SocketAddr, SocketAddr)> {
+/// The node's own address and the coordinators'.
+fn quic_addresses(name: &str, settings: &Settings) -> Result<(SocketAddr, Vec<SocketAddr>)> {
     let own = socket_address("address", &settings.address)?;
-    let coordinator = socket_address("coordinator", &settings.coordinator)?.unwrap_or(loopback(DEFAULT_PORT + 1));
-    if name == COORDINATOR {
-        return Ok((own.unwrap_or(coordinator), coordinator));
+    let listed = settings.coordinator.iter().flat_map(|list| list.split(','));
+    let listed = listed.filter_map(|one| socket_address("coordinator", &Some(one.trim().into())).transpose());
+    let mut coordinators = listed.collect::<Result<Vec<_>>>()?;
+    coordinators.extend(coordinators.is_empty().then(|| loopback(DEFAULT_PORT + 1)));
+    if let Some(number) = coordinator_number(name) {
+        let unlisted = || Error::config(format!("coordinator: the list has no address for {name}"));
+        return Ok((own.unwrap_or(*coordinators.get(number).ok_or_else(unlisted)?), coordinators));
     }
     let numbered = || {
         let number: u16 = name.strip_prefix("worker-")?.parse().ok().filter(|number| *number > 0)?;
-        Some(loopback(coordinator.port().checked_add(number.checked_mul(2)?)?))
+        Some(loopback(coordinators[0].port().checked_add(number.checked_mul(2)?)?))
     };
     let missing = || Error::config(format!("{name} has no address; set one under [nodes.{name}] or with --address"));
-    Ok((own.or_else(numbered).ok_or_else(missing)?, coordinator))
+    Ok((own.or_else(numbered).ok_or_else(missing)?, coordinators))
 }
 
 fn socket_address(key: &str, text: &Option<String>) -> Result<Option<SocketAddr>> {
@@ -219,7 +274,9 @@ mod tests {
         for name in file.nodes.keys() {
             let node = NodeConfig::resolve(name, &file, &Settings::default()).unwrap();
             let Database::Private(postgres) = &node.database else { panic!("{name} needs a database") };
-            assert!([node.address, node.coordinator, node.clients].iter().all(|address| address.ip().is_loopback()));
+            assert!(
+                [node.address, node.coordinators[0], node.clients].iter().all(|address| address.ip().is_loopback())
+            );
             assert!(node.data.starts_with(checkout.join(DEFAULT_FOLDER)));
             ports.extend([node.address.port(), postgres.port]);
         }
@@ -229,7 +286,10 @@ mod tests {
     #[test]
     fn defaults_need_no_file() {
         let node = NodeConfig::resolve("worker-2", &SettingsFile::default(), &Settings::default()).unwrap();
-        assert_eq!((node.address, node.coordinator, node.clients), (loopback(5438), loopback(5434), loopback(5433)));
+        assert_eq!(
+            (node.address, node.coordinators[0], node.clients),
+            (loopback(5438), loopback(5434), loopback(5433))
+        );
         assert!(matches!(node.database, Database::Private(postgres) if postgres.durable && postgres.port == 5439));
     }
 }

@@ -14,6 +14,7 @@ use shoal::net::{Network, Peer};
 use shoal::{Error, Result};
 
 use crate::config::NodeSetup;
+use crate::drain::Drain;
 
 /// Plans are walked recursively, to the depth that statements may nest. Only the pages in use take memory.
 const STACK_SIZE: usize = 256 << 20;
@@ -50,13 +51,17 @@ pub fn start(node: &NodeSetup, connections: Allotment) -> Result<(Arc<Engine>, P
 /// Answers the requests that run queries, and passes every other on.
 pub async fn serve<F: Future<Output = Result<()>> + Send>(
     engine: &Arc<Engine>,
+    drain: Drain,
     other: impl Fn(Request, Channel) -> F + Send + Sync + Clone + 'static,
 ) {
     let shared = engine.clone();
     let accept = move |mut channel: Channel| {
-        let (engine, other) = (shared.clone(), other.clone());
+        let (engine, other, busy) = (shared.clone(), other.clone(), drain.busy());
         let answer = async move {
-            match engine.answer(channel.receiver.receive().await?, channel).await? {
+            let request = channel.receiver.receive().await?;
+            // The channel of a look-up stays open for the next one.
+            let _busy = (!matches!(request, Request::Lookup(_))).then_some(busy);
+            match engine.answer(request, channel).await? {
                 Some((request, channel)) => other(request, channel).await,
                 None => Ok(()),
             }

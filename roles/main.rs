@@ -6,14 +6,17 @@ mod config;
 mod coordinator;
 mod data_folder;
 mod demo;
+mod drain;
 mod engine;
 mod load;
 mod private_postgres;
 mod probe;
 mod process;
 mod run;
+mod secrets;
 mod settings;
 mod startup;
+mod tls;
 mod worker;
 
 use std::io::IsTerminal;
@@ -40,7 +43,7 @@ struct Arguments {
     /// What this node does in the cluster
     #[arg(long, env = "SHOAL_ROLE", required = true)]
     role: Option<Role>,
-    /// A worker's name, such as worker-1
+    /// A worker's name, such as worker-1, or a standby coordinator's, such as coordinator-2
     #[arg(long, env = "SHOAL_NAME")]
     name: Option<String>,
     /// The configuration file [default: cluster.toml, if there is one]
@@ -64,6 +67,11 @@ enum Tool {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
+    secrets::move_to_environment(match arguments.tool {
+        None => &[("--database", "SHOAL_DATABASE")],
+        Some(Tool::Load(_) | Tool::Run(_)) => &[("--url", "SHOAL_URL")],
+        Some(_) => &[],
+    });
     tracing_subscriber::fmt()
         .with_env_filter(
             EnvFilter::builder()

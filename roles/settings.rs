@@ -18,7 +18,19 @@ pub struct Settings {
     /// Where the coordinator takes PostgreSQL clients [default: 127.0.0.1:5433]
     #[arg(long, env = "SHOAL_CLIENTS", value_name = "HOST:PORT")]
     pub clients: Option<String>,
-    /// The coordinator's QUIC address [default: 127.0.0.1:5434]
+    /// The certificate chain that clients are shown [default: the node's own certificate]
+    #[arg(long, env = "SHOAL_TLS_CERTIFICATE", value_name = "FILE")]
+    pub tls_certificate: Option<PathBuf>,
+    /// The key of that certificate
+    #[arg(long, env = "SHOAL_TLS_KEY", value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+    /// Whether clients without TLS are refused [default: false]
+    #[arg(long, env = "SHOAL_REQUIRE_TLS", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    pub require_tls: Option<bool>,
+    /// Time that a client has for its login, and for a pause in the middle of a message [default: 60000]
+    #[arg(long, env = "SHOAL_CLIENT_TIMEOUT_MS", value_name = "MS")]
+    pub client_timeout_ms: Option<NonZeroU32>,
+    /// The coordinator's QUIC address, and after commas those of its standbys [default: 127.0.0.1:5434]
     #[arg(long, env = "SHOAL_COORDINATOR", value_name = "HOST:PORT")]
     pub coordinator: Option<String>,
     /// This node's QUIC address [default for worker-N: loopback, the coordinator's port + 2N]
@@ -57,6 +69,9 @@ pub struct Settings {
     /// Silence after which a node counts as down [default: 1500]
     #[arg(long, env = "SHOAL_FAILURE_TIMEOUT_MS", value_name = "MS")]
     pub failure_timeout_ms: Option<NonZeroU32>,
+    /// Time that running work has to finish after SIGTERM [default: 20000]
+    #[arg(long, env = "SHOAL_DRAIN_MS", value_name = "MS")]
+    pub drain_ms: Option<u32>,
     /// The private PostgreSQL's port [default: the node's QUIC port + 1]
     #[arg(long, env = "SHOAL_POSTGRES_PORT", value_name = "PORT")]
     pub postgres_port: Option<NonZeroU16>,
@@ -84,7 +99,8 @@ impl Settings {
     }
 
     fn with_paths_under(mut self, folder: &Path) -> Self {
-        for path in [&mut self.data, &mut self.certificates, &mut self.postgres_bin].into_iter().flatten() {
+        let Self { data, certificates, postgres_bin, tls_certificate, tls_key, .. } = &mut self;
+        for path in [data, certificates, postgres_bin, tls_certificate, tls_key].into_iter().flatten() {
             *path = folder.join(&path);
         }
         self

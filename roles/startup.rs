@@ -10,6 +10,7 @@ use tracing::info;
 
 use crate::config::{COORDINATOR, Database, NodeConfig, Role};
 use crate::data_folder::DataFolder;
+use crate::drain::Drain;
 use crate::private_postgres::Supervisor;
 use crate::{coordinator, worker};
 
@@ -19,7 +20,14 @@ pub fn run(role: Role, config: NodeConfig) -> Result<()> {
     let system = actix::System::new();
     // Lives out here so that the database stops after the role, not under it.
     let mut supervisor = None;
-    let outcome = system.block_on(until_signalled(async {
+    let (drain, patience) = (Drain::default(), config.drain_patience());
+    let lull = if role == Role::Worker { config.heartbeat * 2 } else { Duration::ZERO };
+    let draining = async {
+        if tokio::time::timeout(patience, drain.run(lull)).await.is_err() {
+            tracing::warn!("stopping with work unfinished");
+        }
+    };
+    let outcome = system.block_on(until_signalled(draining, async {
         let identity = obtain_identity(&config).await?;
         let database = match &config.database {
             Database::Given(location) => location.clone(),
@@ -28,7 +36,7 @@ pub fn run(role: Role, config: NodeConfig) -> Result<()> {
                 Location::parse(&folder.postgres().url(settings.port)?)?
             }
         };
-        let node = config.into_setup(database, identity);
+        let node = config.into_setup(database, identity, drain.clone())?;
         info!("{} starts on {}", node.name, node.address);
         match role {
             Role::Coordinator => coordinator::run(node).await,
@@ -40,11 +48,20 @@ pub fn run(role: Role, config: NodeConfig) -> Result<()> {
     outcome
 }
 
-async fn until_signalled(work: impl Future<Output = Result<()>>) -> Result<()> {
+/// SIGTERM lets `draining` finish beside the work. SIGINT, or a second SIGTERM, does not wait.
+async fn until_signalled(draining: impl Future<Output = ()>, work: impl Future<Output = Result<()>>) -> Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let terminated = async {
+        terminate.recv().await;
+        info!("stopping on SIGTERM, once the running work is done");
+        tokio::select! {
+            () = draining => {}
+            _ = terminate.recv() => {}
+        }
+    };
     tokio::select! {
         outcome = work => return outcome,
-        _ = terminate.recv() => info!("stopping on SIGTERM"),
+        () = terminated => {}
         _ = interrupt.recv() => info!("stopping on SIGINT"),
     }
     Ok(())
@@ -59,6 +76,6 @@ async fn obtain_identity(config: &NodeConfig) -> Result<Identity> {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
     }
-    certificates::issue(folder, &config.name)?;
-    Identity::load(folder, &config.name)
+    certificates::issue(folder, config.certified_name())?;
+    Identity::load(folder, config.certified_name())
 }

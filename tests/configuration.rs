@@ -10,24 +10,24 @@ use crate::harness::{Client, Oracle, SMALL_AND_FAST, Sandbox, eventually, failed
 use crate::private_postgres::Server;
 
 /// Writes a `cluster.toml` that keeps nodes on the sandbox's ports, and in its folder so that it stops them.
-fn configure(sandbox: &Sandbox, more: &str) {
+pub fn configure(sandbox: &Sandbox, more: &str) {
     let (clients, coordinator) = (sandbox.port, sandbox.port + 1);
     let text = format!("clients = '127.0.0.1:{clients}'\ncoordinator = '127.0.0.1:{coordinator}'\ndata = '.'\n{more}");
     fs::write(sandbox.folder.join("cluster.toml"), text).unwrap();
 }
 
-fn node(sandbox: &Sandbox, name: &str) -> Command {
+pub fn node(sandbox: &Sandbox, name: &str) -> Command {
     let mut command = sandbox.node();
-    command.args(["--role", if name == "coordinator" { name } else { "worker" }, "--name", name]);
+    command.args(["--role", if name.starts_with("coordinator") { "coordinator" } else { "worker" }, "--name", name]);
     command
 }
 
 /// Sends the node's log to `NAME.log`.
-fn spawn(sandbox: &Sandbox, name: &str, command: &mut Command) -> Child {
+pub fn spawn(sandbox: &Sandbox, name: &str, command: &mut Command) -> Child {
     command.stderr(File::create(sandbox.folder.join(format!("{name}.log"))).unwrap()).spawn().unwrap()
 }
 
-fn terminate(mut node: Child) {
+pub fn terminate(mut node: Child) {
     kill(Pid::from_raw(node.id().cast_signed()), Signal::SIGTERM).unwrap();
     assert!(node.wait().unwrap().success());
 }

@@ -41,7 +41,9 @@ fn server(options: &Options, name: &str, source: &str, tables: &[&Table], part: 
         let belongs =
             part.map(|part| format!("satisfies_hash_partition('hashed.{name}'::regclass, {count}, {part}, {key})"));
         run(&format!("SET search_path = hashed; {}; RESET search_path; {}", partitioned(table), table.create()))?;
-        run(&format!("INSERT INTO {name} SELECT * FROM source.{name} WHERE {}", belongs.as_deref().unwrap_or("true")))?;
+        // The offset keeps the condition here, where its table is.
+        let rows = format!("(TABLE source.{name} OFFSET 0) whole");
+        run(&format!("INSERT INTO {name} SELECT * FROM {rows} WHERE {}", belongs.as_deref().unwrap_or("true")))?;
         run(&table.add_primary_key())?;
         INDEXES.iter().filter(|index| index.contains(&format!(" ON {name} "))).try_for_each(|index| run(index))?;
         run(&format!("VACUUM ANALYZE {name}"))?;

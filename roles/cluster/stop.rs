@@ -48,7 +48,7 @@ pub fn stop_nodes<'a>(folders: impl IntoIterator<Item = &'a DataFolder>) -> Resu
 }
 
 fn stop_node(folder: &DataFolder) -> Result<()> {
-    if !folder.lock().end_holder(Signal::SIGTERM, TERMINATE_PATIENCE) {
+    if !folder.lock().end_holder(Signal::SIGINT, TERMINATE_PATIENCE) {
         kill_node(folder)?;
     }
     folder.postgres().stop()

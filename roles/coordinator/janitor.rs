@@ -52,6 +52,8 @@ impl Coordinator {
         let (claimed, undecided) = (self.claimed().await?, self.undecided().await?);
         let committed = self.committed_writes().await?;
         let holdings: Holdings = self.engine.pool.json("SELECT shoal.holdings()", &[]).await?;
+        // What was read is only a verdict if no other coordinator has been at work.
+        self.lease.confirm().await?;
 
         let no_moves =
             inventories.iter().any(|it| it.has_change_log).then(|| self.rebalancing.try_lock().ok()).flatten();

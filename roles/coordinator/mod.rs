@@ -16,6 +16,7 @@ mod gates;
 mod history;
 mod insight;
 mod janitor;
+mod lease;
 mod loader;
 mod membership;
 mod plan_history;
@@ -42,7 +43,8 @@ use shoal::{Error, Result};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use crate::config::NodeSetup;
+use crate::config::{FrontDoor, NodeSetup};
+use crate::drain::Drain;
 use crate::engine;
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(3);
@@ -50,6 +52,9 @@ const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(3);
 pub struct Coordinator {
     engine: Arc<Engine>,
     peer: Peer,
+    lease: lease::Lease,
+    door: FrontDoor,
+    drain: Drain,
     /// The catalog's database, the only one that clients can use.
     database: String,
     workers: membership::Membership,
@@ -76,6 +81,15 @@ pub struct Coordinator {
 }
 
 pub async fn run(node: NodeSetup) -> Result<()> {
+    let (lease, deposed) =
+        lease::Lease::acquire(&node).await.map_err(|error| error.context("cannot set up the catalog"))?;
+    tokio::select! {
+        outcome = lead(node, lease) => outcome,
+        error = deposed => Err(error),
+    }
+}
+
+async fn lead(node: NodeSetup, lease: lease::Lease) -> Result<()> {
     let (engine, peer) = engine::start(&node, Allotment::for_coordinator(node.connections))?;
     let mut catalog = engine.pool.connect().await?;
     install_catalog(&mut catalog).await.map_err(|error| error.context("cannot set up the catalog"))?;
@@ -101,19 +115,22 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         sessions: Default::default(),
         engine: engine.clone(),
         peer,
+        lease,
+        door: node.door.clone(),
+        drain: node.drain.clone(),
     });
     catalog.sync().await?;
     drop(catalog);
 
-    let clients = TcpListener::bind(node.clients)
+    let clients = TcpListener::bind(node.door.address)
         .await
-        .map_err(|error| Error::config(format!("cannot listen on {}: {error}", node.clients)))?;
-    tracing::info!("the coordinator listens for clients on {} and for workers on {}", node.clients, node.address);
+        .map_err(|error| Error::config(format!("cannot listen on {}: {error}", node.door.address)))?;
+    tracing::info!("the coordinator listens for clients on {} and for workers on {}", node.door.address, node.address);
     engine.compute.spawn(coordinator.clone().keep_house());
     engine.compute.spawn(coordinator.clone().keep_repairing());
     let answering = coordinator.clone();
     tokio::select! {
-        () = engine::serve(&engine, move |request, channel| answering.clone().answer(request, channel)) => {}
+        () = engine::serve(&engine, node.drain, move |request, channel| answering.clone().answer(request, channel)) => {}
         () = coordinator.accept(clients) => {}
     }
     Ok(())

@@ -8,6 +8,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::select_ok;
+use itertools::Itertools;
 use shoal::database::postgres::pool::Pool;
 use shoal::error::state;
 use shoal::flow::protocol::{Request, Terms};
@@ -86,7 +88,8 @@ impl Heart {
                 Err(error) => error,
             };
             if last_complaint.replace(error.clone()).is_none_or(|last| last != error) {
-                tracing::warn!("no contact with the coordinator at {}: {error}", self.node.coordinator);
+                let addresses = self.node.coordinators.iter().join(" or ");
+                tracing::warn!("no contact with the coordinator at {addresses}: {error}");
             }
             sleep(RETRY_AFTER).await;
         }
@@ -95,12 +98,17 @@ impl Heart {
     async fn join(&self) -> Result<Channel> {
         let mut profile = self.probe.profile().await?;
         profile.can_write &= self.may_write;
-        let coordinator =
-            Peer { name: COORDINATOR.to_owned(), address: self.node.coordinator, incarnation: rand::random() };
-        let open =
-            async |request| unless_silent(self.node.failure_timeout, self.network.open(&coordinator, &request)).await;
-        let mut introduction =
-            open(Request::Introduce { name: self.peer.name.clone(), profile: profile.clone() }).await?;
+        let open = async |coordinator: &Peer, request: Request| {
+            unless_silent(self.node.failure_timeout, self.network.open(coordinator, &request)).await
+        };
+        let request = || Request::Introduce { name: self.peer.name.clone(), profile: profile.clone() };
+        let introduce = async |address: &SocketAddr| {
+            let coordinator = Peer { name: COORDINATOR.to_owned(), address: *address, incarnation: rand::random() };
+            open(&coordinator, request()).await.map(|channel| (coordinator, channel))
+        };
+        // Only the one that leads is listening.
+        let attempts = self.node.coordinators.iter().map(|address| Box::pin(introduce(address)));
+        let (coordinator, mut introduction) = select_ok(attempts).await?.0;
         let terms: Terms = introduction.receiver.answer().await?;
         let is_read_only = terms.is_read_only;
         self.working.set_read_only(is_read_only);
@@ -111,7 +119,8 @@ impl Heart {
             self.has_installed.set(true);
         }
         let mut channel =
-            open(Request::Join(database::candidate(&self.probe, &self.peer, profile, terms).await?)).await?;
+            open(&coordinator, Request::Join(database::candidate(&self.probe, &self.peer, profile, terms).await?))
+                .await?;
         let cluster: String = channel.receiver.answer().await?;
         if let Some(pool) = writable {
             pool.run("UPDATE shoal.database SET cluster = $1 WHERE cluster IS NULL", &[&cluster]).await?;
@@ -139,7 +148,7 @@ impl Heart {
 
     async fn beat(&self, sender: &mut Sender) -> Infallible {
         loop {
-            _ = sender.send(&self.database_answers.get()).await;
+            _ = sender.send(&(self.database_answers.get() && !self.node.drain.has_begun())).await;
             sleep(self.node.heartbeat).await;
         }
     }

@@ -29,7 +29,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
     let worker = Arc::new(Worker { engine: engine.clone(), writes: Writes::new(engine.clone()) });
     tracing::info!("{} listens on {}", peer.name, peer.address);
     tokio::select! {
-        () = engine::serve(&engine, move |request, channel| worker.clone().answer(request, channel)) => Ok(()),
+        () = engine::serve(&engine, node.drain.clone(), move |request, channel| worker.clone().answer(request, channel)) => Ok(()),
         refusal = heartbeat::run(node, peer, engine.pool.clone(), connections.branches > 0) => refusal,
     }
 }

@@ -236,7 +236,6 @@ fn what_is_not_built_is_refused_and_loses_nothing() {
            WHERE stxrelid = ''t''::regclass); END'
          - ALTER TABLE t ADD UNIQUE (v)
          - ALTER TABLE t ADD FOREIGN KEY (k) REFERENCES parent (k)
-         - ALTER TABLE t ENABLE ROW LEVEL SECURITY
          - ALTER TABLE t DISABLE TRIGGER ALL
          - ALTER TABLE t INHERIT parent
          - DROP TRIGGER shoal_insert ON t

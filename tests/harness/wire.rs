@@ -105,7 +105,11 @@ impl Wire {
     }
 
     pub fn send(&mut self, messages: &Messages) {
-        self.0.frames.output.extend_from_slice(&messages.bytes);
+        self.send_bytes(&messages.bytes);
+    }
+
+    pub fn send_bytes(&mut self, bytes: &[u8]) {
+        self.0.frames.output.extend_from_slice(bytes);
         // A server that has hung up shows in the transcript.
         _ = block_on(self.0.frames.flush());
     }

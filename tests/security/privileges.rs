@@ -237,7 +237,7 @@ fn the_shop_is_answered_for_a_plain_user() {
              GRANT SELECT ON ALL TABLES IN SCHEMA plain_shop TO shopper",
         );
     }
-    for table in cluster.column("SELECT tablename FROM pg_tables WHERE schemaname = 'plain_shop'") {
+    for table in cluster.column("SELECT quote_ident(tablename) FROM pg_tables WHERE schemaname = 'plain_shop'") {
         cluster.run(&format!("SELECT create_reference_table('{table}')"));
     }
     let User([mut oracle, mut cluster]) = User::log_in("shopper", "plain_shop, public");

@@ -24,6 +24,7 @@ mod extended;
 mod floor;
 mod floor_rewrite;
 mod load_partitions;
+mod login;
 mod lossy_text;
 mod messages;
 mod multiquery;
@@ -106,8 +107,12 @@ impl Session {
             if self.client.peek()?.is_none() {
                 self.client.flush().await?;
             }
+            let is_idle = self.catalog.status == b'I' && !self.catalog.in_pipeline && !self.transaction.has_run;
             let frame = tokio::select! {
                 biased;
+                () = self.coordinator.drain.begun(), if is_idle => {
+                    return Err(Error::new(ADMIN_SHUTDOWN, "terminating connection because the coordinator stops"));
+                }
                 frame = self.client.read() => frame?,
                 unasked = self.catalog.read() => {
                     self.forward(unasked?).await;

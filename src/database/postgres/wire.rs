@@ -1,5 +1,7 @@
 //! The frames of PostgreSQL's protocol, in either direction.
 
+use std::time::Duration;
+
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use futures::FutureExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -107,6 +109,8 @@ pub struct Frames {
     input: BytesMut,
     pub output: BytesMut,
     pub largest: usize,
+    /// How long the other end may stay silent in the middle of a message.
+    pub patience: Option<Duration>,
     pub is_encrypted: bool,
     /// TLS may hold back what has been written.
     is_unflushed: bool,
@@ -118,8 +122,8 @@ fn lost(cause: impl std::fmt::Display) -> Error {
 
 impl Frames {
     pub fn new(socket: impl Socket + 'static) -> Self {
-        let (input, output, is_encrypted, is_unflushed) = Default::default();
-        Self { socket: Box::new(socket), input, output, largest: LARGEST_FRAME, is_encrypted, is_unflushed }
+        let (input, output, patience, is_encrypted, is_unflushed) = Default::default();
+        Self { socket: Box::new(socket), input, output, largest: LARGEST_FRAME, patience, is_encrypted, is_unflushed }
     }
 
     pub fn encrypted(socket: impl Socket + 'static) -> Self {
@@ -202,7 +206,13 @@ impl Frames {
                 self.input.advance(5);
                 return Ok(Frame { tag, body: self.input.split_to(length).freeze() });
             }
-            self.fill().await?;
+            // libpq keeps the end of a COPY's last message until its program has more to send.
+            match self.patience.filter(|_| self.input.first().is_some_and(|tag| *tag != frontend::COPY_DATA)) {
+                Some(patience) => tokio::time::timeout(patience, self.fill())
+                    .await
+                    .map_err(|_| Error::protocol("the rest of a message has not come in time"))??,
+                None => self.fill().await?,
+            }
         }
     }
 

@@ -273,8 +273,11 @@ impl Session {
 
     /// Runs an `INSERT` on the shell, whose trigger reports each row instead of letting it in.
     async fn capture(&mut self, writing: &Writing<'_>, sql: &str) -> Result<Changes> {
-        let (switch, mut rows) = ("SELECT pg_catalog.set_config('shoal.capturing', $1, true)", self.changes());
-        self.catalog.run(switch, &[&writing.table.oid.to_string()]).await?;
+        let switch = "SELECT pg_catalog.set_config('shoal.capturing', $1, true),
+            pg_catalog.set_config('shoal.inspecting', $2, true)";
+        // A policy may read other shells. It is planned here, but no row gets as far as its check.
+        let (inspecting, mut rows) = (if writing.is_restricted() { "table" } else { "off" }, self.changes());
+        self.catalog.run(switch, &[&writing.table.oid.to_string(), inspecting]).await?;
         self.queue_in_catalog(sql, writing.checked, writing.call, Vec::new(), &[]).await?;
         loop {
             let frame = self.catalog.read().await?;
@@ -288,7 +291,7 @@ impl Session {
                 _ => {}
             }
         }
-        self.catalog.run(switch, &[""]).await?;
+        self.catalog.run(switch, &["", "off"]).await?;
         self.resume_encoding().await.map(|()| rows)
     }
 

@@ -21,7 +21,8 @@ END $$;
 
 -- A shell has extended statistics on a call of this. The planner folds that call whenever it looks at the
 -- table, so no plan over a shell is ever made, except by the coordinator for a statement that it will not run.
-CREATE OR REPLACE FUNCTION shoal.refuse_read(shell regclass) RETURNS boolean LANGUAGE plpgsql IMMUTABLE AS $$
+CREATE OR REPLACE FUNCTION shoal.refuse_read(shell regclass) RETURNS boolean LANGUAGE plpgsql IMMUTABLE
+SET search_path = pg_catalog, pg_temp AS $$
 DECLARE callers text; inspecting text := current_setting('shoal.inspecting', true);
 BEGIN
   GET DIAGNOSTICS callers = PG_CONTEXT;
@@ -31,7 +32,8 @@ BEGIN
     callers := regexp_replace(callers, '\nSQL function "[^\n]*', '', 'g');
   END IF;
   IF strpos(callers, E'\n') > 0 OR inspecting IN ('query', 'table') IS NOT TRUE THEN
-    PERFORM shoal.refuse(format('distributed table %s cannot be used this way', shell),
+    PERFORM shoal.refuse(format('distributed table %s cannot be used this way',
+      (SELECT quote_ident(relname) FROM pg_class WHERE oid = shell)),
       'Its rows are on the workers, where functions, triggers, DO blocks and materialized views do not reach. Send '
         'the query itself.');
   END IF;
