@@ -88,6 +88,8 @@ pub struct Dictionary {
     pub implicit_casts: HashSet<(u32, u32)>,
     /// Casts made by `CREATE CAST`, which the workers lack.
     pub custom_casts: HashSet<(u32, u32)>,
+    /// One of them calls a function that no superuser owns.
+    pub has_untrusted_cast: bool,
 }
 
 const ANY: u32 = 2276;

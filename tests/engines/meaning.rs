@@ -95,7 +95,8 @@ fn each_of_mariadbs_types_has_its_postgres_type() {
         ("timestamp(6) NULL", "'2020-06-01 12:00:00.25'", "'2020-06-01 12:00:00.25+00'::timestamptz"),
         ("uuid", "'123e4567-e89b-12d3-a456-426614174000'", "'123e4567-e89b-12d3-a456-426614174000'::uuid"),
     ];
-    let list = |part: &dyn Fn(usize, &(&str, &str, &str)) -> String| {
+    type Column<'a> = (&'a str, &'a str, &'a str);
+    let list = |part: &dyn Fn(usize, &Column) -> String| {
         columns.iter().enumerate().map(|(at, it)| part(at, it)).collect::<Vec<_>>().join(", ")
     };
     let (definition, values) = (list(&|at, it| format!("c{at} {}", it.0)), list(&|_, it| it.1.into()));

@@ -34,6 +34,7 @@ struct DescribedCast {
     types: (u32, u32),
     implicit: bool,
     custom: bool,
+    untrusted: bool,
 }
 
 #[derive(Deserialize)]
@@ -106,6 +107,7 @@ pub async fn load_dictionary(connection: &mut Connection, builtin: Option<Arc<Di
         .for_each(|(name, routine)| dictionary.operators.entry(name).or_default().push(routine));
     dictionary.implicit_casts = described.casts.iter().filter(|cast| cast.implicit).map(|cast| cast.types).collect();
     dictionary.custom_casts = described.casts.iter().filter(|cast| cast.custom).map(|cast| cast.types).collect();
+    dictionary.has_untrusted_cast = described.casts.iter().any(|cast| cast.untrusted);
     Ok(dictionary)
 }
 

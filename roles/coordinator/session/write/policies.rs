@@ -78,7 +78,7 @@ impl Writing<'_> {
             |word: &str| word == "OPERATOR" || word == "pg_temp" || RUN_QUERIES.iter().any(|it| word.contains(it));
         let runs_own_code = qualified_names(text, &tokens).any(|(_, name)| may_look(name))
             || tokens.iter().any(|token| token.name().is_some() && is_suspect(token.text))
-            || !dictionary.custom_casts.is_empty();
+            || dictionary.has_untrusted_cast;
         match runs_own_code && !(self.target().is_readable && self.reads_or_is_unrestricted()) {
             true => Err(self.refusal("calling a function of the catalog in a write to rows that may not be read")),
             false => Ok(()),

@@ -191,7 +191,9 @@ BEGIN
       FROM pg_operator o JOIN pg_proc p ON p.oid = o.oprcode WHERE o.oid BETWEEN low AND high),
     'casts', ARRAY(
       SELECT jsonb_build_object('types', ARRAY[castsource, casttarget]::bigint[], 'implicit', castcontext = 'i',
-        'custom', NOT builtin AND NOT shoal.in_extension('pg_cast', oid))
+        'custom', NOT builtin AND NOT shoal.in_extension('pg_cast', oid),
+        'untrusted', EXISTS (SELECT FROM pg_proc p JOIN pg_roles r ON r.oid = proowner
+          WHERE p.oid = castfunc AND NOT rolsuper))
       FROM pg_cast WHERE oid BETWEEN low AND high));
 END $$;
 
