@@ -9,8 +9,9 @@ use shoal::database::Location;
 use shoal::net::certificates::{self, Identity};
 use shoal::{Error, Result};
 
-use crate::private_postgres;
+use crate::logging::LogFormat;
 use crate::settings::{Settings, SettingsFile};
+use crate::{http, private_postgres};
 
 pub const COORDINATOR: &str = "coordinator";
 pub const CERTIFICATES_FOLDER: &str = "certificates";
@@ -36,6 +37,7 @@ pub struct NodeSetup {
     /// Whether a worker is to leave its database alone even if it could write there.
     pub read_only: bool,
     pub identity: Identity,
+    pub http: http::Server,
     pub cores: usize,
     /// Most connections to this node's database.
     pub connections: usize,
@@ -65,6 +67,8 @@ pub struct NodeConfig {
     pub data: PathBuf,
     pub certificates: PathBuf,
     pub database: Database,
+    pub http: http::Options,
+    pub log_format: LogFormat,
     coordinator: SocketAddr,
     clients: SocketAddr,
     heartbeat: Duration,
@@ -100,7 +104,14 @@ impl NodeConfig {
                 Database::Private(private_settings(&settings, address, private_servers_beside(name, address, file))?)
             }
         };
+        let database_port = match &database {
+            Database::Given(location) => location.postgres().map_or(0, |login| login.port),
+            Database::Private(postgres) => postgres.port,
+        };
+        let (http, token) = (settings.http.as_deref(), settings.metrics_token.as_deref());
         Ok(Self {
+            http: http::Options::new(http, token, address.port(), &[clients.port(), database_port])?,
+            log_format: settings.log_format.unwrap_or_default(),
             name: name.to_owned(),
             address,
             data: root.join(name),
@@ -114,7 +125,7 @@ impl NodeConfig {
         })
     }
 
-    pub fn into_setup(self, database: Location, identity: Identity) -> NodeSetup {
+    pub fn into_setup(self, database: Location, identity: Identity, http: http::Server) -> NodeSetup {
         let is_private_worker = self.name != COORDINATOR && matches!(self.database, Database::Private(_));
         NodeSetup {
             name: self.name,
@@ -125,6 +136,7 @@ impl NodeConfig {
             database,
             read_only: self.settings.read_only.unwrap_or(false),
             identity,
+            http,
             cores: self.settings.cores.map_or_else(machine_cores, usize::from),
             connections: self
                 .settings

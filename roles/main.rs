@@ -7,7 +7,9 @@ mod coordinator;
 mod data_folder;
 mod demo;
 mod engine;
+mod http;
 mod load;
+mod logging;
 mod private_postgres;
 mod probe;
 mod process;
@@ -16,14 +18,11 @@ mod settings;
 mod startup;
 mod worker;
 
-use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
 use shoal::{Error, Result};
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::LevelFilter;
 
 use crate::config::{NodeConfig, Role};
 use crate::settings::Settings;
@@ -64,16 +63,10 @@ enum Tool {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    tracing_subscriber::fmt()
-        .with_env_filter(
-            EnvFilter::builder()
-                .with_default_directive(LevelFilter::INFO.into())
-                .with_env_var("SHOAL_LOG")
-                .from_env_lossy(),
-        )
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr)
-        .init();
+    // A node's configuration has a say in its log.
+    if arguments.tool.is_some() {
+        logging::start(Default::default());
+    }
     let Err(error) = run(arguments) else { return ExitCode::SUCCESS };
     eprintln!("error: {error}");
     for (tag, label) in [(b'D', "detail"), (b'H', "hint")] {

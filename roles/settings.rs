@@ -10,6 +10,8 @@ use config::{Config, File, FileFormat, Map, Value};
 use serde::{Deserialize, Serialize};
 use shoal::{Error, Result};
 
+use crate::logging::LogFormat;
+
 /// One layer of settings. Each field is a key, a variable and a flag.
 #[derive(Clone, Default, clap::Args, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -57,6 +59,15 @@ pub struct Settings {
     /// Silence after which a node counts as down [default: 1500]
     #[arg(long, env = "SHOAL_FAILURE_TIMEOUT_MS", value_name = "MS")]
     pub failure_timeout_ms: Option<NonZeroU32>,
+    /// Where health, metrics and the console are served, or off [default: loopback, the node's QUIC port]
+    #[arg(long, env = "SHOAL_HTTP", value_name = "HOST:PORT")]
+    pub http: Option<String>,
+    /// The bearer token that /metrics asks for [default: none, and no metrics beyond loopback]
+    #[arg(long, env = "SHOAL_METRICS_TOKEN", value_name = "TOKEN", hide_env_values = true)]
+    pub metrics_token: Option<String>,
+    /// The form of the log's lines [default: text]
+    #[arg(long, env = "SHOAL_LOG_FORMAT", value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
     /// The private PostgreSQL's port [default: the node's QUIC port + 1]
     #[arg(long, env = "SHOAL_POSTGRES_PORT", value_name = "PORT")]
     pub postgres_port: Option<NonZeroU16>,

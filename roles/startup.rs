@@ -11,9 +11,10 @@ use tracing::info;
 use crate::config::{COORDINATOR, Database, NodeConfig, Role};
 use crate::data_folder::DataFolder;
 use crate::private_postgres::Supervisor;
-use crate::{coordinator, worker};
+use crate::{coordinator, http, logging, worker};
 
 pub fn run(role: Role, config: NodeConfig) -> Result<()> {
+    logging::start(config.log_format);
     let folder = DataFolder(config.data.clone());
     let _claim = folder.claim()?;
     let system = actix::System::new();
@@ -21,6 +22,8 @@ pub fn run(role: Role, config: NodeConfig) -> Result<()> {
     let mut supervisor = None;
     let outcome = system.block_on(until_signalled(async {
         let identity = obtain_identity(&config).await?;
+        let tls = config.http.is_exposed().then(|| http::tls_as(&identity)).transpose()?;
+        let http = http::Server::start(&config.http, tls, &config.data)?;
         let database = match &config.database {
             Database::Given(location) => location.clone(),
             Database::Private(settings) => {
@@ -28,7 +31,7 @@ pub fn run(role: Role, config: NodeConfig) -> Result<()> {
                 Location::parse(&folder.postgres().url(settings.port)?)?
             }
         };
-        let node = config.into_setup(database, identity);
+        let node = config.into_setup(database, identity, http);
         info!("{} starts on {}", node.name, node.address);
         match role {
             Role::Coordinator => coordinator::run(node).await,

@@ -73,6 +73,24 @@ need_drivers() {
 
 need_duckdb() { need_python "$duckdb_tools" "$checkout/benches/peers/requirements.txt"; }
 
+web_tools=$checkout/target/web
+
+# The browser that the console's test drives, and the checkers of its JavaScript.
+need_web_tools() {
+  local missing=() wanted=$checkout/tests/console/package.json
+  have chromium || missing+=(chromium)
+  have npm || missing+=(nodejs npm)
+  ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
+  if ! cmp -s "$wanted" "$web_tools/installed.json"; then
+    say "Installing the npm packages of ${wanted#"$checkout/"}..."
+    rm -rf "$web_tools"
+    mkdir -p "$web_tools"
+    cp "$wanted" "$web_tools/package.json"
+    npm install --prefix "$web_tools" --ignore-scripts --no-package-lock --no-audit --no-fund --loglevel error >&2
+    cp "$wanted" "$web_tools/installed.json"
+  fi
+}
+
 # build TARGET [CARGO OPTIONS]: builds, and prints the path of TARGET's executable.
 build() {
   local target=$1

@@ -46,6 +46,8 @@ enum Command {
     Up(Shape),
     /// Print a superuser's connection URL
     Url,
+    /// Print the web console's URL
+    Console,
     /// Show what is running
     Status,
     /// Stop every node and every PostgreSQL; the data stays
@@ -72,9 +74,15 @@ pub fn run(Arguments { command, dir }: Arguments) -> Result<()> {
         Command::Up(shape) => {
             let cluster = LocalCluster::up(&dir, &shape)?;
             println!("The cluster is up on port {}, with {} worker(s).", cluster.port, cluster.workers);
+            cluster.mention_console();
         }
         Command::Url => println!("{}", LocalCluster::open(&dir)?.url()?),
-        Command::Status => print!("{}", LocalCluster::open(&dir)?.status()),
+        Command::Console => println!("{}", LocalCluster::open(&dir)?.console_url()?),
+        Command::Status => {
+            let cluster = LocalCluster::open(&dir)?;
+            print!("{}", cluster.status());
+            cluster.mention_console();
+        }
         Command::Down => stop::down(&dir)?,
         Command::AddWorker(existing) => println!("{} is up.", LocalCluster::add_worker(&dir, existing)?),
         Command::Kill { name, with_postgres } => LocalCluster::open(&dir)?.kill(&name, with_postgres)?,

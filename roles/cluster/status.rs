@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use nix::unistd::Pid;
-use shoal::Result;
+use shoal::{Error, Result};
 
 use super::folder::{LocalCluster, Node};
 use crate::client::Connection;
+use crate::http::URL_FILE;
 
 /// A frozen coordinator must not freeze the command too.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
@@ -20,6 +21,22 @@ impl LocalCluster {
 
     pub fn is_ready(&self) -> bool {
         self.workers_up().is_ok_and(|up| up.len() == usize::from(self.workers))
+    }
+
+    pub(super) fn console_url(&self) -> Result<String> {
+        let coordinator = self.coordinator();
+        if !coordinator.is_running() {
+            return Err(Error::connection("the coordinator is not running"));
+        }
+        std::fs::read_to_string(coordinator.folder.0.join(URL_FILE))
+            .map_err(|_| Error::config("the coordinator serves no HTTP: `http` is off, or its port was taken"))
+    }
+
+    /// On standard error, since scripts read the output.
+    pub(super) fn mention_console(&self) {
+        if let Ok(url) = self.console_url() {
+            eprintln!("The console is at {url}; log in as in the URL that `cluster url` prints.");
+        }
     }
 
     /// A table with a line for each node.

@@ -39,6 +39,11 @@ impl Databases {
         self.standings.lock().insert(worker.to_owned(), standing.clone());
     }
 
+    /// Of the workers that have joined since the coordinator started.
+    pub fn names(&self) -> Vec<String> {
+        self.standings.lock().keys().cloned().collect()
+    }
+
     /// Such a worker has nothing of Shoal's, and serves only attached tables.
     pub fn is_read_only(&self, worker: &str) -> bool {
         self.standings.lock().get(worker).is_some_and(|standing| standing.is_read_only)

@@ -8,10 +8,14 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Instant;
 
 use arrow::array::RecordBatch;
+use futures::FutureExt;
 use itertools::Itertools;
 use shoal::database::postgres::generate::{Placeholders, generate};
 use shoal::database::postgres::pool::Environment;
 use shoal::distribute::distribute;
+use shoal::error::state;
+use shoal::flow::meters::Counted;
+use shoal::flow::progress::Observer;
 use shoal::flow::protocol::{Job, View};
 use shoal::flow::{Driver, SessionRows, Topology};
 use shoal::native::spool::Spool;
@@ -22,7 +26,7 @@ use shoal::plan::settings::Settings;
 use shoal::plan::{Op, Query, Site, StageId, kinds_of};
 use shoal::types::Kind;
 use shoal::{Error, Result};
-use tokio::sync::mpsc;
+use tokio::sync::{SemaphorePermit, mpsc};
 use tokio::task::block_in_place;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -30,6 +34,7 @@ use super::Coordinator;
 use super::barrier::Side;
 use super::copies::Epoch;
 use super::cut::{Cut, PATIENCE};
+use super::history::Tag;
 
 /// How often a query is planned before its failure is final.
 pub const MOST_PLANS: usize = 5;
@@ -139,9 +144,17 @@ pub struct Execution {
 
 impl Execution {
     /// Returns with the first rows.
-    pub async fn start(coordinator: &Arc<Coordinator>, planned: Planned, sight: Sight) -> Result<Self> {
+    pub async fn start(
+        coordinator: &Arc<Coordinator>,
+        planned: Planned,
+        sight: Sight,
+        tag: Option<Tag>,
+    ) -> Result<Self> {
         let (sender, rows) = mpsc::channel(1);
-        let running = AbortOnDropHandle::new(tokio::spawn(coordinator.clone().run_query(planned, sight, sender)));
+        let cancelled = tag.as_ref().map(|tag| tag.cancelled.clone()).unwrap_or_default();
+        let run = cancelled.run_until_cancelled_owned(coordinator.clone().run_query(planned, sight, tag, sender));
+        let stopped = || Err(Error::new(state::QUERY_CANCELED, "canceling statement due to user request"));
+        let running = AbortOnDropHandle::new(tokio::spawn(run.map(move |outcome| outcome.unwrap_or_else(stopped))));
         let mut execution = Self { rows, first: None, running, metrics: Vec::new() };
         execution.first = Some(execution.next().await?);
         Ok(execution)
@@ -166,10 +179,17 @@ impl Execution {
 }
 
 impl Coordinator {
+    /// Waits until one more query may run.
+    pub(super) async fn admit_query(&self) -> Result<SemaphorePermit<'_>> {
+        let _queued = Counted::new(&self.queued);
+        self.admission.acquire().await.map_err(Error::internal)
+    }
+
     async fn run_query(
         self: Arc<Self>,
         mut planned: Planned,
         mut sight: Sight,
+        tag: Option<Tag>,
         rows: mpsc::Sender<RecordBatch>,
     ) -> Result<Vec<StageMetrics>> {
         let (mut abandoned, mut failure) = (StageMetrics::default(), Error::internal("a catalog table was not read"));
@@ -179,7 +199,8 @@ impl Coordinator {
             let Planned { dataflow, workers, recipe, .. } = planned;
             let snapshots = [&*sight.cut].into_iter().chain(&renewed).flat_map(|cut| cut.snapshots.clone()).collect();
             let view = View { snapshots, ..sight.view.clone() };
-            let mut driver = self.drive(dataflow, &workers, &recipe.environment, view, session)?;
+            let watched = tag.as_ref().map(|tag| (tag.id, self.dataflows.observer(tag, abandoned.retries)));
+            let mut driver = self.drive(dataflow, &workers, &recipe.environment, view, session, watched)?;
             let outcome = driver.run(&rows).await;
             driver.lost_nodes().for_each(|node| self.workers.suspend(&workers[node], started));
             failure = match outcome {
@@ -197,7 +218,7 @@ impl Coordinator {
                 Err(error) => error,
             };
             drop(driver);
-            tracing::info!("planning a query again: {failure}");
+            tracing::info!(query_id = tag.as_ref().map(|tag| tag.id), "planning a query again: {failure}");
             abandoned.retries += 1;
             abandoned.time_redone += started.elapsed();
             let mut workers = self.supplied_workers(&recipe.objects).await;
@@ -236,18 +257,21 @@ impl Coordinator {
         environment: &Environment,
         view: View,
         session: SessionRows,
+        watched: Option<(i64, Observer)>,
     ) -> Result<Driver> {
+        let (query_id, observer) = watched.unzip();
         let number = STARTED.fetch_add(1, Ordering::Relaxed);
         let (topology, peers) =
             (Topology::new(&dataflow, number as usize), workers.iter().chain([&self.peer]).cloned().collect());
         let job = Job {
             key: (self.peer.incarnation, number),
+            query_id,
             dataflow,
             peers,
             environment: environment.clone(),
             is_recoverable: topology.is_recoverable,
             view,
         };
-        Driver::start(&self.engine, Arc::new(job), topology, session, self.costs.of(workers))
+        Driver::start(&self.engine, Arc::new(job), topology, session, self.costs.of(workers), observer)
     }
 }

@@ -1,16 +1,24 @@
 //! The record behind `shoal.queries`. It reaches the catalog in batches, and always before a statement reads it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
 use serde::Serialize;
+use shoal::database::postgres::cancel::Canceller;
 use shoal::database::postgres::connection::Connection;
 use shoal::database::postgres::pool::Pool;
 use shoal::error::state;
+use shoal::flow::LOGGED_DURATION;
 use shoal::plan::dataflow::StageMetrics;
 use shoal::{Error, Result};
+use tokio_util::sync::CancellationToken;
 
 const KEPT_QUERIES: i64 = 10_000;
 const LONGEST_TEXT: usize = 10_000;
@@ -34,6 +42,52 @@ struct Entry {
 struct Unwritten {
     last_id: i64,
     entries: BTreeMap<i64, Entry>,
+    /// What stops each running query: its dataflow's token, and the statement that it still belongs to.
+    running: HashMap<i64, (CancellationToken, Option<Statement>)>,
+    totals: Totals,
+}
+
+/// What stops a client's statement, in the catalog and in its session.
+pub type Statement = (Canceller, CancellationToken);
+
+/// Of the queries that have ended.
+struct Totals {
+    by_state: Family<[(&'static str, &'static str); 1], Counter>,
+    seconds: Histogram,
+    rows: Counter,
+    bytes_shuffled: Counter,
+    retries: Counter,
+}
+
+impl Totals {
+    fn new() -> Self {
+        let (by_state, rows, bytes_shuffled, retries) = Default::default();
+        let seconds = Histogram::new(exponential_buckets(0.001, 4.0, 11));
+        let totals = Self { by_state, seconds, rows, bytes_shuffled, retries };
+        // A rate needs the series from before its first event.
+        ["finished", "failed", "cancelled"].into_iter().for_each(|state| totals.count(state, 0));
+        totals
+    }
+
+    fn count(&self, state: &'static str, queries: u64) {
+        self.by_state.get_or_create(&[("outcome", state)]).inc_by(queries);
+    }
+
+    fn add(&self, entry: &Entry) {
+        self.count(entry.state, 1);
+        self.seconds.observe(entry.duration_ms / 1e3);
+        self.rows.inc_by(entry.rows);
+        self.bytes_shuffled.inc_by(entry.bytes_shuffled);
+        self.retries.inc_by(entry.retries);
+    }
+}
+
+/// Ties a dataflow to its query.
+#[derive(Clone)]
+pub struct Tag {
+    pub id: i64,
+    pub started: Instant,
+    pub cancelled: CancellationToken,
 }
 
 pub struct History {
@@ -44,11 +98,21 @@ pub struct History {
 /// One query's entry. If it is dropped without an outcome, the client has lost interest.
 pub struct Record {
     entry: Entry,
-    started: Instant,
+    tag: Tag,
+    sqlstate: Option<String>,
     unwritten: Arc<Mutex<Unwritten>>,
 }
 
 impl Record {
+    pub fn tag(&self) -> Tag {
+        self.tag.clone()
+    }
+
+    /// Its rows may be fetched between other statements, which cancelling it must leave alone.
+    pub fn outlive_statement(&self) {
+        self.unwritten.lock().running.entry(self.tag.id).and_modify(|(_, statement)| *statement = None);
+    }
+
     pub fn add(&mut self, rows: u64, stages: &[StageMetrics]) {
         self.entry.rows += rows;
         for stage in stages {
@@ -67,14 +131,27 @@ impl Record {
         self.entry.state =
             error.map_or("finished", |error| if error.code == state::QUERY_CANCELED { "cancelled" } else { "failed" });
         self.entry.error = error.map(|error| error.message.clone());
+        self.sqlstate = error.map(|error| error.code.clone());
     }
 }
 
 impl Drop for Record {
     fn drop(&mut self) {
         let state = if self.entry.state == "running" { "cancelled" } else { self.entry.state };
-        let entry = Entry { state, duration_ms: self.started.elapsed().as_secs_f64() * 1e3, ..self.entry.clone() };
-        self.unwritten.lock().entries.insert(entry.id, entry);
+        let took = self.tag.started.elapsed();
+        let entry = Entry { state, duration_ms: took.as_secs_f64() * 1e3, ..self.entry.clone() };
+        // Neither its text nor its error's: they may hold secrets.
+        let Entry { id: query_id, user_name: user, rows, retries, .. } = &entry;
+        let (duration_ms, sqlstate) = (took.as_millis() as u64, self.sqlstate.as_deref());
+        if self.sqlstate.is_none() && took < LOGGED_DURATION {
+            tracing::debug!(query_id, user, state, duration_ms, rows, retries, "a query has ended");
+        } else {
+            tracing::info!(query_id, user, state, duration_ms, rows, retries, sqlstate, "a query has ended");
+        }
+        let mut unwritten = self.unwritten.lock();
+        unwritten.totals.add(&entry);
+        unwritten.running.remove(&entry.id);
+        unwritten.entries.insert(entry.id, entry);
     }
 }
 
@@ -85,12 +162,17 @@ impl History {
         catalog.run(fail_unfinished, &[]).await?;
         let last_id = catalog.json("SELECT coalesce(max(id), 0) FROM shoal.query_log", &[]).await?;
         Ok(Self {
-            unwritten: Arc::new(Mutex::new(Unwritten { last_id, entries: BTreeMap::new() })),
+            unwritten: Arc::new(Mutex::new(Unwritten {
+                last_id,
+                entries: BTreeMap::new(),
+                running: HashMap::new(),
+                totals: Totals::new(),
+            })),
             flushing: Default::default(),
         })
     }
 
-    pub fn begin(&self, query: &str, user: &str, started: Instant) -> Record {
+    pub fn begin(&self, query: &str, user: &str, started: Instant, statement: Statement) -> Record {
         let mut unwritten = self.unwritten.lock();
         unwritten.last_id += 1;
         let started_at =
@@ -111,7 +193,32 @@ impl History {
             shared: false,
         };
         unwritten.entries.insert(entry.id, entry.clone());
-        Record { entry, started, unwritten: self.unwritten.clone() }
+        let tag = Tag { id: entry.id, started, cancelled: CancellationToken::new() };
+        unwritten.running.insert(entry.id, (tag.cancelled.clone(), Some(statement)));
+        Record { entry, tag, sqlstate: None, unwritten: self.unwritten.clone() }
+    }
+
+    /// Tells whether the query was running.
+    pub async fn cancel(&self, id: i64) -> Result<bool> {
+        let Some((dataflow, statement)) = self.unwritten.lock().running.get(&id).cloned() else { return Ok(false) };
+        let mut outcome = Ok(());
+        // The catalog first, so that its cancel cannot hit the statement after the one that the tokens end.
+        if let Some((catalog, session)) = statement {
+            outcome = catalog.cancel().await;
+            session.cancel();
+        }
+        dataflow.cancel();
+        outcome.map(|()| true)
+    }
+
+    pub fn measure(&self, registry: &mut Registry) {
+        let Unwritten { running, totals, .. } = &*self.unwritten.lock();
+        registry.register("queries_running", "Queries that have not ended", ConstGauge::new(running.len() as i64));
+        registry.register("queries", "Queries that have ended", totals.by_state.clone());
+        registry.register("query_duration_seconds", "Time to a query's last row", totals.seconds.clone());
+        registry.register("query_rows", "Rows that queries have returned or written", totals.rows.clone());
+        registry.register("shuffled_bytes", "What queries have sent between nodes", totals.bytes_shuffled.clone());
+        registry.register("query_retries", "Tasks and plans that were run again", totals.retries.clone());
     }
 
     pub async fn flush(&self, pool: &Arc<Pool>) -> Result<()> {

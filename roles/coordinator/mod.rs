@@ -6,6 +6,7 @@ mod batch;
 mod branch;
 mod cache;
 mod commit;
+mod console;
 mod copies;
 mod cut;
 mod databases;
@@ -24,6 +25,7 @@ mod rebalance;
 mod session;
 mod shards;
 mod statistics;
+mod watch;
 mod worker_costs;
 
 use std::collections::HashMap;
@@ -31,6 +33,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use prometheus_client::metrics::gauge::Gauge;
 use shoal::database::postgres::allotment::Allotment;
 use shoal::database::postgres::install_catalog;
 use shoal::database::postgres::metadata::load_dictionary;
@@ -62,14 +65,18 @@ pub struct Coordinator {
     rebalancing: tokio::sync::Mutex<()>,
     /// Held while `shoal.cache` is brought up to date.
     recording_cache: tokio::sync::Mutex<()>,
+    /// And `shoal.shard_sizes`.
+    recording_sizes: tokio::sync::Mutex<()>,
     barrier: barrier::Barrier,
     commits: commit::Commits,
     deadlocks: deadlocks::Deadlocks,
     history: history::History,
+    dataflows: watch::Dataflows,
     plans: plan_history::PlanHistory,
     costs: worker_costs::LearnedCosts,
     /// A query holds a permit until its first rows, so a slow client or an idle cursor holds none.
     admission: Semaphore,
+    queued: Gauge,
     idle_lookups: Mutex<HashMap<String, Vec<(Peer, Channel)>>>,
     pooling: pooling::Pooling,
     sessions: session::Registry,
@@ -85,6 +92,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         databases: databases::Databases::open(&mut catalog).await?,
         definitions: definitions::DefinitionCache::new(load_dictionary(&mut catalog, None).await?),
         history: history::History::open(&mut catalog).await?,
+        dataflows: watch::Dataflows::open(&mut catalog).await?,
         costs: worker_costs::LearnedCosts::open(&mut catalog).await?,
         plans: plan_history::PlanHistory::open(&mut catalog).await?,
         statistics: Default::default(),
@@ -92,10 +100,12 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         gates: Default::default(),
         rebalancing: Default::default(),
         recording_cache: Default::default(),
+        recording_sizes: Default::default(),
         barrier: Default::default(),
         commits: Default::default(),
         deadlocks: Default::default(),
         admission: Semaphore::new(node.concurrent_queries),
+        queued: Default::default(),
         idle_lookups: Default::default(),
         pooling: Default::default(),
         sessions: Default::default(),
@@ -109,6 +119,7 @@ pub async fn run(node: NodeSetup) -> Result<()> {
         .await
         .map_err(|error| Error::config(format!("cannot listen on {}: {error}", node.clients)))?;
     tracing::info!("the coordinator listens for clients on {} and for workers on {}", node.clients, node.address);
+    node.http.present(coordinator.clone(), console::routes(&coordinator, node.clients)?);
     engine.compute.spawn(coordinator.clone().keep_house());
     engine.compute.spawn(coordinator.clone().keep_repairing());
     let answering = coordinator.clone();
@@ -151,6 +162,7 @@ impl Coordinator {
             let outcomes = [
                 self.record_states().await,
                 self.history.flush(&self.engine.pool).await,
+                self.dataflows.save(&self.engine.pool, watch::Which::Slow).await,
                 self.costs.save(&self.engine.pool).await,
                 self.plans.flush(&self.engine.pool).await,
                 self.sweep(&self.workers.up()).await,

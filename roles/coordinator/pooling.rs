@@ -141,14 +141,19 @@ impl Coordinator {
     ) -> Result<()> {
         let mut results = Results::new(self, members.len());
         let start = async {
-            let _permit = self.admission.acquire().await.map_err(Error::internal)?;
+            let _permit = self.admit_query().await?;
             let pass = self.barrier.enter(Side::Reading).await;
             let cut = Arc::new(self.cut(&pass, PATIENCE, |worker| planned.workers.contains(worker)).await);
             drop(pass);
             planned.fit(self, &cut)?;
             let (view, session) = Default::default();
-            Execution::start(self, planned, Sight { cut, is_fixed: false, may_renew_attached: true, view, session })
-                .await
+            Execution::start(
+                self,
+                planned,
+                Sight { cut, is_fixed: false, may_renew_attached: true, view, session },
+                None,
+            )
+            .await
         };
         let Some(execution) = unless_all_leave(&mut members, start).await else { return Ok(()) };
         let mut execution = execution?;

@@ -6,9 +6,9 @@ use std::cell::Cell;
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use shoal::database::postgres::pool::Pool;
 use shoal::error::state;
 use shoal::flow::protocol::{Request, Terms};
 use shoal::net::channel::{Channel, Sender};
@@ -17,6 +17,7 @@ use shoal::{Error, Result};
 use tokio::time::sleep;
 
 use super::database;
+use super::vitals::Vitals;
 use crate::config::{COORDINATOR, NodeSetup};
 use crate::engine::unless_silent;
 use crate::probe::Probe;
@@ -27,32 +28,21 @@ struct Heart {
     node: NodeSetup,
     peer: Peer,
     probe: Probe,
-    working: Arc<Pool>,
+    vitals: Arc<Vitals>,
     network: Network,
-    database_answers: Cell<bool>,
     /// Whether it has the connections for that. A promoted standby has to be restarted.
     may_write: bool,
     has_installed: Cell<bool>,
 }
 
 /// Returns only if the coordinator will not have this worker.
-/// `working` is the pool that the worker's statements use.
-pub async fn run(node: NodeSetup, peer: Peer, working: Arc<Pool>, may_write: bool) -> Result<()> {
+pub async fn run(node: NodeSetup, peer: Peer, vitals: Arc<Vitals>, may_write: bool) -> Result<()> {
     let (refused, refusal) = tokio::sync::oneshot::channel();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let beat = async move || {
         let (probe, network) =
             (Probe::new(&node.database), Network::bind(SocketAddr::new(node.address.ip(), 0), &node.identity)?);
-        let heart = Heart {
-            node,
-            peer,
-            probe,
-            working,
-            may_write,
-            network,
-            database_answers: Cell::new(false),
-            has_installed: Cell::new(false),
-        };
+        let heart = Heart { node, peer, probe, vitals, may_write, network, has_installed: Cell::new(false) };
         tokio::select! {
             refusal = heart.stay_joined() => refusal,
             never = heart.watch_database() => match never {},
@@ -65,7 +55,7 @@ pub async fn run(node: NodeSetup, peer: Peer, working: Arc<Pool>, may_write: boo
 impl Heart {
     async fn watch_database(&self) -> Infallible {
         loop {
-            self.database_answers.set(self.probe.answers().await);
+            self.vitals.database_answers.store(self.probe.answers().await, Ordering::Relaxed);
             sleep(RETRY_AFTER).await;
         }
     }
@@ -78,6 +68,7 @@ impl Heart {
                 joined = self.join() => joined,
                 Some(never) = async { Some(self.beat(&mut present.as_mut()?.sender).await) } => match never {},
             };
+            self.vitals.is_joined.store(joined.is_ok(), Ordering::Relaxed);
             let error = match joined {
                 Ok(channel) => self.stay(present.insert(channel)).await,
                 Err(error) if error.code == state::NOT_IN_PREREQUISITE_STATE => {
@@ -85,6 +76,7 @@ impl Heart {
                 }
                 Err(error) => error,
             };
+            self.vitals.is_joined.store(false, Ordering::Relaxed);
             if last_complaint.replace(error.clone()).is_none_or(|last| last != error) {
                 tracing::warn!("no contact with the coordinator at {}: {error}", self.node.coordinator);
             }
@@ -103,7 +95,7 @@ impl Heart {
             open(Request::Introduce { name: self.peer.name.clone(), profile: profile.clone() }).await?;
         let terms: Terms = introduction.receiver.answer().await?;
         let is_read_only = terms.is_read_only;
-        self.working.set_read_only(is_read_only);
+        self.vitals.engine.pool.set_read_only(is_read_only);
         let writable =
             if let Probe::Postgres(pool) = &self.probe { Some(pool).filter(|_| !is_read_only) } else { None };
         if let Some(pool) = writable.filter(|_| !self.has_installed.get()) {
@@ -139,7 +131,7 @@ impl Heart {
 
     async fn beat(&self, sender: &mut Sender) -> Infallible {
         loop {
-            _ = sender.send(&self.database_answers.get()).await;
+            _ = sender.send(&self.vitals.database_answers.load(Ordering::Relaxed)).await;
             sleep(self.node.heartbeat).await;
         }
     }

@@ -2,6 +2,7 @@
 
 mod database;
 mod heartbeat;
+mod vitals;
 mod writes;
 
 use std::sync::Arc;
@@ -27,10 +28,12 @@ pub async fn run(node: NodeSetup) -> Result<()> {
     let connections = database::inspect(&node).await.map_err(|error| error.context("cannot use the database"))?;
     let (engine, peer) = engine::start(&node, connections)?;
     let worker = Arc::new(Worker { engine: engine.clone(), writes: Writes::new(engine.clone()) });
+    let vitals = vitals::Vitals::new(engine.clone());
+    node.http.present(vitals.clone(), Default::default());
     tracing::info!("{} listens on {}", peer.name, peer.address);
     tokio::select! {
         () = engine::serve(&engine, move |request, channel| worker.clone().answer(request, channel)) => Ok(()),
-        refusal = heartbeat::run(node, peer, engine.pool.clone(), connections.branches > 0) => refusal,
+        refusal = heartbeat::run(node, peer, vitals, connections.branches > 0) => refusal,
     }
 }
 

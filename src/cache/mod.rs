@@ -123,6 +123,10 @@ impl Cache {
         self.budget > 0
     }
 
+    pub fn bytes(&self) -> usize {
+        self.store.lock().entries().iter().map(|(entry, _)| entry.bytes).sum()
+    }
+
     /// Whether the shard is cached, or was until it changed.
     pub fn is_kept(&self, id: ShardId) -> bool {
         self.store.lock().is_kept(id)

@@ -12,6 +12,7 @@ use tokio::sync::mpsc;
 use super::Engine;
 use super::assigning::Assignments;
 use super::local::{LocalQuery, SessionRows};
+use super::progress::{Observer, Progress};
 use super::protocol::{AttemptId, Job, Order, Report, Request};
 use super::scheduler::Scheduler;
 use super::sent_rows::SentRows;
@@ -25,6 +26,8 @@ use crate::plan::dataflow::{Output, StageMetrics};
 use crate::plan::{NodeIndex, Route, Routing};
 
 const TICK: Duration = Duration::from_millis(100);
+/// How often the nodes are asked for their figures. A query that ends sooner is never asked.
+const MEASURE_INTERVAL: Duration = Duration::from_millis(250);
 /// A result is held back up to this size, so that most can start over without the client noticing.
 const HELD_BACK_BYTES: usize = 4 << 20;
 /// How long the end of a query waits for a worker's figures.
@@ -49,6 +52,10 @@ pub struct Driver {
     can_continue: bool,
     /// On other workers, or after a conflict in an application's database.
     may_start_over: bool,
+    observer: Option<Observer>,
+    /// What each node has last reported of each stage.
+    figures: Vec<Vec<StageMetrics>>,
+    measured: Instant,
 }
 
 /// A worker's reports, which end with an error. While they are read, its orders are sent.
@@ -80,6 +87,7 @@ impl Driver {
         topology: Topology,
         session: SessionRows,
         costs: Vec<WorkerCosts>,
+        observer: Option<Observer>,
     ) -> Result<Self> {
         let (coordinator, can_continue) =
             (job.dataflow.coordinator(), topology.is_recoverable && !topology.is_volatile);
@@ -120,6 +128,9 @@ impl Driver {
             sent: None,
             can_continue,
             may_start_over: job.is_recoverable || has_attached(&job.dataflow),
+            observer,
+            figures: vec![Vec::new(); coordinator + 1],
+            measured: started,
         })
     }
 
@@ -151,7 +162,7 @@ impl Driver {
             tokio::select! {
                 biased;
                 Some((node, report)) = self.reports.next(), if !has_ended => self.hear(node, report)?,
-                _ = ticks.tick(), if !has_ended => self.scheduler.tick(self.started.elapsed())?,
+                _ = ticks.tick(), if !has_ended => self.tick()?,
                 room = rows.reserve(), if !is_empty && (has_ended || !holds_back) => self.hand_on(room.map_err(Error::internal)?)?,
                 Some(batch) = async { Some(result?.try_next().await) }, if is_empty || holds_back => match batch? {
                     Some(batch) => {
@@ -161,6 +172,21 @@ impl Driver {
                     None => self.result.iter_mut().for_each(|(_, rows)| *rows = None),
                 },
             }
+        }
+    }
+
+    fn tick(&mut self) -> Result<()> {
+        if self.observer.is_some() && self.measured.elapsed() >= MEASURE_INTERVAL {
+            self.measured = Instant::now();
+            self.send(vec![vec![Order::Measure]; self.orders.len() + 1]);
+        }
+        self.scheduler.tick(self.started.elapsed())
+    }
+
+    fn tell_observer(&self) {
+        if let Some(observer) = &self.observer {
+            let (attempts, lost) = (self.scheduler.progress().collect(), self.lost_nodes().collect());
+            observer(Progress { job: self.job().clone(), stages: self.metrics(), attempts, lost });
         }
     }
 
@@ -184,6 +210,11 @@ impl Driver {
                 self.assignments.note(id, input, sender, census);
                 Ok(())
             }
+            Ok(Report::Measured(figures)) => {
+                self.figures[node] = figures;
+                self.tell_observer();
+                Ok(())
+            }
             Ok(Report::Finished(_)) => Ok(()),
             Err(error) => self.scheduler.lose(self.started.elapsed(), node, error),
         }
@@ -200,6 +231,8 @@ impl Driver {
         for (node, order) in orders {
             if let Order::Lost(lost) = order {
                 self.orders[lost] = None;
+                let Job { query_id, peers, .. } = &**self.job();
+                tracing::warn!(query_id, worker = peers[lost].name, "a query goes on without a worker");
             }
             match node {
                 Some(node) => lists[node].push(order),
@@ -242,6 +275,14 @@ impl Driver {
         metrics
     }
 
+    fn metrics(&self) -> Vec<StageMetrics> {
+        let mut total = self.own_metrics();
+        for figures in &self.figures {
+            total.iter_mut().zip(figures).for_each(|(total, part)| total.add(part.clone()));
+        }
+        total
+    }
+
     /// Ends a query whose rows have all come. A worker that fails now only leaves its figures out.
     pub async fn finish(mut self) -> Vec<StageMetrics> {
         self.send(vec![vec![Order::Finish]; self.orders.len() + 1]);
@@ -250,11 +291,18 @@ impl Driver {
         while awaited.contains(&true)
             && let Ok(Some((node, report))) = tokio::time::timeout(LAST_WORD, self.reports.next()).await
         {
-            awaited[node] &= matches!(report, Ok(Report::Event(..) | Report::Examined { .. }));
+            awaited[node] &= matches!(report, Ok(Report::Event(..) | Report::Examined { .. } | Report::Measured(_)));
             if let Ok(Report::Finished(metrics)) = report {
-                total.iter_mut().zip(metrics).for_each(|(total, part)| total.add(part));
+                total.iter_mut().zip(&metrics).for_each(|(total, part)| total.add(part.clone()));
+                self.figures[node] = metrics;
             }
         }
         total
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.tell_observer();
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use actix::{Actor, Addr};
 use futures::TryStreamExt;
@@ -27,6 +27,8 @@ use crate::plan::{NodeIndex, StageId};
 
 /// A larger checkpoint goes to a file.
 const MOST_KEPT_IN_MEMORY: usize = 8 << 20;
+/// A query that takes so long is logged at the default level.
+pub const LOGGED_DURATION: Duration = Duration::from_secs(1);
 
 /// For each stage, what the client's session has read for it, in the order of its plan.
 pub type SessionRows = HashMap<StageId, VecDeque<Arc<Spool>>>;
@@ -165,6 +167,7 @@ impl LocalQuery {
                 }
                 Order::Assign(id, assignment) => _ = self.context.mailbox.assignment(id).set(assignment),
                 Order::Lost(node) => self.context.losses.get(node).into_iter().for_each(CancellationToken::cancel),
+                Order::Measure => self.context.tell(Report::Measured(self.metrics())),
                 Order::Finish => _ = self.context.reports.send(Report::Finished(self.metrics())),
             }
         }
@@ -210,5 +213,14 @@ impl Drop for LocalQuery {
     fn drop(&mut self) {
         self.tasks.values().for_each(|task| task.do_send(Stop));
         self.context.engine.mailboxes.lock().close(self.context.job.key);
+        let QueryContext { engine, job, metrics, started, .. } = &*self.context;
+        metrics.lock().iter().for_each(|stage| engine.meters.add(stage));
+        let (query_id, node, tasks, took) = (job.query_id, &engine.name, self.tasks.len(), started.elapsed());
+        let duration_ms = took.as_millis() as u64;
+        if took < LOGGED_DURATION {
+            tracing::debug!(query_id, node, tasks, duration_ms, "this node's part of a query has ended");
+        } else {
+            tracing::info!(query_id, node, tasks, duration_ms, "this node's part of a query has ended");
+        }
     }
 }

@@ -18,7 +18,9 @@ mod inputs;
 mod local;
 mod lookup;
 mod mailbox;
+pub mod meters;
 mod outbox;
+pub mod progress;
 pub mod protocol;
 mod scheduler;
 mod sent_rows;
@@ -46,7 +48,7 @@ use crate::net::channel::Channel;
 pub use driver::Driver;
 use filter::JoinFilter;
 use local::LocalQuery;
-pub use local::SessionRows;
+pub use local::{LOGGED_DURATION, SessionRows};
 use mailbox::Mailboxes;
 use protocol::{Job, Request};
 pub use statement::as_users_error;
@@ -70,6 +72,7 @@ pub struct Engine {
     actors: ArbiterHandle,
     executor: Executor,
     mailboxes: Mutex<Mailboxes>,
+    meters: meters::Meters,
 }
 
 pub struct Resources<'a> {
@@ -107,6 +110,7 @@ impl Engine {
             actors,
             executor,
             mailboxes: Mutex::default(),
+            meters: Default::default(),
         }))
     }
 
@@ -125,6 +129,7 @@ impl Engine {
             Request::Fetch { query, attempt, log, reader } => {
                 let Some(mailbox) = self.mailboxes.lock().get(query, false) else { return Ok(None) };
                 let sent = |bytes| {
+                    self.meters.sent_bytes.inc_by(bytes as u64);
                     *mailbox.bytes_sent.lock().entry(attempt).or_default() += reader.map_or(0, |_| bytes as u64)
                 };
                 exchange::serve(mailbox.outbox(attempt).read(reader, log), &mut channel.sender, sent).await?;
@@ -145,6 +150,7 @@ impl Engine {
             Request::FillCache { .. } if self.other.is_some() => _ = channel.sender.send(&Ok::<_, Error>(())).await?,
             Request::Snapshot => self.snapshots.hold(&mut channel.sender).await?,
             Request::Lookup(mut lookup) => loop {
+                self.meters.lookups.inc();
                 let rows = tokio::select! {
                     biased;
                     rows = self.look_up(&lookup) => rows,

@@ -88,6 +88,8 @@ pub struct Standing {
 #[derive(Serialize, Deserialize)]
 pub struct Job {
     pub key: QueryKey,
+    /// Its id in `shoal.queries`, for the log. None if it serves several queries, or Shoal itself.
+    pub query_id: Option<i64>,
     pub dataflow: Dataflow,
     /// For each of the dataflow's nodes.
     pub peers: Vec<Peer>,
@@ -172,6 +174,8 @@ pub enum Order {
     Assign(AssignmentId, Arc<Assignment>),
     /// Nothing more is to be expected of this node.
     Lost(NodeIndex),
+    /// Asks for the metrics so far.
+    Measure,
     /// Asks for the metrics, and ends the query.
     Finish,
 }
@@ -204,6 +208,7 @@ pub enum Fault {
 pub enum Report {
     Event(AttemptId, Event),
     Examined { id: AssignmentId, input: usize, sender: NodeIndex, census: Census },
+    Measured(Vec<StageMetrics>),
     Finished(Vec<StageMetrics>),
 }
 

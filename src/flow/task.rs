@@ -20,6 +20,7 @@ use super::examine::examine;
 use super::exchange::{Router, fetch};
 use super::filter::{JoinFilter, KeyColumns, MOST_FILTERED_ROWS, PublishedFilter};
 use super::local::QueryContext;
+use super::meters::Counted;
 use super::protocol::{Attempt, Event, Fault, FilterPart, Request, Source};
 use super::{exits, statement};
 use crate::error::{Error, Result};
@@ -73,7 +74,14 @@ impl Actor for TaskActor {
         let (Some(work), task) = (self.work.take(), self.task.clone()) else { return };
         let running = AbortOnDropHandle::new(task.query.engine.compute.spawn(work));
         let watch = async move {
+            let QueryContext { engine, job, .. } = &*task.query;
+            engine.meters.started_tasks.inc();
+            let _counted = Counted::new(&engine.meters.running_tasks);
             if let Err(error) = running.await.map_err(Error::internal).flatten() {
+                engine.meters.failed_tasks.inc();
+                // The message may quote the user's data.
+                let (node, stage, sqlstate) = (&engine.name, task.attempt.stage, &error.code);
+                tracing::info!(query_id = job.query_id, node, stage, sqlstate, "a task has failed");
                 task.report(Event::Failed(task.fault.lock().take().unwrap_or(Fault::Own(error))));
             }
         };

@@ -66,6 +66,11 @@ impl Executor {
         Ok(Self { context, folder: spill_folder.into() })
     }
 
+    /// In bytes.
+    pub fn reserved(&self) -> usize {
+        self.context.memory_pool().reserved()
+    }
+
     fn reserve(&self, purpose: &str) -> MemoryReservation {
         MemoryConsumer::new(purpose).with_can_spill(true).register(self.context.memory_pool())
     }

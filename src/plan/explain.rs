@@ -55,16 +55,18 @@ fn pruned_scans(plan: &Plan) -> String {
 
 impl Explainer<'_> {
     pub fn lines(&self) -> Vec<String> {
-        let mut lines = Vec::new();
-        for (id, stage) in self.dataflow.stages.iter().enumerate().rev() {
-            lines.push(format!("Stage {id} on {}: {}", self.nodes(&stage.nodes), self.output(id, stage)));
-            lines.push(self.estimated(stage));
-            if let Some(metrics) = self.metrics.and_then(|all| all.get(id)) {
-                self.actual(stage, metrics, &mut lines);
-            }
-            self.operator(&stage.plan, 1, &mut lines);
+        let stages = (0..self.dataflow.stages.len()).rev().flat_map(|id| self.stage(id));
+        stages.chain(self.dataflow.notes.iter().cloned()).collect()
+    }
+
+    pub fn stage(&self, id: StageId) -> Vec<String> {
+        let (stage, mut lines) = (&self.dataflow.stages[id], Vec::new());
+        lines.push(format!("Stage {id} on {}: {}", self.nodes(&stage.nodes), self.output(id, stage)));
+        lines.push(self.estimated(stage));
+        if let Some(metrics) = self.metrics.and_then(|all| all.get(id)) {
+            self.actual(stage, metrics, &mut lines);
         }
-        lines.extend(self.dataflow.notes.iter().cloned());
+        self.operator(&stage.plan, 1, &mut lines);
         for line in lines.iter_mut().filter(|line| line.len() > LONGEST_LINE) {
             line.replace_range(line.floor_char_boundary(LONGEST_LINE).., " ...");
         }

@@ -13,6 +13,7 @@
 mod client;
 mod cluster;
 pub mod compare;
+pub mod http;
 pub mod mariadb;
 mod oracle;
 pub mod sandbox;

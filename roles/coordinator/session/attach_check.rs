@@ -162,7 +162,7 @@ impl Session {
         });
         block_in_place(|| optimize(&mut query))?;
         let planned = self.plan(query, &analysis, checked.context.settings()?, checked.context.environment())?;
-        let mut execution = self.start(planned, &analysis, &checked, None).await?;
+        let mut execution = self.start(planned, &analysis, &checked, None, None).await?;
         let first = self.interruptible(execution.next()).await?;
         Ok(first.and_then(|rows| Some(String::from_utf8_lossy(bytes_of(rows.column(0)).next()??).into_owned())))
     }

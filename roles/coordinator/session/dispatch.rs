@@ -14,6 +14,7 @@ use shoal::sql::locking::inner_locking;
 use shoal::sql::statement::Statement;
 use shoal::{Error, Result};
 
+use super::super::watch::Which;
 use super::cursor::Cursor;
 use super::encoding::foreign_encoding;
 use super::write::{Purpose, Written};
@@ -66,8 +67,14 @@ fn distributes(sql: &str, tokens: &[Token]) -> bool {
 impl Session {
     /// `tokens` are those of one statement within `sql`.
     pub(super) async fn is_concerned(&mut self, sql: &str, tokens: &[Token<'_>]) -> Result<bool> {
-        if names_any(tokens, |name| name == "queries") {
+        if names_any(tokens, |name| name == "queries" || name == "dataflows") {
             self.coordinator.history.flush(&self.coordinator.engine.pool).await?;
+        }
+        if names_any(tokens, |name| name == "dataflows") {
+            self.coordinator.dataflows.save(&self.coordinator.engine.pool, Which::All).await?;
+        }
+        if names_any(tokens, |name| name == "shard_sizes") {
+            self.coordinator.record_shard_sizes().await?;
         }
         if names_any(tokens, |name| name == "plan_history") {
             self.coordinator.plans.flush(&self.coordinator.engine.pool).await?;

@@ -94,8 +94,7 @@ impl Session {
         call: &Call,
     ) -> Result<Cursor> {
         let (rewrite, rewritten) = rewrite(analysis, reason, checked)?;
-        let mut record =
-            self.coordinator.history.begin(call.written.as_deref().unwrap_or(sql), &checked.context.role, self.started);
+        let mut record = self.begin_record(call.written.as_deref().unwrap_or(sql), &checked.context.role);
         // The rewritten statement applies the policies, each for its own role.
         let mut unrestricted = analysis.clone();
         unrestricted.sources.relations.values_mut().for_each(|relation| relation.policies.clear());
@@ -151,7 +150,8 @@ impl Session {
         let query = self.optimized(sql, Vec::new(), analysis).await?;
         let planned =
             self.plan(query, analysis, Settings::parse(&[])?, checked.context.environment_with(&EXACT_TEXT))?;
-        let (mut execution, mut array) = (self.start(planned, analysis, checked, Some(cut)).await?, String::from("{"));
+        let (mut execution, mut array) =
+            (self.start(planned, analysis, checked, Some(cut), Some(record.tag())).await?, String::from("{"));
         while let Some(batch) = self.interruptible(execution.next()).await? {
             for row in bytes_of(batch.column(0)).flatten() {
                 push_element(&mut array, Some(&String::from_utf8_lossy(row)));

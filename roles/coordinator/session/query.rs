@@ -22,6 +22,7 @@ use shoal::{Error, Result};
 use tokio::task::block_in_place;
 
 use super::super::execution::{MOST_PLANS, Planned, Recipe};
+use super::super::history::Record;
 use super::super::pooling::Turn;
 use super::Session;
 use super::analyze::{Analysis, Checked, json_list};
@@ -208,6 +209,11 @@ impl Session {
         }
     }
 
+    pub(super) fn begin_record(&self, sql: &str, role: &str) -> Record {
+        let statement = (self.catalog.canceller.clone(), self.cancelled.clone());
+        self.coordinator.history.begin(sql, role, self.started, statement)
+    }
+
     pub(super) async fn open_query(&mut self, sql: &str, call: &Call) -> Result<Cursor> {
         let checked = self.check_query(sql, &call.parameters).await?;
         let approach = self.approach(sql, &checked, &call.formats).await?;
@@ -241,7 +247,7 @@ impl Session {
                 Turn::Pooled(result) => {
                     if let Ok(rows) = self.interruptible(result.map(Ok::<_, Error>)).await? {
                         let written = call.written.as_deref().unwrap_or(sql);
-                        let mut record = self.coordinator.history.begin(written, &checked.context.role, self.started);
+                        let mut record = self.begin_record(written, &checked.context.role);
                         record.add_shared(rows.rows() as u64);
                         record.end(None);
                         return Ok(Cursor::finished(checked, &planned.dataflow.output, rows));
@@ -259,9 +265,7 @@ impl Session {
         checked: &Checked,
         call: &Call,
     ) -> Result<Cursor> {
-        let (coordinator, started) = (self.coordinator.clone(), self.started);
-        let begin_record =
-            || coordinator.history.begin(call.written.as_deref().unwrap_or(sql), &checked.context.role, started);
+        let (written, role) = (call.written.as_deref().unwrap_or(sql), &checked.context.role);
         let mut begun = None;
         let (planned, analysis) = loop {
             match approach {
@@ -272,7 +276,7 @@ impl Session {
                 Approach::Locking(analysis) => return self.open_locking(sql, &analysis, checked, call).await,
                 Approach::Distributed(planned, analysis) => break (*planned, analysis),
                 Approach::Routed(routed, analysis) => {
-                    let (mut record, (route, query)) = (begin_record(), *routed);
+                    let (mut record, (route, query)) = (self.begin_record(written, role), *routed);
                     if let Some(mut outcome) = self.run_routed(&route, checked).await.transpose() {
                         if let Ok(rows) = &mut outcome {
                             record.add(self.count_rows(rows).await? as u64, &[]);
@@ -286,9 +290,12 @@ impl Session {
             }
         };
         let types = planned.dataflow.output.iter().map(|column| column.ty.clone()).collect();
-        let record = begun.unwrap_or_else(begin_record);
-        let mut cursor = match self.start(planned, &analysis, checked, None).await {
-            Ok(execution) => Cursor::live(checked, types, execution, record, coordinator.engine.spool()),
+        let record = begun.unwrap_or_else(|| self.begin_record(written, role));
+        let mut cursor = match self.start(planned, &analysis, checked, None, Some(record.tag())).await {
+            Ok(execution) => {
+                record.outlive_statement();
+                Cursor::live(checked, types, execution, record, self.coordinator.engine.spool())
+            }
             Err(error) => {
                 record.end(Some(&error));
                 return Err(error);

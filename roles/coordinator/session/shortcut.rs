@@ -244,8 +244,7 @@ impl Session {
             Err(error) if error.code == state::QUERY_CANCELED => return Err(error),
             _ => return Ok(None),
         };
-        let mut record =
-            self.coordinator.history.begin(call.written.as_deref().unwrap_or(sql), &checked.context.role, self.started);
+        let mut record = self.begin_record(call.written.as_deref().unwrap_or(sql), &checked.context.role);
         record.add(self.count_rows(&mut rows).await? as u64, &[]);
         record.end(None);
         Ok(Some(rows))

@@ -29,6 +29,10 @@ const SERVERS_PROOF: &[u8] = &[0, 0, 0, 12];
 pub struct Registry(Mutex<HashMap<Bytes, (Canceller, CancellationToken)>>);
 
 impl Registry {
+    pub fn count(&self) -> usize {
+        self.0.lock().len()
+    }
+
     /// A token for a session's next statement.
     pub(super) fn renew(&self, canceller: &Canceller) -> CancellationToken {
         let token = CancellationToken::new();

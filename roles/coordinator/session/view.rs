@@ -6,16 +6,17 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::try_join_all;
 use itertools::Itertools;
+use shoal::Result;
 use shoal::database::postgres::charset::Charset;
 use shoal::flow::protocol::{View, WriteStep};
 use shoal::net::Peer;
 use shoal::sql::lexer::Token;
-use shoal::{Error, Result};
 
 use super::super::barrier::Side;
 use super::super::cut::{Cut, PATIENCE};
 use super::super::definitions::outdated_snapshot;
 use super::super::execution::{Execution, Planned, SessionRead, Sight};
+use super::super::history::Tag;
 use super::Session;
 use super::analyze::{Analysis, Checked};
 use super::context::Context;
@@ -148,9 +149,10 @@ impl Session {
         analysis: &Analysis,
         checked: &Checked,
         mut shared: Option<&mut Option<Arc<Cut>>>,
+        tag: Option<Tag>,
     ) -> Result<Execution> {
         let coordinator = self.coordinator.clone();
-        let _permit = self.interruptible(coordinator.admission.acquire().map(|it| it.map_err(Error::internal))).await?;
+        let _permit = self.interruptible(coordinator.admit_query()).await?;
         let had_begun = self.transaction.work.cut.is_some();
         let cut = match (shared.as_deref().cloned().flatten(), self.kept_cut(&checked.context).await?) {
             (Some(cut), _) => planned.fit(&coordinator, &cut).map(|()| cut)?,
@@ -189,6 +191,7 @@ impl Session {
             &coordinator,
             planned,
             Sight { cut, is_fixed, may_renew_attached, view, session },
+            tag,
         ))
         .await
     }

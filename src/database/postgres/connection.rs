@@ -58,6 +58,8 @@ pub struct Connection {
     pub last_tag: String,
     /// Whether Shoal's statement and portal may exist.
     pub has_own: bool,
+    /// Whether the server asked for a password when [`Self::connect`] logged in.
+    pub gave_password: bool,
 }
 
 fn too_large() -> Error {
@@ -91,6 +93,7 @@ impl Connection {
             in_pipeline: false,
             last_tag: String::new(),
             has_own: false,
+            gave_password: false,
         })
     }
 
@@ -130,6 +133,7 @@ impl Connection {
                     ));
                 }
             }
+            connection.gave_password |= !output.is_empty();
         }
         Ok(connection)
     }

@@ -74,6 +74,7 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         include_str!("sql/import.sql"),
         include_str!("sql/scripts.sql"),
         include_str!("sql/cache.sql"),
+        include_str!("sql/monitoring.sql"),
         &settings,
     ];
     connection.script(&parts.concat()).await

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use itertools::Itertools;
 
+use super::progress::{AttemptProgress, AttemptState as State};
 use super::protocol::{Attempt, AttemptId, Event, Fault, Order, Source};
 use super::topology::Topology;
 use crate::error::{Error, Result};
@@ -27,13 +28,6 @@ const STRAGGLER_MARGIN: Duration = Duration::from_millis(1500);
 
 /// A stage, and a position among its tasks.
 type TaskId = (StageId, usize);
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum State {
-    Running,
-    Done,
-    Dead,
-}
 
 struct Run {
     task: TaskId,
@@ -92,6 +86,15 @@ impl Scheduler {
     pub fn retries(&self) -> impl Iterator<Item = (StageId, Duration)> {
         let again = self.attempts.values().flat_map(|attempts| &attempts[1..]).map(|id| &self.runs[*id]);
         again.map(|run| (run.task.0, if run.state == State::Running { self.now - run.started } else { run.took }))
+    }
+
+    pub fn progress(&self) -> impl Iterator<Item = AttemptProgress> {
+        self.runs.iter().map(|Run { task, node, state, kept_on, .. }| AttemptProgress {
+            stage: task.0,
+            node: *node,
+            state: *state,
+            is_copied: kept_on.iter().any(|holder| holder != node),
+        })
     }
 
     /// The client has had rows of the present result.

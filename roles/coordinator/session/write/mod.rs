@@ -201,7 +201,7 @@ impl Session {
                 return Ok(Written::Explained(lines));
             }
         }
-        let mut record = self.coordinator.history.begin(writing.sql, &writing.checked.context.role, self.started);
+        let mut record = self.begin_record(writing.sql, &writing.checked.context.role);
         let mut outcome = match (&pushed, writing.text.verb) {
             (Some(pushed), _) => self.run_pushed(writing, pushed).await,
             (None, Verb::Insert) => self.insert(writing).await,
