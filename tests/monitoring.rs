@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use serde_json::Value;
 
 use crate::harness::http::try_request;
-use crate::harness::{Cluster, eventually, failed, succeeded};
+use crate::harness::{Client, Cluster, eventually, failed, succeeded};
 
 const TOKEN: &str = "token-of-the-scraper";
 const SHUFFLING: &str = "SELECT count(*) FROM t a JOIN t b ON a.v = b.k";
@@ -52,23 +52,28 @@ fn metrics_logs_and_health_follow_what_happens() {
     assert!(metric(1, "cache_bytes") > 0.0);
 
     std::thread::scope(|scope| {
-        let slow = |seconds| {
-            let sql = format!("SELECT max(pg_sleep({seconds})::text) FROM t WHERE v = 7");
-            _ = scope.spawn({
-                let mut client = cluster.connect();
-                move || client.run(&sql)
-            });
+        let sleep = |seconds| {
+            let mut client = cluster.connect();
+            scope.spawn(move || client.query(&format!("SELECT max(pg_sleep({seconds})::text) FROM t WHERE v = 7")))
         };
-        slow(2.0);
-        eventually("a worker runs it", || metric(1, "tasks_running") + metric(2, "tasks_running") > 0.0);
-        slow(0.0);
+        let mut databases = ["worker-1", "worker-2"].map(|worker| Client::connect(&cluster.database_url(worker)));
+        let mut of_sleepers = |what: &str| {
+            let sql = format!("SELECT {what} FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
+            databases.iter_mut().flat_map(|database| database.column(&sql)).collect::<Vec<_>>()
+        };
+        let first = sleep(60);
+        eventually("it is slow", || of_sleepers("clock_timestamp() - query_start > '2 s'") == ["t"]);
+        assert!(metric(1, "tasks_running") + metric(2, "tasks_running") > 0.0);
+        let second = sleep(0);
         eventually("the next one waits", || metric(0, "queries_queued") == 1.0);
         assert_eq!(metric(0, "queries_running"), 2.0);
+        of_sleepers("pg_cancel_backend(pid)");
+        assert!(first.join().unwrap().is_err() && second.join().unwrap().is_ok());
     });
     assert_eq!((metric(0, "queries_running"), metric(0, "queries_queued")), (0.0, 0.0));
     eventually("no task is left", || (0..=2).all(|node| metric(node, "tasks_running") == 0.0));
 
-    let slow: i64 = client.value("SELECT id FROM shoal.queries WHERE query LIKE '%pg_sleep(2)%'").parse().unwrap();
+    let slow: i64 = client.value("SELECT id FROM shoal.queries WHERE query LIKE '%pg_sleep(60)%'").parse().unwrap();
     let lines_about = |node: &str, id: i64| -> Vec<Value> {
         let log = cluster.log(node);
         assert!(!log.contains(TOKEN));

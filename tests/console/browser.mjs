@@ -17,7 +17,7 @@ const browser = await chromium.launch({
 const complaints = [];
 
 async function open() {
-  const page = await browser.newPage({ viewport: { width: 1600, height: 1000 } });
+  const page = await browser.newPage({ viewport: { width: 1600, height: 1000 }, reducedMotion: "reduce" });
   page.on("pageerror", (error) => complaints.push(error.message));
   page.on("console", (message) => /Content Security|Trusted/.test(message.text()) && complaints.push(message.text()));
   await page.goto(CONSOLE_URL);
@@ -69,8 +69,10 @@ try {
   await run(ann, SLOW_QUERY);
   await shows(ann, "#query-state", "running");
   await ann.locator(".edge.running").first().waitFor();
+  const deadline = Date.now() + 30_000;
   for (let [rises, last] = [0, 0]; rises < 3; await ann.waitForTimeout(100)) {
     assert.equal(await ann.textContent("#query-state"), "running", "it ended before its numbers had grown");
+    assert.ok(Date.now() < deadline, `the edges stay at ${last} rows`);
     const rows = await rowsOnEdges(ann);
     if (rows > last) [rises, last] = [rises + 1, rows];
   }
@@ -91,12 +93,14 @@ try {
   await shows(ann, "#query-state", "cancelled");
   await shows(ann, "#results .error", "57014");
   await run(ann, "SELECT pg_sleep(600)");
-  await ann.waitForTimeout(300);
+  // One editor that is busy holds up no other.
+  await run(bob, "SELECT 'sessions of ann: ' || count(*) FROM pg_stat_activity WHERE usename = 'ann'");
+  await shows(bob, "#results td", "sessions of ann: 2");
   await ann.click("#stop");
   await shows(ann, "#results .error", "57014");
 
   await ann.click("#cluster-tab");
-  await shows(ann, "#shards tr", /events.*hash by id.*\d MB/);
+  await shows(ann, "#shards tr", /events.*hash by id.*\d [kM]B/);
   assert.equal(await ann.locator("#nodes .badge.up").count(), 3);
   await picture(ann, "cluster");
 

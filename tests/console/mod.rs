@@ -18,10 +18,10 @@ const TABLES: &str = "
     GRANT SELECT ON accounts TO bob";
 
 /// Its scan of events gives rows for minutes.
-const SLOW_QUERY: &str = "SET shoal.join_strategy = bloom;
+const SLOW_QUERY: &str = "SET shoal.join_strategy = hash;
 SELECT region, count(*) FROM accounts a
-JOIN (SELECT account + generate_series(0, 999) AS account FROM events WHERE pg_sleep(0.05) IS NOT NULL) e ON e.account = a.id
-WHERE a.id % 5 = 0 GROUP BY region";
+JOIN (SELECT account + generate_series(0, 999) AS account FROM events WHERE pg_sleep(0.05) IS NOT NULL) e
+ON e.account = a.id WHERE region = 'region 1' GROUP BY region";
 
 fn cluster_with_tables(workers: usize) -> (Cluster, Client) {
     let cluster = Cluster::start(workers);
@@ -34,6 +34,7 @@ fn cluster_with_tables(workers: usize) -> (Cluster, Client) {
 fn people_use_it_in_a_browser() {
     let (cluster, mut admin) = cluster_with_tables(3);
     admin.run("INSERT INTO events SELECT n, n % 19000, 'kind ' || n % 3 FROM generate_series(1, 30000) n");
+    admin.run("ANALYZE events, accounts");
     // Shoal's own binary is called node too.
     let mut script = Command::new(if Command::new("nodejs").arg("-v").output().is_ok() { "nodejs" } else { "node" });
     script.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/console/browser.mjs"));
@@ -118,7 +119,7 @@ fn a_login_can_do_what_its_sql_could_and_no_more() {
     assert_eq!(eve.request("nodes", None).0, 401);
 
     // Were the console a way in without a password, it would be one for other hosts too.
-    let rules = admin.value("SHOW hba_file");
+    let rules = cluster.sandbox.folder.join("coordinator/postgres/data/pg_hba.conf");
     let trusting = format!("host all ann 127.0.0.1/32 trust\n{}", std::fs::read_to_string(&rules).unwrap());
     std::fs::write(rules, trusting).unwrap();
     admin.run("SELECT pg_reload_conf()");

@@ -17,8 +17,10 @@ const WIDTH = 204;
 const COLUMN_GAP = 124;
 const ROW_GAP = 22;
 const MARGIN = 10;
-const HEAD = 52;
+const HEAD = 35;
 const LINE = 17;
+const LINE_LETTERS = 29;
+const MOST_STEP_LINES = 3;
 /** The graph shrinks to fit the page down to this, and then scrolls. */
 const SMALLEST_SCALE = 0.68;
 
@@ -27,6 +29,17 @@ const SMALLEST_SCALE = 0.68;
  * @param {number} length
  */
 const clipped = (text, length) => (text.length > length ? `${text.slice(0, length - 1)}…` : text);
+
+/** @param {Stage} stage */
+function stepLinesOf({ steps, exchange }) {
+  const lines = [steps[0] ?? (exchange === "result" ? "to the client" : "pass on")];
+  for (const step of steps.slice(1)) {
+    const longer = `${lines.at(-1)} › ${step}`;
+    if (longer.length > LINE_LETTERS && lines.length < MOST_STEP_LINES) lines.push(`› ${step}`);
+    else lines[lines.length - 1] = longer;
+  }
+  return lines.map((line) => clipped(line, LINE_LETTERS));
+}
 
 /**
  * The lines under a stage's tasks, each with its class.
@@ -63,7 +76,7 @@ function layOut(stages) {
     // The deepest first, so that the long chain runs along the top and the short ones join it from below.
     const inputs = stage.inputs.toSorted((a, b) => heights[b] - heights[a]).map((id) => place(stages[id]));
     const middles = inputs.map((box) => box.y + box.height / 2);
-    const height = HEAD + (stage.tasks.length + remarksOf(stage).length) * LINE + 8;
+    const height = HEAD + (stepLinesOf(stage).length + stage.tasks.length + remarksOf(stage).length) * LINE + 8;
     const wanted = middles.length ? (Math.min(...middles) + Math.max(...middles) - height) / 2 : 0;
     const column = deepest - depths[stage.id];
     const y = Math.max(wanted, floors[column]);
@@ -102,11 +115,12 @@ function stageState({ tasks }, query) {
  */
 function drawStage({ stage, x, y, height }, query, isSelected) {
   const most = Math.max(1, ...stage.tasks.map((task) => task.rows));
-  const steps = stage.steps.join(" › ") || (stage.exchange === "result" ? "to the client" : "pass on");
+  const steps = stepLinesOf(stage).map((line, at) => svg("text", { class: "steps", x: 12, y: 38 + at * LINE }, line));
+  const top = HEAD + steps.length * LINE;
   const tasks = stage.tasks.map(({ node, attempts, rows }, at) =>
     svg(
       "g",
-      { class: `task ${stateOf(attempts, query)}`, transform: `translate(12 ${HEAD + at * LINE + 8})` },
+      { class: `task ${stateOf(attempts, query)}`, transform: `translate(12 ${top + at * LINE + 8})` },
       svg("title", {}, `${node}: ${counted(rows, "row")} in; attempts: ${attempts.join(", ") || "none"}`),
       svg("circle", { cx: 3, cy: -4, r: 3 }),
       svg("text", { x: 11 }, clipped(node, 11)),
@@ -116,18 +130,18 @@ function drawStage({ stage, x, y, height }, query, isSelected) {
     ),
   );
   const remarks = remarksOf(stage).map(([kind, text], at) =>
-    svg("text", { class: `remark ${kind}`, x: 12, y: HEAD + (tasks.length + at) * LINE + 10 }, text),
+    svg("text", { class: `remark ${kind}`, x: 12, y: top + (tasks.length + at) * LINE + 10 }, text),
   );
   const state = stageState(stage, query);
   const classes = `stage ${state}${isSelected ? " selected" : ""}`;
   return svg(
     "g",
     { class: classes, "data-stage": stage.id, transform: `translate(${x} ${y})`, tabindex: 0, role: "button" },
-    svg("title", {}, `${steps}\nestimated: ${counted(stage.estimated_rows, "row")}`),
+    svg("title", {}, `${stage.steps.join(" › ")}\nestimated: ${counted(stage.estimated_rows, "row")}`),
     svg("rect", { class: "box", width: WIDTH, height, rx: 9 }),
     svg("text", { class: "name", x: 12, y: 20 }, `Stage ${stage.id}`),
     svg("text", { class: "state end", x: WIDTH - 12, y: 20 }, state),
-    svg("text", { class: "steps", x: 12, y: 38 }, clipped(steps, 30)),
+    ...steps,
     ...tasks,
     ...remarks,
   );

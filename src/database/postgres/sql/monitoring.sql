@@ -21,7 +21,7 @@ CREATE UNLOGGED TABLE IF NOT EXISTS shoal.measured_shards (
 
 CREATE OR REPLACE VIEW shoal.shard_sizes WITH (security_barrier) AS
   SELECT relation::text AS table_name, shard, node, bytes, estimated_rows
-  FROM shoal.measured_shards JOIN shoal.copies() USING (storage, shard, node)
+  FROM shoal.measured_shards JOIN shoal.tables USING (storage) JOIN shoal.placements USING (relation, shard, node)
   WHERE has_any_column_privilege(relation, 'SELECT') OR pg_has_role('pg_read_all_stats', 'USAGE') ORDER BY 1, 2, 3;
 
 GRANT SELECT ON shoal.dataflows, shoal.shard_sizes TO PUBLIC;
