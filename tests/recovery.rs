@@ -77,7 +77,12 @@ impl Replicated {
     #[track_caller]
     fn finish(&mut self, sql: &str, running: Running) -> u32 {
         self.assert_right(sql, running.join().unwrap());
-        self.client.value("SELECT retries FROM shoal.queries ORDER BY id DESC LIMIT 1").parse().unwrap()
+        let retries = self.client.value("SELECT retries FROM shoal.queries ORDER BY id DESC LIMIT 1");
+        let drawn = "SELECT (graph ->> 'earlier_plans')::integer
+              + (SELECT sum((stage ->> 'retries')::integer) FROM json_array_elements(graph -> 'stages') stage)
+            FROM shoal.dataflows ORDER BY id DESC LIMIT 1";
+        assert_eq!(self.client.value(drawn), retries, "the console's graph has the same retries");
+        retries.parse().unwrap()
     }
 
     fn await_state(&mut self, worker: &str, state: &str) {

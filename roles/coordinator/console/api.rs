@@ -97,14 +97,14 @@ impl Caller {
 pub fn routes() -> Router<Arc<Console>> {
     Router::new()
         .route("/login", post(log_in).layer(DefaultBodyLimit::max(LARGEST_LOGIN)))
-        .route("/logout", post(async |caller: Caller| Json(caller.console.logins.log_out(&caller.token))))
+        .route("/logout", post(log_out))
         .route("/nodes", get(|caller: Caller| caller.json(NODES, None)))
         .route("/shards", get(|caller: Caller| caller.json(SHARDS, None)))
         .route("/queries", get(|caller: Caller| caller.json(QUERIES, None)))
         .route("/queries/{id}", get(|caller: Caller, Path(id): Path<i64>| caller.json(QUERY, Some(id))))
         .route("/queries/{id}/cancel", post(cancel))
         .route("/editor/run", post(run))
-        .route("/editor/stop", post(async |caller: Caller| Json(caller.visitor.editor.stop())))
+        .route("/editor/stop", post(stop))
 }
 
 #[derive(Deserialize)]
@@ -120,6 +120,11 @@ async fn log_in(State(console): State<Arc<Console>>, request: Request) -> Answer
     };
     let token = console.logins.log_in(user, password).await;
     Ok(Json(json!({"token": token.map_err(|error| Refusal(StatusCode::UNAUTHORIZED, error))?})))
+}
+
+async fn log_out(caller: Caller) -> Json<()> {
+    caller.console.logins.log_out(&caller.token);
+    Json(())
 }
 
 /// Tells whether the query was still running.
@@ -140,4 +145,9 @@ struct Statements {
 
 async fn run(caller: Caller, Json(Statements { sql }): Json<Statements>) -> Answer<Json<Outcome>> {
     caller.visitor.editor.run(sql).await.map(Json).map_err(|error| caller.refusal(error))
+}
+
+async fn stop(caller: Caller) -> Json<()> {
+    caller.visitor.editor.stop();
+    Json(())
 }

@@ -45,7 +45,6 @@ fn stage_of(progress: &Progress, id: StageId, explainer: &Explainer) -> Value {
         "steps": steps_of(&stage.plan),
         "plan": explainer.stage(id),
         "exchange": exchange_of(&stage.output),
-        "has_bloom": matches!(&stage.output, Output::Exchange { route, .. } if route.bloom.is_some()),
         "tasks": nodes.map(task).collect_vec(),
         "estimated_rows": stage.expected.rows.round(),
         "rows": metrics.rows,

@@ -5,7 +5,7 @@ import { bytes, count, counted } from "./format.js";
 
 /** @typedef {{node: string, attempts: ("running" | "done" | "dead")[], rows: number, busy_ms: number}} Task */
 /**
- * @typedef {{id: number, inputs: number[], steps: string[], plan: string[], exchange: string, has_bloom: boolean,
+ * @typedef {{id: number, inputs: number[], steps: string[], plan: string[], exchange: string,
  *   tasks: Task[], estimated_rows: number, rows: number, bytes: number, rows_from_database: number,
  *   rows_from_cache: number, rows_filtered: number, scan_filters: Record<string, string>, checkpoint_bytes: number,
  *   checkpoint_copies: number, retries: number}} Stage
@@ -170,7 +170,7 @@ function drawEdge(from, to, port, query) {
     label("exchange", -24, stage.exchange),
     label("rows", -9, counted(stage.rows, "row")),
     label("bytes", 18, bytes(stage.bytes)),
-    stage.has_bloom && label("bloom", 33, `Bloom −${count(stage.rows_filtered)}`),
+    stage.rows_filtered > 0 && label("bloom", 33, `Bloom −${count(stage.rows_filtered)}`),
   );
 }
 
