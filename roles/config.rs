@@ -11,8 +11,9 @@ use shoal::net::certificates::{self, Identity};
 use shoal::{Error, Result};
 
 use crate::drain::Drain;
+use crate::logging::LogFormat;
 use crate::settings::{Settings, SettingsFile};
-use crate::{private_postgres, tls};
+use crate::{http, private_postgres, tls};
 
 pub const COORDINATOR: &str = "coordinator";
 pub const CERTIFICATES_FOLDER: &str = "certificates";
@@ -38,6 +39,7 @@ pub struct NodeSetup {
     /// Whether a worker is to leave its database alone even if it could write there.
     pub read_only: bool,
     pub identity: Identity,
+    pub http: http::Server,
     pub cores: usize,
     /// Most connections to this node's database.
     pub connections: usize,
@@ -76,6 +78,8 @@ pub struct NodeConfig {
     pub data: PathBuf,
     pub certificates: PathBuf,
     pub database: Database,
+    pub http: http::Options,
+    pub log_format: LogFormat,
     coordinators: Vec<SocketAddr>,
     clients: SocketAddr,
     pub heartbeat: Duration,
@@ -116,7 +120,14 @@ impl NodeConfig {
                 Database::Private(private_settings(&settings, address, private_servers_beside(name, address, file))?)
             }
         };
+        let database_port = match &database {
+            Database::Given(location) => location.postgres().map_or(0, |login| login.port),
+            Database::Private(postgres) => postgres.port,
+        };
+        let (http, token) = (settings.http.as_deref(), settings.metrics_token.as_deref());
         Ok(Self {
+            http: http::Options::new(http, token, address.port(), &[clients.port(), database_port])?,
+            log_format: settings.log_format.unwrap_or_default(),
             name: name.to_owned(),
             address,
             data: root.join(name),
@@ -139,18 +150,26 @@ impl NodeConfig {
         Duration::from_millis(self.settings.drain_ms.unwrap_or(20_000).into())
     }
 
-    pub fn into_setup(self, database: Location, identity: Identity, drain: Drain) -> Result<NodeSetup> {
-        let Settings { tls_certificate, tls_key, .. } = &self.settings;
-        let is_worker = !is_coordinator(&self.name);
-        // A worker's host need not have the files that the top of the configuration names.
-        let given = tls_certificate.as_deref().zip(tls_key.as_deref()).filter(|(it, _)| !is_worker || it.exists());
+    /// What clients are shown, over SQL and over HTTPS.
+    pub fn tls(&self, identity: &Identity) -> Result<Arc<rustls::ServerConfig>> {
+        let given = self.settings.tls_certificate.as_deref().zip(self.settings.tls_key.as_deref());
+        tls::for_clients(given.filter(|_| is_coordinator(&self.name)), identity)
+    }
+
+    pub fn into_setup(
+        self,
+        database: Location,
+        identity: Identity,
+        http: http::Server,
+        drain: Drain,
+    ) -> Result<NodeSetup> {
         let door = FrontDoor {
             address: self.clients,
-            tls: tls::for_clients(given, &identity)?,
+            tls: self.tls(&identity)?,
             requires_tls: self.settings.require_tls.unwrap_or(false),
             patience: Duration::from_millis(self.settings.client_timeout_ms.map_or(60_000, u32::from).into()),
         };
-        let is_private_worker = is_worker && matches!(self.database, Database::Private(_));
+        let is_private_worker = !is_coordinator(&self.name) && matches!(self.database, Database::Private(_));
         Ok(NodeSetup {
             name: self.certified_name().to_owned(),
             address: self.address,
@@ -161,6 +180,7 @@ impl NodeConfig {
             database,
             read_only: self.settings.read_only.unwrap_or(false),
             identity,
+            http,
             cores: self.settings.cores.map_or_else(machine_cores, usize::from),
             connections: self
                 .settings

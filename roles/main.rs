@@ -8,7 +8,9 @@ mod data_folder;
 mod demo;
 mod drain;
 mod engine;
+mod http;
 mod load;
+mod logging;
 mod private_postgres;
 mod probe;
 mod process;
@@ -19,14 +21,11 @@ mod startup;
 mod tls;
 mod worker;
 
-use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
 use shoal::{Error, Result};
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::LevelFilter;
 
 use crate::config::{NodeConfig, Role};
 use crate::settings::Settings;
@@ -68,20 +67,14 @@ enum Tool {
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     secrets::move_to_environment(match arguments.tool {
-        None => &[("--database", "SHOAL_DATABASE")],
+        None => &[("--database", "SHOAL_DATABASE"), ("--metrics-token", "SHOAL_METRICS_TOKEN")],
         Some(Tool::Load(_) | Tool::Run(_)) => &[("--url", "SHOAL_URL")],
         Some(_) => &[],
     });
-    tracing_subscriber::fmt()
-        .with_env_filter(
-            EnvFilter::builder()
-                .with_default_directive(LevelFilter::INFO.into())
-                .with_env_var("SHOAL_LOG")
-                .from_env_lossy(),
-        )
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr)
-        .init();
+    // A node's configuration has a say in its log.
+    if arguments.tool.is_some() {
+        logging::start(Default::default());
+    }
     let Err(error) = run(arguments) else { return ExitCode::SUCCESS };
     eprintln!("error: {error}");
     for (tag, label) in [(b'D', "detail"), (b'H', "hint")] {

@@ -12,9 +12,10 @@ use crate::config::{COORDINATOR, Database, NodeConfig, Role};
 use crate::data_folder::DataFolder;
 use crate::drain::Drain;
 use crate::private_postgres::Supervisor;
-use crate::{coordinator, worker};
+use crate::{coordinator, http, logging, worker};
 
 pub fn run(role: Role, config: NodeConfig) -> Result<()> {
+    logging::start(config.log_format);
     let folder = DataFolder(config.data.clone());
     let _claim = folder.claim()?;
     let system = actix::System::new();
@@ -29,6 +30,8 @@ pub fn run(role: Role, config: NodeConfig) -> Result<()> {
     };
     let outcome = system.block_on(until_signalled(draining, async {
         let identity = obtain_identity(&config).await?;
+        let tls = config.http.is_exposed().then(|| config.tls(&identity)).transpose()?;
+        let http = http::Server::start(&config.http, tls, &config.data, drain.clone())?;
         let database = match &config.database {
             Database::Given(location) => location.clone(),
             Database::Private(settings) => {
@@ -36,7 +39,7 @@ pub fn run(role: Role, config: NodeConfig) -> Result<()> {
                 Location::parse(&folder.postgres().url(settings.port)?)?
             }
         };
-        let node = config.into_setup(database, identity, drain.clone())?;
+        let node = config.into_setup(database, identity, http, drain.clone())?;
         info!("{} starts on {}", node.name, node.address);
         match role {
             Role::Coordinator => coordinator::run(node).await,

@@ -65,7 +65,7 @@ fn only_filters(plan: &Plan) -> bool {
 /// anything has changed.
 pub fn lower(query: &mut Query) -> bool {
     let mut has_changed = false;
-    for fence in query.fenced.clone() {
+    for fence in std::mem::take(&mut query.barriers) {
         let reads = |op: &Op| matches!(op, Op::Shared { source, .. } if *source == fence);
         let (mut count, mut copied, mut is_needed) = (0, Vec::new(), !only_filters(&query.shared[fence]));
         for reader in query.plans().filter(|plan| plan.contains(&reads)) {

@@ -54,6 +54,8 @@ pub fn inline_shared(query: &mut Query) {
         kept: Vec::new(),
     };
     inliner.inline(&mut query.root);
-    query.fenced = query.fenced.iter().filter_map(|at| inliner.positions[*at]).collect();
+    for marked in [&mut query.fenced, &mut query.barriers] {
+        *marked = marked.iter().filter_map(|at| inliner.positions[*at]).collect();
+    }
     query.shared = inliner.kept;
 }

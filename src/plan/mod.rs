@@ -38,6 +38,8 @@ pub struct Query {
     pub shared: Vec<Plan>,
     /// Those of them that stay apart even if they are read only once.
     pub fenced: Vec<usize>,
+    /// The fenced ones whose fence is only there to hide rows.
+    pub barriers: Vec<usize>,
     pub factory: ColumnFactory,
 }
 

@@ -20,6 +20,10 @@ use super::{Coordinator, Session, login, messages};
 pub struct Registry(Mutex<HashMap<Bytes, (Canceller, CancellationToken)>>);
 
 impl Registry {
+    pub fn count(&self) -> usize {
+        self.0.lock().len()
+    }
+
     /// A token for a session's next statement.
     pub(super) fn renew(&self, canceller: &Canceller) -> CancellationToken {
         let token = CancellationToken::new();

@@ -46,14 +46,15 @@ fn import(into: &mut Query, query: &Query) -> (Plan, Vec<Column>) {
     }
     let root = plans.pop().unwrap_or_default();
     into.fenced.extend(query.fenced.iter().map(|at| at + first));
+    into.barriers.extend(query.barriers.iter().map(|at| at + first));
     into.shared.extend(plans);
     (root, query.output.iter().map(|column| renamings[query.shared.len()].column(column)).collect())
 }
 
 /// One query whose root has an exit for each of these optimized ones.
 pub fn combine(queries: &[Query]) -> Query {
-    let (root, shared, fenced, factory) = Default::default();
-    let mut batch = Query { root, output: Vec::new(), shared, fenced, factory };
+    let (root, shared, fenced, barriers, factory) = Default::default();
+    let mut batch = Query { root, output: Vec::new(), shared, fenced, barriers, factory };
     let (inputs, arms) = queries.iter().map(|query| import(&mut batch, query)).unzip();
     batch.output = Exits::columns(&batch.factory);
     Query { root: Plan { op: Op::Exits(Exits { columns: batch.output.clone(), arms }), inputs }, ..batch }

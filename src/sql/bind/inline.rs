@@ -47,7 +47,7 @@ impl Binder<'_> {
             .iter_mut()
             .zip(&table.columns)
             .for_each(|(own, column)| own.name = column.sql_name.as_str().into());
-        Ok(self.share(rows, true))
+        Ok(self.behind_barrier(rows))
     }
 
     pub(super) fn view(&mut self, view: &View, table: &Table) -> Result<Bound> {
@@ -55,7 +55,7 @@ impl Binder<'_> {
         for (column, declared) in bound.columns.iter_mut().zip(&table.columns) {
             column.name = declared.sql_name.as_str().into();
         }
-        Ok(if view.security_barrier { self.share(bound, true) } else { bound })
+        Ok(if view.security_barrier { self.behind_barrier(bound) } else { bound })
     }
 
     fn function_body(&mut self, call: &ResolvedCall) -> Result<Option<Bound>> {

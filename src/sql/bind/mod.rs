@@ -58,6 +58,7 @@ struct Binder<'a> {
     factory: ColumnFactory,
     shared: Vec<Plan>,
     fenced: Vec<usize>,
+    barriers: Vec<usize>,
     environment: Environment,
     pending: Pending,
     /// That of each query around the present one, the innermost last.
@@ -110,6 +111,7 @@ pub fn bind(sql: &str, parameters: Vec<Expr>, dictionary: &Dictionary, sources: 
         factory: ColumnFactory::default(),
         shared: Vec::new(),
         fenced: Vec::new(),
+        barriers: Vec::new(),
         environment: Environment { parameters, ..Default::default() },
         pending: Pending::default(),
         enclosing: Vec::new(),
@@ -133,7 +135,8 @@ pub fn bind(sql: &str, parameters: Vec<Expr>, dictionary: &Dictionary, sources: 
     if !plan.outer_columns().is_empty() {
         return unsupported("a subquery that depends on a window or set-returning function");
     }
-    Ok(Query { root: plan, output, shared: binder.shared, fenced: binder.fenced, factory: binder.factory })
+    let Binder { shared, fenced, barriers, factory, .. } = binder;
+    Ok(Query { root: plan, output, shared, fenced, barriers, factory })
 }
 
 impl Binder<'_> {
@@ -248,6 +251,11 @@ impl Binder<'_> {
         self.fenced.extend(fenced.then_some(self.shared.len()));
         self.shared.push(bound.plan);
         reader
+    }
+
+    fn behind_barrier(&mut self, bound: Bound) -> Bound {
+        self.barriers.push(self.shared.len());
+        self.share(bound, true)
     }
 }
 
