@@ -1,15 +1,20 @@
 //! Messages on one QUIC stream: each a length, and then bincode or raw bytes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
 use quinn::{RecvStream, SendStream};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::io::AsyncReadExt;
 
 use crate::error::{Error, Result, state};
 
 const LARGEST_MESSAGE: usize = 1 << 30;
+/// Beyond this, memory is taken as the bytes arrive and not on the peer's word.
+const RESERVED_AT_ONCE: usize = 16 << 20;
+const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Channel {
     pub sender: Sender,
@@ -21,8 +26,15 @@ impl Channel {
         let peer: Arc<str> = peer.into();
         Self {
             sender: Sender { stream: send, peer: peer.clone(), unwanted: false },
-            receiver: Receiver { stream: receive, peer },
+            receiver: Receiver { stream: receive, peer, is_owed: false, patience: PATIENCE },
         }
+    }
+
+    /// A channel that the peer has opened, and on which it therefore owes the first message.
+    pub(super) fn accepted(streams: (SendStream, RecvStream), peer: &str) -> Self {
+        let mut channel = Self::new(streams, peer);
+        channel.receiver.is_owed = true;
+        channel
     }
 
     /// Sends a request, and waits for its answer.
@@ -77,19 +89,40 @@ impl Sender {
 pub struct Receiver {
     stream: RecvStream,
     peer: Arc<str>,
+    /// Whether a message is due or has begun. Between messages a peer may be silent for as long as a query runs.
+    is_owed: bool,
+    /// How long a message that is owed may stall.
+    pub patience: Duration,
 }
 
 impl Receiver {
     /// The end of the stream is an error: a sender that is dropped ends it just as cleanly as one that is done.
     pub async fn receive_bytes(&mut self) -> Result<Vec<u8>> {
         let mut length = [0; 4];
-        self.stream.read_exact(&mut length).await.map_err(|error| lost(&self.peer, error))?;
+        self.read(&mut length.as_mut_slice(), 4).await?;
         let length = Some(u32::from_le_bytes(length) as usize)
             .filter(|length| *length <= LARGEST_MESSAGE)
             .ok_or_else(too_large)?;
-        let mut bytes = vec![0; length];
-        self.stream.read_exact(&mut bytes).await.map_err(|error| lost(&self.peer, error))?;
+        let mut bytes = Vec::with_capacity(length.min(RESERVED_AT_ONCE));
+        self.read(&mut bytes, length).await?;
+        self.is_owed = false;
         Ok(bytes)
+    }
+
+    async fn read(&mut self, buffer: &mut impl BufMut, length: usize) -> Result<()> {
+        let mut rest = (&mut self.stream).take(length as u64);
+        while rest.limit() > 0 {
+            let count = match self.is_owed {
+                true => tokio::time::timeout(self.patience, rest.read_buf(buffer)).await,
+                false => Ok(rest.read_buf(buffer).await),
+            };
+            let count = count.map_err(|_| lost(&self.peer, "its message has stalled"))?;
+            if count.map_err(|error| lost(&self.peer, error))? == 0 {
+                return Err(lost(&self.peer, "stream finished early"));
+            }
+            self.is_owed = true;
+        }
+        Ok(())
     }
 
     pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T> {

@@ -2,6 +2,7 @@
 
 pub mod certificates;
 pub mod channel;
+mod refusal;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -17,9 +18,10 @@ use tokio::sync::OnceCell;
 use crate::error::{Error, Result};
 use certificates::Identity;
 use channel::Channel;
+use refusal::{Refusals, explain};
 
 /// Nodes whose messages differ refuse each other in the handshake.
-const PROTOCOL: &[u8] = b"shoal/1";
+pub const PROTOCOL: &str = "shoal/2";
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const MOST_STREAMS: u32 = 20_000;
@@ -114,16 +116,17 @@ impl Network {
 
     /// Hands over each channel that a peer opens.
     pub async fn serve(&self, handle: impl Fn(Channel) + Send + Sync + Clone + 'static) {
+        let refusals = Arc::new(Refusals::default());
         while let Some(incoming) = self.endpoint.accept().await {
-            let (handle, address) = (handle.clone(), incoming.remote_address());
+            let (handle, refusals, address) = (handle.clone(), refusals.clone(), incoming.remote_address());
             self.runtime.spawn(async move {
                 match incoming.await {
                     Ok(connection) => {
                         while let Ok(streams) = connection.accept_bi().await {
-                            handle(Channel::new(streams, &address.to_string()));
+                            handle(Channel::accepted(streams, &address.to_string()));
                         }
                     }
-                    Err(error) => tracing::warn!("refused a peer at {address}: {error}"),
+                    Err(error) => refusals.log(address, &error),
                 }
             });
         }
@@ -140,7 +143,7 @@ impl Network {
             let _inside = self.runtime.enter();
             self.endpoint.connect(peer.address, &peer.name).map_err(|error| unreachable(peer, error))?
         };
-        connecting.await.map_err(|error| unreachable(peer, error))
+        connecting.await.map_err(|error| unreachable(peer, explain(&error)))
     }
 
     fn slot(&self, peer: &Peer) -> Arc<OnceCell<Connection>> {
