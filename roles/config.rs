@@ -18,7 +18,7 @@ pub const DEFAULT_FOLDER: &str = ".shoal";
 pub const DEFAULT_PORT: u16 = 5433;
 /// A private server has 400, some of which are for people who look into it.
 const PRIVATE_CONNECTIONS: usize = 380;
-const DEFAULT_FILE: &str = "cluster.toml";
+pub const DEFAULT_FILE: &str = "cluster.toml";
 
 /// Everything that a role needs to run.
 pub struct NodeSetup {
@@ -65,7 +65,7 @@ pub struct NodeConfig {
     pub data: PathBuf,
     pub certificates: PathBuf,
     pub database: Database,
-    coordinator: SocketAddr,
+    pub coordinator: SocketAddr,
     clients: SocketAddr,
     heartbeat: Duration,
     failure_timeout: Duration,

@@ -1,5 +1,6 @@
 //! `node`, Shoal's one binary: a coordinator, a worker, or the tools that run a local cluster, load files and run scripts.
 
+mod check;
 mod client;
 mod cluster;
 mod config;
@@ -7,6 +8,7 @@ mod coordinator;
 mod data_folder;
 mod demo;
 mod engine;
+mod init;
 mod load;
 mod private_postgres;
 mod probe;
@@ -14,13 +16,14 @@ mod process;
 mod run;
 mod settings;
 mod startup;
+mod variables;
 mod worker;
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use shoal::{Error, Result};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
@@ -52,6 +55,10 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Tool {
+    /// Write a cluster.toml and certificates for a list of hosts
+    Init(init::Arguments),
+    /// Diagnose a cluster's network, certificates and databases
+    Check(Box<check::Arguments>),
     /// Run a cluster on this machine
     Cluster(cluster::Arguments),
     /// Load a small TPC-H into a local cluster and query it
@@ -63,7 +70,7 @@ enum Tool {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = Arguments::try_parse().unwrap_or_else(|error| variables::blame(error).exit());
     tracing_subscriber::fmt()
         .with_env_filter(
             EnvFilter::builder()
@@ -86,11 +93,14 @@ fn main() -> ExitCode {
 
 fn run(arguments: Arguments) -> Result<()> {
     match (arguments.tool, arguments.role) {
+        (Some(Tool::Init(arguments)), _) => init::run(arguments),
+        (Some(Tool::Check(arguments)), _) => check::run(*arguments, &variables::unknown(&Arguments::command())),
         (Some(Tool::Cluster(arguments)), _) => cluster::run(arguments),
         (Some(Tool::Demo(arguments)), _) => demo::run(arguments),
         (Some(Tool::Load(arguments)), _) => load::run(arguments),
         (Some(Tool::Run(arguments)), _) => run::run(arguments),
         (None, Some(role)) => {
+            variables::unknown(&Arguments::command()).iter().for_each(|complaint| tracing::warn!("{complaint}"));
             let (name, file) = (arguments.name.as_deref(), arguments.config.as_deref());
             startup::run(role, NodeConfig::load(role, name, file, &arguments.overrides)?)
         }

@@ -108,6 +108,11 @@ impl SettingsFile {
     }
 
     fn parse(text: &str, folder: &Path) -> Result<Self> {
+        // The parser's own report quotes the line, which may hold a password.
+        text.parse::<toml::Table>().map_err(|error| {
+            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or(text);
+            Error::config(error.message()).context(format!("line {}", before.split('\n').count()))
+        })?;
         let file = Config::builder().add_source(File::from_str(text, FileFormat::Toml)).build();
         let mut common: Map<String, Value> = file.and_then(Config::try_deserialize).map_err(Error::config)?;
         let sections = common.remove("nodes").map(Value::into_table).transpose();

@@ -24,9 +24,8 @@ pub struct Programs {
 
 impl Programs {
     pub fn new(binaries: Option<&Path>, folder: &Path) -> Result<Self> {
-        let data_version = fs::read_to_string(folder.join("data/PG_VERSION")).ok();
         let mut programs = Self {
-            binaries: find_binaries(binaries, data_version.as_deref().map(str::trim))?,
+            binaries: binaries_for(binaries, folder)?,
             account: Uid::effective().is_root().then(unprivileged_account).transpose()?,
             folder: std::path::absolute(folder)?,
             handle: None,
@@ -94,6 +93,22 @@ fn unprivileged_account() -> Result<User> {
     ["postgres", "nobody"].into_iter().find_map(|name| User::from_name(name).ok().flatten()).ok_or_else(|| {
         Error::config("PostgreSQL does not run as root, and there is no account \"postgres\" or \"nobody\"")
     })
+}
+
+/// The major version of the programs that would run the server in `folder`.
+pub fn installed_version(binaries: Option<&Path>, folder: &Path) -> Result<u32> {
+    let program = binaries_for(binaries, folder)?.join("postgres");
+    let output = Command::new(&program).arg("--version").output();
+    let output = output.map_err(|error| Error::from(error).context(format!("cannot run {}", program.display())))?;
+    let text = String::from_utf8_lossy(&output.stdout);
+    text.split(|letter: char| !letter.is_ascii_digit()).find_map(|number| number.parse().ok()).ok_or_else(|| {
+        Error::config(format!("{} failed: {}", program.display(), String::from_utf8_lossy(&output.stderr).trim()))
+    })
+}
+
+fn binaries_for(configured: Option<&Path>, folder: &Path) -> Result<PathBuf> {
+    let data_version = fs::read_to_string(folder.join("data/PG_VERSION")).ok();
+    find_binaries(configured, data_version.as_deref().map(str::trim))
 }
 
 fn find_binaries(configured: Option<&Path>, data_version: Option<&str>) -> Result<PathBuf> {

@@ -13,7 +13,7 @@ use shoal::{Error, Result};
 use tracing::info;
 
 use super::create::create;
-use super::programs::{Programs, keep_across_exec};
+use super::programs::{Programs, installed_version, keep_across_exec};
 use super::{DATABASE, SUPERUSER, Settings};
 use crate::process::{POLL_INTERVAL, ProcessLock, detach, log_tail, wait_until};
 
@@ -36,6 +36,10 @@ impl Server {
         let file = self.folder.join("password");
         let password = fs::read_to_string(&file).map_err(|error| Error::from(error).context(file.display()))?;
         Ok(format!("postgresql://{SUPERUSER}:{}@127.0.0.1:{port}/{DATABASE}", password.trim()))
+    }
+
+    pub fn installed_version(&self, settings: &Settings) -> Result<u32> {
+        installed_version(settings.binaries.as_deref(), &self.folder)
     }
 
     pub fn postmaster(&self) -> Option<Pid> {

@@ -38,6 +38,7 @@ use crate::cache::{Cache, Wanted};
 use crate::database::foreign::Foreign;
 use crate::database::postgres::allotment::Allotment;
 use crate::database::postgres::pool::Pool;
+use crate::database::postgres::profile::PROFILE;
 use crate::error::{Error, Result};
 use crate::native::Executor;
 use crate::native::spool::Spool;
@@ -154,6 +155,14 @@ impl Engine {
                 let Ok(Request::Lookup(next)) = channel.receiver.receive().await else { break };
                 lookup = next;
             },
+            Request::Diagnose => {
+                let database = match &self.other {
+                    Some(other) => other.database.profile().await,
+                    None => self.pool.json(PROFILE, &[]).await,
+                };
+                let version = env!("CARGO_PKG_VERSION").into();
+                channel.sender.send(&protocol::Diagnosis { version, database }).await?;
+            }
             Request::Waits => _ = channel.sender.send(&self.branches.waits().await).await?,
             Request::FillCache { table, shards, columns } => {
                 let shards = shards.into_iter().filter_map(|shard| Wanted::new(&table, shard, columns.clone()));

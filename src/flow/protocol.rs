@@ -22,6 +22,8 @@ pub type QueryKey = (u64, i64);
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
+    /// From `node check`, and answered with a [`Diagnosis`].
+    Diagnose,
     /// From a worker that is about to join. The coordinator answers with its [`Terms`].
     Introduce { name: String, profile: Profile },
     /// From a worker to the coordinator, which answers with the cluster's id. Each heartbeat that follows is a
@@ -59,6 +61,13 @@ pub enum Request {
     FillCache { table: Arc<Table>, shards: Vec<usize>, columns: Vec<usize> },
     /// Asks for what the cache holds.
     ListCache,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Diagnosis {
+    /// The node's release of Shoal.
+    pub version: String,
+    pub database: Result<Profile, Error>,
 }
 
 #[derive(Serialize, Deserialize)]

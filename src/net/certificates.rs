@@ -6,17 +6,22 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rcgen::{
     BasicConstraints, Certificate, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
     KeyPair, KeyUsagePurpose,
 };
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::ServerCertVerifier;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::sign::CertifiedKey;
+use rustls::{CertificateError, RootCertStore};
 
 use crate::{Error, Result};
 
-const AUTHORITY: &str = "ca";
+pub const AUTHORITY: &str = "ca";
 
 /// What a node needs to prove who it is, and to check its peers.
 pub struct Identity {
@@ -33,6 +38,31 @@ impl Identity {
             certificate: read_pem(&certificate_path(folder, node))?,
             key: read_pem(&key_path(folder, node))?,
         })
+    }
+
+    /// Whether a peer with the same authority would take this for `node` at that time.
+    pub fn verify(&self, node: &str, time: UnixTime) -> Result<()> {
+        #[allow(deprecated, reason = "ring is the only provider that Shoal builds")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        CertifiedKey::from_der(vec![self.certificate.clone()], self.key.clone_key(), &provider)
+            .map_err(|error| Error::config(format!("{node}.key is not the key of {node}.pem: {error}")))?;
+        let mut roots = RootCertStore::empty();
+        roots.add(self.authority.clone()).map_err(|error| Error::config(error).context("ca.pem"))?;
+        let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), provider).build();
+        let (verifier, name) = (verifier.map_err(Error::config)?, ServerName::try_from(node).map_err(Error::config)?);
+        let flaw = match verifier.verify_server_cert(&self.certificate, &[], &name, &[], time) {
+            Ok(_) => return Ok(()),
+            Err(rustls::Error::InvalidCertificate(flaw)) => flaw,
+            Err(error) => return Err(Error::config(error)),
+        };
+        Err(Error::config(match flaw {
+            CertificateError::Expired | CertificateError::ExpiredContext { .. } => format!("{node}.pem has expired"),
+            // Every cluster's authority has the same name, so only the signature tells them apart.
+            CertificateError::UnknownIssuer | CertificateError::BadSignature => {
+                format!("{node}.pem was issued by another CA than ca.pem")
+            }
+            flaw => format!("{node}.pem is unusable: {flaw}"),
+        }))
     }
 }
 
@@ -124,23 +154,18 @@ fn read_pem<T: PemObject>(path: &Path) -> Result<T> {
     T::from_pem_file(path).map_err(|error| Error::config(format!("cannot read {}: {error}", path.display())))
 }
 
-fn certificate_path(folder: &Path, owner: &str) -> PathBuf {
+pub fn certificate_path(folder: &Path, owner: &str) -> PathBuf {
     folder.join(format!("{owner}.pem"))
 }
 
-fn key_path(folder: &Path, owner: &str) -> PathBuf {
+pub fn key_path(folder: &Path, owner: &str) -> PathBuf {
     folder.join(format!("{owner}.key"))
 }
 
 #[cfg(test)]
 mod tests {
     use std::os::unix::fs::PermissionsExt;
-    use std::sync::Arc;
 
-    use rustls::RootCertStore;
-    use rustls::client::WebPkiServerVerifier;
-    use rustls::client::danger::ServerCertVerifier;
-    use rustls::pki_types::{ServerName, UnixTime};
     use rustls::server::WebPkiClientVerifier;
 
     use super::*;

@@ -155,6 +155,8 @@ impl Foreign {
             encoding: "UTF8".into(),
             can_write: false,
             connection_limit: None,
+            postgres_version: None,
+            collation_version: None,
         })
     }
 

@@ -48,6 +48,10 @@ fn without_tls_keys(url: &str) -> (String, HashMap<&str, String>) {
     (head + &others.iter().join(&separator.to_string()), keys)
 }
 
+fn is_loopback(host: &str) -> bool {
+    host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+}
+
 impl Login {
     /// A URL with several hosts gives a login for each.
     pub fn parse_all(url: &str) -> Result<Vec<Self>> {
@@ -58,8 +62,7 @@ impl Login {
         let user = config.get_user().filter(|_| !config.get_hosts().is_empty()).ok_or_else(incomplete)?;
         let login = |(at, host): (usize, &Host)| {
             let Host::Tcp(host) = host else { return Err(incomplete()) };
-            let is_local = host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback());
-            let mode = keys.get("sslmode").map_or(if is_local { "disable" } else { "prefer" }, String::as_str);
+            let mode = keys.get("sslmode").map_or(if is_loopback(host) { "disable" } else { "prefer" }, String::as_str);
             let check = match mode {
                 "disable" | "allow" => None,
                 "prefer" | "require" if !keys.contains_key("sslrootcert") => Some(Check::Nothing),
@@ -85,6 +88,10 @@ impl Login {
 
     pub fn parse(url: &str) -> Result<Self> {
         Self::parse_all(url)?.into_iter().exactly_one().map_err(|_| Error::config("name only one host"))
+    }
+
+    pub fn is_on_loopback(&self) -> bool {
+        is_loopback(&self.host)
     }
 
     /// What a client sends to ask for TLS.

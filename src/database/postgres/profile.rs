@@ -1,5 +1,7 @@
 //! What kind of database a node has: whose copy it is, whether Shoal may write there, and its locale.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 use super::connection::Connection;
@@ -17,6 +19,10 @@ pub struct Profile {
     pub can_write: bool,
     /// How many connections the server allows this role.
     pub connection_limit: Option<usize>,
+    /// The major version. None for another engine.
+    pub postgres_version: Option<u32>,
+    /// Of the library that orders its text, where PostgreSQL records one.
+    pub collation_version: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -48,6 +54,18 @@ fn is_same(first: &str, second: &str) -> bool {
 impl Profile {
     pub async fn read(connection: &mut Connection) -> Result<Self> {
         connection.json(PROFILE, &[]).await
+    }
+}
+
+impl fmt::Display for Locale {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let named = |text: &str| match text.split_once(' ') {
+            Some(("c", name)) => name.to_owned(),
+            Some(("i", name)) => format!("ICU {name}"),
+            Some(("b", name)) => format!("built-in {name}"),
+            _ => text.to_owned(),
+        };
+        write!(f, "collation {}, ctype {}", named(&self.order), self.text_search)
     }
 }
 

@@ -10,6 +10,8 @@ SELECT jsonb_build_object(
   'locale', jsonb_build_object('order', coalesce(provided, 'c ' || datcollate),
     'classes', coalesce(provided, 'c ' || datctype), 'text_search', datctype),
   'encoding', current_setting('server_encoding'),
+  'postgres_version', current_setting('server_version_num')::integer / 10000,
+  'collation_version', fields ->> 'datcollversion',
   'can_write', rolsuper AND NOT pg_is_in_recovery(),
   'connection_limit', CASE WHEN NOT rolsuper THEN nullif(rolconnlimit, -1) END)
 FROM pg_database d, pg_roles, to_jsonb(d) later(fields),
