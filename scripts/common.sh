@@ -33,6 +33,8 @@ need_postgres() {
 
 need_mariadb() { have mariadb-install-db || install_packages mariadb-server; }
 
+need_namespaces() { PATH=$PATH:/usr/sbin:/sbin have ip || install_packages iproute2; }
+
 need_rust() {
   local wanted found
   have cc || install_packages gcc libc6-dev

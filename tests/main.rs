@@ -5,6 +5,7 @@ mod attach;
 mod cache;
 mod configuration;
 mod corpus;
+mod deploy;
 mod engines;
 mod fast_path;
 mod front_door;
