@@ -30,7 +30,7 @@ fn installed_under_another_name_it_runs_the_demo() {
         succeeded(command.output().unwrap())
     };
     run(&["cluster", "up", "--workers", "1", "--port", &sandbox.port.to_string()]);
-    let shown = run(&["demo", "--scale", "0.001"]);
+    let shown = run(&["demo", "--scale", "0.01"]);
     assert!(shown.contains("Using the cluster") && shown.contains("Q13") && shown.contains("my shoal"), "{shown}");
 }
 
