@@ -124,7 +124,8 @@ fn more_workers(dir: &Path, hosts: &[Host]) -> Result<Addition> {
     if !certificates::has_authority(&authority) {
         return Err(Error::config(format!("the cluster's CA is not in {}", authority.display())));
     }
-    let port = file.common.coordinator.and_then(|address| address.rsplit_once(':')?.1.parse().ok());
+    let port =
+        file.common.coordinator.and_then(|address| address.split(',').next()?.trim().rsplit_once(':')?.1.parse().ok());
     // A worker that was taken out of the file keeps its number, since its certificate still holds.
     let issued = fs::read_dir(&authority)?.flatten().filter_map(|entry| entry.file_name().into_string().ok());
     let number = |name: String| name.strip_prefix("worker-")?.trim_end_matches(".pem").parse::<usize>().ok();

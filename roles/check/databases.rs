@@ -4,7 +4,6 @@ use shoal::database::postgres::profile::Profile;
 
 use super::findings::Findings;
 use super::node::Node;
-use crate::config::COORDINATOR;
 
 const OLDEST_POSTGRES: u32 = 14;
 
@@ -15,7 +14,8 @@ pub fn judge_version(name: &str, version: u32, about: &str, findings: &mut Findi
     }
 }
 
-pub fn judge(name: &str, profile: &Profile, findings: &mut Findings) {
+pub fn judge(node: &Node, profile: &Profile, findings: &mut Findings) {
+    let name = &node.config.name;
     let Profile { encoding, locale, postgres_version, can_write, .. } = profile;
     match postgres_version {
         Some(version) => judge_version(name, *version, &format!("answers: {encoding}, {locale}"), findings),
@@ -24,15 +24,15 @@ pub fn judge(name: &str, profile: &Profile, findings: &mut Findings) {
     if encoding != "UTF8" {
         findings.fault(name, format!("its database's encoding is {encoding}, and Shoal needs UTF8"));
     }
-    if name == COORDINATOR && !can_write {
+    if node.is_coordinator() && !can_write {
         findings.fault(name, "its database has to be a primary, and its login a superuser's");
     }
 }
 
 pub fn compare(profiles: &[(&Node, Profile)], findings: &mut Findings) {
     let writes = |node: &Node, profile: &Profile| profile.can_write && !node.is_read_only;
-    let catalog = profiles.iter().find(|(node, _)| node.config.name == COORDINATOR).map(|(_, profile)| profile);
-    for (at, (node, profile)) in profiles.iter().enumerate().filter(|(_, (node, _))| node.config.name != COORDINATOR) {
+    let catalog = profiles.iter().find(|(node, _)| node.is_coordinator()).map(|(_, profile)| profile);
+    for (at, (node, profile)) in profiles.iter().enumerate().filter(|(_, (node, _))| !node.is_coordinator()) {
         let (name, is_writer) = (&node.config.name, writes(node, profile));
         let shares = |(other, its): &&(&Node, Profile)| is_writer && writes(other, its) && its.origin == profile.origin;
         if let Some((other, _)) = profiles[..at].iter().find(shares) {

@@ -13,7 +13,7 @@ use itertools::Itertools;
 use shoal::{Error, Result};
 
 use self::findings::Findings;
-use self::node::Node;
+use self::node::{Node, Reply};
 use crate::config::{COORDINATOR, DEFAULT_FILE};
 use crate::settings::{Settings, SettingsFile};
 
@@ -74,8 +74,11 @@ async fn examine(arguments: &Arguments, file: &SettingsFile) -> Findings {
         findings.fault("this host", "no node can be asked without a usable certificate");
     }
     let identity = identity.as_ref().filter(|_| !arguments.local);
+    let replies = nodes.iter().zip(join_all(nodes.iter().map(|node| node.ask(identity))).await).collect_vec();
+    let is_led = replies.iter().any(|(node, reply)| node.is_coordinator() && matches!(reply, Reply::Answered(_)));
+    let judged = join_all(replies.into_iter().map(|(node, reply)| node.judge(reply, is_led))).await;
     let mut profiles = Vec::new();
-    for (node, (found, profile)) in nodes.iter().zip(join_all(nodes.iter().map(|node| node.visit(identity))).await) {
+    for (node, (found, profile)) in nodes.iter().zip(judged) {
         findings.append(found);
         profiles.extend(profile.map(|profile| (node, profile)));
     }

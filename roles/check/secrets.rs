@@ -29,11 +29,13 @@ pub fn check_file(path: &Path, file: &SettingsFile, findings: &mut Findings) {
 /// Returns an identity with which nodes can be asked.
 pub fn check_certificates(nodes: &[Node], findings: &mut Findings) -> Option<Identity> {
     // An operator's machine runs no node, and may have the certificate of any.
-    let has_certificate = |node: &Node| certificate_path(&node.config.certificates, &node.config.name).exists();
+    let has_certificate =
+        |node: &Node| certificate_path(&node.config.certificates, node.config.certified_name()).exists();
     let is_node_host = nodes.iter().any(|node| node.is_here);
     let own = nodes.iter().filter(|node| if is_node_host { node.is_here } else { has_certificate(node) }).collect_vec();
-    let keys =
-        own.iter().flat_map(|node| [&node.config.name, AUTHORITY].map(|it| key_path(&node.config.certificates, it)));
+    let keys = own
+        .iter()
+        .flat_map(|node| [node.config.certified_name(), AUTHORITY].map(|it| key_path(&node.config.certificates, it)));
     for key in keys.unique() {
         if let Some(mode) = open_mode(&key) {
             findings.fault(key.display(), format!("has mode {mode:04o}, and has to be 0600"));
@@ -43,7 +45,7 @@ pub fn check_certificates(nodes: &[Node], findings: &mut Findings) -> Option<Ide
 }
 
 fn check_identity(node: &Node, findings: &mut Findings) -> Option<Identity> {
-    let (folder, name, now) = (&node.config.certificates, &node.config.name, UnixTime::now());
+    let (folder, name, now) = (&node.config.certificates, node.config.certified_name(), UnixTime::now());
     if !certificate_path(folder, name).exists() && key_path(folder, AUTHORITY).exists() {
         findings.ok(name, "has no certificate yet, and will issue its own with ca.key");
         return None;

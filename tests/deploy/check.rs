@@ -52,6 +52,9 @@ fn databases_that_do_not_fit_are_named_without_their_passwords() {
     let (catalog, other_locale) = (database("catalog", ""), database("plain", "LC_CTYPE 'C'"));
     let password = url::Url::parse(&server.url()).unwrap().password().unwrap().to_owned();
     host.set("coordinator", &catalog);
+    let (first, second) = (host.sandbox.port + 1, host.sandbox.port + 51);
+    let standby = format!("[nodes.coordinator-2]\ncoordinator = '127.0.0.1:{first},127.0.0.1:{second}'\n{catalog}");
+    host.append(&format!("{standby}\n"));
     host.set("worker-2", &other_locale);
     host.set("worker-3", &format!("{other_locale}\nread_only = true"));
     host.set("worker-4", &database("latin", "ENCODING 'LATIN1' LOCALE 'C'"));
@@ -67,6 +70,8 @@ fn databases_that_do_not_fit_are_named_without_their_passwords() {
     let report = host.check(&[]);
     report
         .has("ok", "coordinator", "answers on UDP")
+        .has("ok", "coordinator-2", "its certificate holds")
+        .has("warning", "coordinator-2", "standby")
         // Only the node knows this private server.
         .has("ok", "worker-1", "answers: UTF8, collation C")
         .has("FAULT", "worker-2", "ctype C, and the catalog collation C, ctype C.UTF-8")

@@ -42,6 +42,11 @@ impl Host {
         fs::write(&file, fs::read_to_string(&file).unwrap().replace(&header, &format!("{header}{lines}\n"))).unwrap();
     }
 
+    fn append(&self, section: &str) {
+        let file = self.path("cluster.toml");
+        fs::write(&file, fs::read_to_string(&file).unwrap() + section).unwrap();
+    }
+
     fn start(&mut self, name: &str) {
         let mut node = self.sandbox.node();
         node.args(["--role", if name == "coordinator" { name } else { "worker" }, "--name", name]).envs(SMALL_AND_FAST);
