@@ -21,7 +21,7 @@ pub const DEFAULT_FOLDER: &str = ".shoal";
 pub const DEFAULT_PORT: u16 = 5433;
 /// A private server has 400, some of which are for people who look into it.
 const PRIVATE_CONNECTIONS: usize = 380;
-const DEFAULT_FILE: &str = "cluster.toml";
+pub const DEFAULT_FILE: &str = "cluster.toml";
 
 /// Everything that a role needs to run.
 pub struct NodeSetup {
@@ -144,6 +144,11 @@ impl NodeConfig {
     /// Workers know all coordinators as one.
     pub fn certified_name(&self) -> &str {
         if is_coordinator(&self.name) { COORDINATOR } else { &self.name }
+    }
+
+    /// Where its peers look for it.
+    pub fn announced_address(&self) -> SocketAddr {
+        coordinator_number(&self.name).and_then(|number| self.coordinators.get(number).copied()).unwrap_or(self.address)
     }
 
     pub fn drain_patience(&self) -> Duration {

@@ -1,5 +1,6 @@
 //! `node`, Shoal's one binary: a coordinator, a worker, or the tools that run a local cluster, load files and run scripts.
 
+mod check;
 mod client;
 mod cluster;
 mod config;
@@ -9,6 +10,7 @@ mod demo;
 mod drain;
 mod engine;
 mod http;
+mod init;
 mod load;
 mod logging;
 mod private_postgres;
@@ -19,12 +21,13 @@ mod secrets;
 mod settings;
 mod startup;
 mod tls;
+mod variables;
 mod worker;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use shoal::{Error, Result};
 
 use crate::config::{NodeConfig, Role};
@@ -54,6 +57,10 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Tool {
+    /// Write a cluster.toml and certificates for a list of hosts
+    Init(init::Arguments),
+    /// Diagnose a cluster's network, certificates and databases
+    Check(Box<check::Arguments>),
     /// Run a cluster on this machine
     Cluster(cluster::Arguments),
     /// Load a small TPC-H into a local cluster and query it
@@ -65,9 +72,9 @@ enum Tool {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = Arguments::try_parse().unwrap_or_else(|error| variables::blame(error).exit());
     secrets::move_to_environment(match arguments.tool {
-        None => &[("--database", "SHOAL_DATABASE"), ("--metrics-token", "SHOAL_METRICS_TOKEN")],
+        None | Some(Tool::Check(_)) => &[("--database", "SHOAL_DATABASE"), ("--metrics-token", "SHOAL_METRICS_TOKEN")],
         Some(Tool::Load(_) | Tool::Run(_)) => &[("--url", "SHOAL_URL")],
         Some(_) => &[],
     });
@@ -87,11 +94,14 @@ fn main() -> ExitCode {
 
 fn run(arguments: Arguments) -> Result<()> {
     match (arguments.tool, arguments.role) {
+        (Some(Tool::Init(arguments)), _) => init::run(arguments),
+        (Some(Tool::Check(arguments)), _) => check::run(*arguments, &variables::unknown(&Arguments::command())),
         (Some(Tool::Cluster(arguments)), _) => cluster::run(arguments),
         (Some(Tool::Demo(arguments)), _) => demo::run(arguments),
         (Some(Tool::Load(arguments)), _) => load::run(arguments),
         (Some(Tool::Run(arguments)), _) => run::run(arguments),
         (None, Some(role)) => {
+            variables::unknown(&Arguments::command()).iter().for_each(|complaint| tracing::warn!("{complaint}"));
             let (name, file) = (arguments.name.as_deref(), arguments.config.as_deref());
             startup::run(role, NodeConfig::load(role, name, file, &arguments.overrides)?)
         }

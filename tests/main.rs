@@ -7,6 +7,7 @@ mod configuration;
 mod console;
 mod corpus;
 mod decoders;
+mod deploy;
 mod engines;
 mod failover;
 mod fast_path;
