@@ -46,16 +46,17 @@ pub fn check_certificates(nodes: &[Node], findings: &mut Findings) -> Option<Ide
 
 fn check_identity(node: &Node, findings: &mut Findings) -> Option<Identity> {
     let (folder, name, now) = (&node.config.certificates, node.config.certified_name(), UnixTime::now());
+    let subject = &node.config.name;
     if !certificate_path(folder, name).exists() && key_path(folder, AUTHORITY).exists() {
-        findings.ok(name, "has no certificate yet, and will issue its own with ca.key");
+        findings.ok(subject, "has no certificate yet, and will issue its own with ca.key");
         return None;
     }
     let verified = Identity::load(folder, name).and_then(|identity| identity.verify(name, now).map(|()| identity));
-    let identity = verified.inspect_err(|error| findings.error(name, error)).ok()?;
+    let identity = verified.inspect_err(|error| findings.error(subject, error)).ok()?;
     let soon = UnixTime::since_unix_epoch(Duration::from_secs(now.as_secs() + NOTICE_DAYS * 24 * 60 * 60));
     match identity.verify(name, soon) {
-        Ok(()) => findings.ok(name, "its certificate holds"),
-        Err(_) => findings.warning(name, format!("its certificate expires within {NOTICE_DAYS} days")),
+        Ok(()) => findings.ok(subject, "its certificate holds"),
+        Err(_) => findings.warning(subject, format!("its certificate expires within {NOTICE_DAYS} days")),
     }
     Some(identity)
 }
