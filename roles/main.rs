@@ -101,9 +101,11 @@ fn run(arguments: Arguments) -> Result<()> {
         (Some(Tool::Load(arguments)), _) => load::run(arguments),
         (Some(Tool::Run(arguments)), _) => run::run(arguments),
         (None, Some(role)) => {
-            variables::unknown(&Arguments::command()).iter().for_each(|complaint| tracing::warn!("{complaint}"));
             let (name, file) = (arguments.name.as_deref(), arguments.config.as_deref());
-            startup::run(role, NodeConfig::load(role, name, file, &arguments.overrides)?)
+            let config = NodeConfig::load(role, name, file, &arguments.overrides);
+            logging::start(config.as_ref().map_or_else(|_| Default::default(), |config| config.log_format));
+            variables::unknown(&Arguments::command()).iter().for_each(|complaint| tracing::warn!("{complaint}"));
+            startup::run(role, config?)
         }
         (None, None) => Err(Error::config("--role is missing")),
     }

@@ -12,10 +12,9 @@ use crate::config::{COORDINATOR, Database, NodeConfig, Role};
 use crate::data_folder::DataFolder;
 use crate::drain::Drain;
 use crate::private_postgres::Supervisor;
-use crate::{coordinator, http, logging, worker};
+use crate::{coordinator, http, worker};
 
 pub fn run(role: Role, config: NodeConfig) -> Result<()> {
-    logging::start(config.log_format);
     let folder = DataFolder(config.data.clone());
     let _claim = folder.claim()?;
     let system = actix::System::new();

@@ -55,9 +55,9 @@ fn notes(schema: &str) -> (Client, Client, User) {
 
 #[test]
 fn grants_on_tables_columns_and_views_hold_on_every_path() {
-    let (mut oracle, mut cluster, mut ann) = notes("grants");
+    let (mut oracle, mut cluster, mut ann) = notes("granted");
     _ = [&mut oracle, &mut cluster]
-        .map(|it| it.run("GRANT SELECT (id, body), UPDATE (body, pin) ON notes TO grants_ann"));
+        .map(|it| it.run("GRANT SELECT (id, body), UPDATE (body, pin) ON notes TO granted_ann"));
     cache_everything(&mut cluster);
     for path in PATHS {
         ann.0[1].run(path);
@@ -74,7 +74,7 @@ fn grants_on_tables_columns_and_views_hold_on_every_path() {
         }
     }
     ann.same("RESET ROLE; RESET SESSION AUTHORIZATION; SELECT current_user, count(*) FROM notes");
-    ann.denied("SET ROLE grants_boss");
+    ann.denied("SET ROLE granted_boss");
     let ann = &mut ann.0[1];
     for sql in [
         "MULTIQUERY a: SELECT id FROM notes b: SELECT pin FROM notes END",
@@ -87,7 +87,7 @@ fn grants_on_tables_columns_and_views_hold_on_every_path() {
     ] {
         assert_eq!(ann.error(sql).0, "42501", "{sql}");
     }
-    assert_eq!(ann.column("SELECT DISTINCT user_name FROM shoal.queries"), ["grants_ann"]);
+    assert_eq!(ann.column("SELECT DISTINCT user_name FROM shoal.queries"), ["granted_ann"]);
     let violation = ann.query("UPDATE notes SET pin = 0 WHERE id = 1").unwrap_err();
     assert_eq!((&*violation.code, violation.field(b'D')), ("23514", None));
 }
