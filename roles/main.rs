@@ -83,12 +83,7 @@ fn main() -> ExitCode {
         logging::start(Default::default());
     }
     let Err(error) = run(arguments) else { return ExitCode::SUCCESS };
-    eprintln!("error: {error}");
-    for (tag, label) in [(b'D', "detail"), (b'H', "hint")] {
-        if let Some(text) = error.field(tag) {
-            eprintln!("{label}: {text}");
-        }
-    }
+    logging::last_words(&error);
     ExitCode::FAILURE
 }
 

@@ -66,6 +66,16 @@ fn a_mistake_names_itself_before_anything_is_created() {
 }
 
 #[test]
+fn a_log_in_json_ends_in_json() {
+    let sandbox = Sandbox::for_test();
+    configure(&sandbox, "log_format = 'json'");
+    fs::create_dir(sandbox.folder.join("coordinator")).unwrap();
+    fs::write(sandbox.folder.join("coordinator/format-version"), "99").unwrap();
+    let line: serde_json::Value = failed(node(&sandbox, "coordinator").output().unwrap()).parse().unwrap();
+    assert!(line["level"] == "ERROR" && line["message"].as_str().unwrap().contains("99"), "{line}");
+}
+
+#[test]
 fn flags_beat_variables_which_beat_the_section_which_beats_the_top() {
     let sandbox = Sandbox::for_test();
     let server = private_server(&sandbox, "coordinator");
