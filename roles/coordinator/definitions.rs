@@ -22,6 +22,8 @@ pub struct Definitions {
     pub names: HashSet<String>,
     /// Those tables and views.
     pub relations: HashSet<u32>,
+    /// The names of what may run a `COPY TO` in the catalog.
+    pub exporters: HashSet<String>,
     /// The id of each distributed table's shards.
     storages: HashMap<u32, i64>,
     /// Read when a statement first needs them.

@@ -40,13 +40,43 @@ fn code_in_the_catalog_is_served_or_refused() {
 }
 
 #[test]
+fn a_copy_inside_a_function_is_no_empty_export() {
+    Twin::new("shell_exports").with_table(5).script(
+        "CREATE TABLE here AS SELECT 1 AS k
+         CREATE FUNCTION export(what text) RETURNS void LANGUAGE plpgsql \
+           AS $$ BEGIN EXECUTE format('COPY %I TO %L', what, '/dev/null'); END $$
+         CREATE PROCEDURE back_up(what text) LANGUAGE plpgsql AS 'BEGIN PERFORM export(what); END'
+         CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN CALL back_up('t'); RETURN NEW; END $$
+         CREATE TRIGGER fire AFTER INSERT ON here FOR EACH ROW EXECUTE FUNCTION fire()
+         - SELECT export('t')
+         - CALL back_up('t')
+         - DO $$ BEGIN COPY t TO '/dev/null'; END $$
+         - DO $$ BEGIN CALL back_up('t'); END $$
+         - INSERT INTO here VALUES (2)
+         SELECT export('here'); CALL back_up('here'); DO $$ BEGIN COPY here TO '/dev/null'; END $$
+         CALL back_up('here')
+         SELECT * FROM here JOIN t USING (k)
+         TABLE here",
+    );
+}
+
+#[test]
 fn a_function_cannot_read_the_stand_in_of_a_cursor() {
-    Twin::new("shell_cursors").with_table(5).script(
+    let mut twin = Twin::new("shell_cursors").with_table(5);
+    twin.script(
         "+ CREATE FUNCTION first_of(c refcursor) RETURNS int LANGUAGE plpgsql \
           AS 'DECLARE k int; BEGIN FETCH c INTO k; RETURN k; END'
          - BEGIN; DECLARE c CURSOR FOR SELECT k FROM t; SELECT first_of('c')
+         + ROLLBACK
+         - BEGIN; DECLARE c CURSOR WITH HOLD FOR SELECT k FROM t; SELECT first_of('c')
          + ROLLBACK",
     );
+    for (before, after) in [("", ""), ("BEGIN;", "; COMMIT"), ("BEGIN;", "; COMMIT AND CHAIN")] {
+        twin.run(&format!("{before} DECLARE c CURSOR WITH HOLD FOR SELECT k FROM t ORDER BY k {after}"));
+        twin.cluster_fails("SELECT first_of('c')", "55000");
+        twin.script("ROLLBACK \n FETCH 2 c \n SELECT name, is_holdable FROM pg_cursors \n CLOSE c \n ! FETCH c");
+    }
+    twin.cluster_fails("BEGIN; DECLARE c CURSOR WITH HOLD FOR TABLE t; COMMIT; SELECT first_of('c')", "55000");
 }
 
 #[test]

@@ -51,7 +51,11 @@ impl Session {
             Control::Savepoint(name) => transaction.work.save(name),
             Control::Release(name) => transaction.work.release(&name),
             Control::RollbackTo(name) => transaction.work.roll_back_to(&name).await,
-            Control::Commit { chain } | Control::Rollback { chain } => transaction.end_work(chain).await,
+            Control::Commit { chain } => {
+                transaction.end_work(chain).await;
+                self.disable_held_stand_ins(chain).await?;
+            }
+            Control::Rollback { chain } => transaction.end_work(chain).await,
             Control::Prepare => transaction.end_work(false).await,
             Control::Constraints { names, defers } => self.set_constraints(&names, defers).await?,
         }

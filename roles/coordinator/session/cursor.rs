@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use itertools::Itertools;
 use shoal::database::postgres::connection::{BINARY, TEXT};
 use shoal::error::state;
 use shoal::native::spool::Spool;
@@ -11,7 +10,7 @@ use shoal::plan::Column;
 use shoal::plan::dataflow::StageMetrics;
 use shoal::sql::statement::{Declare, Motion};
 use shoal::types::Type;
-use shoal::types::text::{TextStyle, quote_identifier};
+use shoal::types::text::TextStyle;
 use shoal::{Error, Result};
 
 use super::super::execution::Execution;
@@ -139,8 +138,6 @@ impl Session {
         self.count_rows(cursor).await.map(drop)
     }
 
-    /// The catalog gets a cursor of the same name and columns. It has no rows, but it lives and ends as the real
-    /// one should, so the catalog raises the errors about that.
     pub(super) async fn declare(&mut self, sql: &str, declare: Declare<'_>, call: &Call) -> Result<()> {
         let formats = vec![if declare.binary { BINARY } else { TEXT }];
         let fetching = Call { formats, describes: false, ..call.clone() };
@@ -150,22 +147,7 @@ impl Session {
             self.portals.remove(&declare.name);
             return Ok(());
         };
-        let types = self.type_names(&cursor.description.iter().map(|field| field.type_id).collect_vec()).await?;
-        let columns = cursor
-            .description
-            .iter()
-            .zip(types)
-            .map(|(field, ty)| format!("NULL::{ty} AS {}", quote_identifier(&field.name)))
-            .join(", ");
-        let (hold, condition) = match declare.hold {
-            true => ("WITH HOLD", "false"),
-            false => ("", "shoal.refuse('a cursor over distributed tables can be read only by the client') IS NULL"),
-        };
-        let stand_in = format!(
-            "DECLARE {} NO SCROLL CURSOR {hold} FOR SELECT {columns} WHERE {condition}",
-            quote_identifier(&declare.name)
-        );
-        let done = self.relay_statement(&stand_in, &Call::default()).await?;
+        let done = self.declare_stand_in(&declare, &cursor.description).await?;
         cursor.keeps_rows |= declare.scroll || declare.hold;
         if declare.hold {
             self.count_rows(&mut cursor).await?;
@@ -187,7 +169,7 @@ impl Session {
     ) -> Result<()> {
         let Some(mut portal) = self.portals.remove(&name) else { return self.relay_whole(sql, call).await };
         let outcome = async {
-            self.catalog.run(&format!("MOVE 0 IN {}", quote_identifier(&name)), &[]).await?;
+            self.check_stand_in(&name).await?;
             let PortalState::Open(cursor) = &mut portal.state else {
                 return Err(Error::unsupported("FETCH from a portal that has not run"));
             };

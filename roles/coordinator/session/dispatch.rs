@@ -84,8 +84,10 @@ impl Session {
         }
         self.before_statement(tokens).await?;
         let statement = Statement::classify(sql, tokens);
+        let may_export = self.may_export(&statement, tokens).await?;
         Ok(match &statement {
             Statement::Control(_) => true,
+            _ if may_export => true,
             _ if statement.is_own() => true,
             _ if self.catalog.status == b'E' && !self.transaction.is_defining => false,
             Statement::Other => false,
@@ -146,9 +148,24 @@ impl Session {
         {
             return Err(foreign_encoding());
         }
+        if !self.may_export(&statement, &tokens).await? || distributes(sql, &tokens) {
+            return self.dispatch(sql, &tokens, statement, call).await;
+        }
+        let scans = self.shell_scans().await?;
+        let rows = Box::pin(self.dispatch(sql, &tokens, statement, call)).await?;
+        self.check_exports(scans).await.map(|()| rows)
+    }
+
+    async fn dispatch(
+        &mut self,
+        sql: &str,
+        tokens: &[Token<'_>],
+        statement: Statement<'_>,
+        call: &Call,
+    ) -> Result<Option<Cursor>> {
         let within = |part| move |error| shift_position(error, sql, part);
         match statement {
-            Statement::Query(_) if distributes(sql, &tokens) => self.define(sql, call, false).await?,
+            Statement::Query(_) if distributes(sql, tokens) => self.define(sql, call, false).await?,
             Statement::Query(text) | Statement::Write(text) => {
                 let (writes, tokens) = (matches!(statement, Statement::Write(_)), lex(text, self.standard_strings));
                 if inner_locking(&tokens).is_some() {

@@ -20,6 +20,7 @@ mod define;
 mod dispatch;
 mod encoding;
 mod explain;
+mod exports;
 mod extended;
 mod floor;
 mod floor_rewrite;
@@ -38,6 +39,7 @@ mod router;
 mod routing;
 mod shortcut;
 mod simple;
+mod stand_in;
 mod startup;
 mod steps;
 mod ties;
@@ -88,6 +90,8 @@ struct Session {
     /// The text of each prepared statement.
     statements: HashMap<String, Arc<str>>,
     portals: HashMap<String, cursor::Portal>,
+    /// The held cursors that this transaction has declared, as SQL spells them.
+    uncommitted_stand_ins: Vec<String>,
     context: Option<Arc<context::Context>>,
     analyses: analyze::AnalysisCache,
     known_ties: ties::KnownTies,

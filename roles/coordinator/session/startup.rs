@@ -65,6 +65,7 @@ pub async fn serve(coordinator: Arc<Coordinator>, socket: std::net::TcpStream) {
         charset: Default::default(),
         statements: HashMap::new(),
         portals: HashMap::new(),
+        uncommitted_stand_ins: Vec::new(),
         context: None,
         analyses: Default::default(),
         known_ties: Default::default(),

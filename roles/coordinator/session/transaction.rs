@@ -120,7 +120,10 @@ impl Session {
         }
         self.forward_asides().await;
         match self.catalog.status {
-            b'I' => self.end_transaction().await,
+            b'I' => {
+                outcome = outcome.and(self.disable_held_stand_ins(false).await);
+                self.end_transaction().await;
+            }
             b'E' => self.transaction.work.abort().await,
             _ => {}
         }

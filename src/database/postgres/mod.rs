@@ -66,6 +66,7 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         include_str!("sql/dictionary.sql"),
         include_str!("sql/analysis.sql"),
         include_str!("sql/shells.sql"),
+        include_str!("sql/exports.sql"),
         include_str!("sql/columns.sql"),
         include_str!("sql/references.sql"),
         include_str!("sql/rebalance.sql"),

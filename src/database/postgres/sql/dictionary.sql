@@ -305,6 +305,7 @@ SET search_path = pg_catalog, pg_temp SET jit = off AS $$ BEGIN
         SELECT 'pg_proc'::regclass::oid, oid, proname FROM bodies WHERE words @> (SELECT shoal.words(r.name))) next)
     SELECT jsonb_build_object('names', ARRAY(SELECT name FROM readers
       UNION SELECT relname FROM shoal.tables JOIN pg_index ON indrelid = relation JOIN pg_class ON oid = indexrelid),
+      'exporters', ARRAY(SELECT shoal.exporters()),
       'storages', (SELECT coalesce(jsonb_object_agg(relation::oid::text, storage), '{}') FROM shoal.tables),
       'relations', ARRAY(SELECT object::bigint FROM readers WHERE class = 'pg_class'::regclass)));
 END $$;

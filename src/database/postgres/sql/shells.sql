@@ -40,6 +40,18 @@ BEGIN
   RETURN true;
 END $$;
 
+-- The condition of a cursor's stand-in. It lets only the commit pass that stores a held one.
+CREATE OR REPLACE FUNCTION shoal.refuse_fetch(is_held boolean) RETURNS boolean LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$
+DECLARE callers text;
+BEGIN
+  GET DIAGNOSTICS callers = PG_CONTEXT;
+  IF NOT is_held OR strpos(callers, E'\n') > 0 OR current_query() ~* 'cursor_to_xml' THEN
+    PERFORM shoal.refuse('a cursor over distributed tables can be read only by the client');
+  END IF;
+  RETURN false;
+END $$;
+
 -- A row that the coordinator has the catalog work out is reported to it. No row gets into the shell.
 CREATE OR REPLACE FUNCTION shoal.guard_writes() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres
