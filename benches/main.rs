@@ -92,7 +92,7 @@ pub struct Options {
     #[arg(long, value_name = "URL")]
     peer: Vec<String>,
     /// A Python that has DuckDB
-    #[arg(long, env = "SHOAL_BENCH_PYTHON", default_value = "python3")]
+    #[arg(long, env = "BENCH_PYTHON", default_value = "python3")]
     python: PathBuf,
     /// Where `tpch` or `skew` draws its chart, as SVG
     #[arg(long)]

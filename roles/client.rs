@@ -8,6 +8,7 @@ use std::net::TcpStream;
 use std::time::Duration;
 
 use bytes::BytesMut;
+use itertools::Itertools;
 use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
 use postgres_protocol::message::backend::{DataRowBody, ERROR_RESPONSE_TAG, ErrorFields, Header, Message};
 use postgres_protocol::message::frontend;
@@ -37,6 +38,20 @@ pub struct Answer {
 }
 
 impl Answer {
+    /// The column names and the first rows, lined up.
+    pub fn table(&self, most_rows: usize) -> Vec<String> {
+        let header = self.columns.iter().map(|column| column.name.as_str()).collect_vec();
+        let rows = self.rows.iter().take(most_rows);
+        let rows = rows.map(|row| row.iter().map(|value| value.as_deref().unwrap_or_default()).collect_vec());
+        let lines = std::iter::once(header).chain(rows).collect_vec();
+        let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
+        let widths = (0..self.columns.len()).map(width).collect_vec();
+        lines
+            .iter()
+            .map(|line| line.iter().zip(&widths).map(|(cell, width)| format!("{cell:>width$}")).join(" | "))
+            .collect()
+    }
+
     /// The first column's values, without NULLs.
     pub fn first_column(self) -> Vec<String> {
         self.rows.into_iter().filter_map(|row| row.into_iter().next()?).collect()
@@ -251,15 +266,7 @@ fn text_row(body: &DataRowBody) -> Result<Row> {
     Ok(body.ranges().map(|range| Ok(range.map(text))).collect()?)
 }
 
-fn refusal(mut fields: ErrorFields<'_>) -> Result<Error> {
-    let mut error = Error::internal("");
-    while let Some(field) = fields.next()? {
-        let value = String::from_utf8_lossy(field.value_bytes()).into_owned();
-        match field.type_() {
-            b'C' => error.code = value,
-            b'M' => error.message = value,
-            tag => error.fields.push((tag, value)),
-        }
-    }
-    Ok(error)
+fn refusal(fields: ErrorFields<'_>) -> Result<Error> {
+    let fields = fields.map(|field| Ok((field.type_(), String::from_utf8_lossy(field.value_bytes()).into_owned())));
+    Ok(Error::from_fields(fields.collect::<Vec<_>>()?))
 }

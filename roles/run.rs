@@ -17,27 +17,13 @@ pub struct Arguments {
     target: Target,
 }
 
-/// The column names and the first rows, lined up.
-pub fn table_of(answer: &Answer, most_rows: usize) -> Vec<String> {
-    let header = answer.columns.iter().map(|column| column.name.as_str()).collect_vec();
-    let rows = answer.rows.iter().take(most_rows);
-    let rows = rows.map(|row| row.iter().map(|value| value.as_deref().unwrap_or_default()).collect_vec());
-    let lines = std::iter::once(header).chain(rows).collect_vec();
-    let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
-    let widths = (0..answer.columns.len()).map(width).collect_vec();
-    lines
-        .iter()
-        .map(|line| line.iter().zip(&widths).map(|(cell, width)| format!("{cell:>width$}")).join(" | "))
-        .collect()
-}
-
 fn printed(answer: &Answer) -> String {
     match &answer.columns[..] {
         [] => format!("{}{}", String::from_utf8_lossy(&answer.copied), answer.tag),
         [only] if only.name == "QUERY PLAN" => answer.rows.iter().flatten().flatten().join("\n"),
         _ => {
             let count = if answer.rows.len() == 1 { "1 row".to_owned() } else { format!("{} rows", answer.rows.len()) };
-            format!("{}\n({count})\n", table_of(answer, usize::MAX).join("\n"))
+            format!("{}\n({count})\n", answer.table(usize::MAX).join("\n"))
         }
     }
 }

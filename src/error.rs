@@ -8,11 +8,16 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// The SQLSTATEs that Shoal raises itself, under PostgreSQL's names.
 pub mod state {
+    pub const SUCCESSFUL_COMPLETION: &str = "00000";
+    pub const UNABLE_TO_CONNECT: &str = "08001";
     pub const CONNECTION_FAILURE: &str = "08006";
+    pub const RESOLUTION_UNKNOWN: &str = "08007";
     pub const PROTOCOL_VIOLATION: &str = "08P01";
     pub const FEATURE_NOT_SUPPORTED: &str = "0A000";
     pub const CARDINALITY_VIOLATION: &str = "21000";
     pub const NUMERIC_VALUE_OUT_OF_RANGE: &str = "22003";
+    pub const NULL_VALUE_NOT_ALLOWED: &str = "22004";
+    pub const INVALID_DATETIME_FORMAT: &str = "22007";
     pub const DATETIME_FIELD_OVERFLOW: &str = "22008";
     pub const SUBSTRING_ERROR: &str = "22011";
     pub const DIVISION_BY_ZERO: &str = "22012";
@@ -21,33 +26,42 @@ pub mod state {
     pub const INVALID_ROW_COUNT_IN_OFFSET: &str = "2201X";
     pub const CHARACTER_NOT_IN_REPERTOIRE: &str = "22021";
     pub const INVALID_PARAMETER_VALUE: &str = "22023";
+    pub const INVALID_TEXT_REPRESENTATION: &str = "22P02";
     pub const BAD_COPY_FILE_FORMAT: &str = "22P04";
+    pub const UNTRANSLATABLE_CHARACTER: &str = "22P05";
+    pub const NOT_NULL_VIOLATION: &str = "23502";
     pub const FOREIGN_KEY_VIOLATION: &str = "23503";
     pub const UNIQUE_VIOLATION: &str = "23505";
     pub const CHECK_VIOLATION: &str = "23514";
-    pub const NO_ACTIVE_SQL_TRANSACTION: &str = "25P01";
+    pub const ACTIVE_SQL_TRANSACTION: &str = "25001";
+    pub const READ_ONLY_TRANSACTION: &str = "25006";
     pub const IN_FAILED_SQL_TRANSACTION: &str = "25P02";
     pub const INVALID_AUTHORIZATION: &str = "28000";
     pub const INVALID_CATALOG_NAME: &str = "3D000";
     pub const INVALID_SCHEMA_NAME: &str = "3F000";
     pub const SERIALIZATION_FAILURE: &str = "40001";
+    pub const DEADLOCK_DETECTED: &str = "40P01";
     pub const INSUFFICIENT_PRIVILEGE: &str = "42501";
     pub const SYNTAX_ERROR: &str = "42601";
+    pub const INVALID_NAME: &str = "42602";
     pub const UNDEFINED_COLUMN: &str = "42703";
     pub const UNDEFINED_OBJECT: &str = "42704";
     pub const DUPLICATE_OBJECT: &str = "42710";
+    pub const DUPLICATE_ALIAS: &str = "42712";
     pub const WRONG_OBJECT_TYPE: &str = "42809";
     pub const UNDEFINED_TABLE: &str = "42P01";
     pub const DUPLICATE_CURSOR: &str = "42P03";
     pub const DUPLICATE_TABLE: &str = "42P07";
     pub const INVALID_TABLE_DEFINITION: &str = "42P16";
-    pub const OUT_OF_MEMORY: &str = "53200";
     pub const DISK_FULL: &str = "53100";
+    pub const OUT_OF_MEMORY: &str = "53200";
     pub const TOO_MANY_CONNECTIONS: &str = "53300";
     pub const PROGRAM_LIMIT_EXCEEDED: &str = "54000";
     pub const STATEMENT_TOO_COMPLEX: &str = "54001";
     pub const NOT_IN_PREREQUISITE_STATE: &str = "55000";
+    pub const LOCK_NOT_AVAILABLE: &str = "55P03";
     pub const QUERY_CANCELED: &str = "57014";
+    pub const ADMIN_SHUTDOWN: &str = "57P01";
     pub const CANNOT_CONNECT_NOW: &str = "57P03";
     pub const IO_ERROR: &str = "58030";
     pub const UNDEFINED_FILE: &str = "58P01";
@@ -67,6 +81,21 @@ pub struct Error {
 impl Error {
     pub fn new(code: &str, message: impl Into<String>) -> Self {
         Self { code: code.to_owned(), message: message.into(), fields: Vec::new() }
+    }
+
+    /// From the fields of a PostgreSQL error or notice.
+    #[doc(hidden)]
+    pub fn from_fields(fields: impl IntoIterator<Item = (u8, String)>) -> Self {
+        let mut error = Self::internal("");
+        for (tag, value) in fields {
+            match tag {
+                b'C' => error.code = value,
+                b'M' => error.message = value,
+                b'S' | b'V' => {}
+                _ => error.fields.push((tag, value)),
+            }
+        }
+        error
     }
 
     pub fn unsupported(message: impl Into<String>) -> Self {
@@ -120,7 +149,7 @@ impl Error {
 
     /// Whether a reader's snapshot was overtaken, as by a standby's recovery, so that a new one may succeed.
     pub fn is_conflict(&self) -> bool {
-        self.code == state::SERIALIZATION_FAILURE || self.code == "40P01"
+        self.code == state::SERIALIZATION_FAILURE || self.code == state::DEADLOCK_DETECTED
     }
 
     /// Whether the cause is a lost connection or a server going down, and not the statement itself.

@@ -13,8 +13,6 @@ mod failover;
 mod fast_path;
 mod front_door;
 mod generator;
-// A toolbox: not every tool is in use at all times.
-#[allow(dead_code, unused_imports)]
 mod harness;
 mod kernels;
 mod lifecycle;

@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::time::Duration;
 
-use shoal::types::text::quote_literal;
+use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 
 use super::Peer;

@@ -1,7 +1,7 @@
 //! PostgreSQL's own way to shard: `lineitem` and `orders` in hash partitions that are foreign tables.
 
 use itertools::Itertools;
-use shoal::types::text::quote_literal;
+use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 use tokio_postgres::Config;
 

@@ -1,14 +1,13 @@
 //! A local cluster's folder, and the configuration file in it that fixes the nodes and their ports.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::Write;
+use std::fs::File;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use shoal::database::Location;
+use shoal::net::certificates::write_whole;
 use shoal::{Error, Result};
 
 use super::Shape;
@@ -113,11 +112,7 @@ impl LocalCluster {
         };
         let text = toml::to_string(&SettingsFile { common, nodes: self.nodes().map(section).collect() });
         // It holds the passwords of given databases.
-        let draft = self.config_file().with_added_extension("new");
-        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        write!(file, "{CONFIG_HEADER}{}", text.map_err(Error::config)?)?;
-        file.sync_all()?;
-        Ok(fs::rename(draft, self.config_file())?)
+        write_whole(&self.config_file(), &format!("{CONFIG_HEADER}{}", text.map_err(Error::config)?), 0o600)
     }
 
     pub fn url(&self) -> Result<String> {

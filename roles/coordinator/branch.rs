@@ -9,7 +9,7 @@ use shoal::flow::Engine;
 use shoal::flow::protocol::{BranchId, BranchStart, Change, Reply, Request, WriteStep};
 use shoal::net::Peer;
 use shoal::net::channel::Channel;
-use shoal::types::text::array_literal;
+use shoal::types::quoting::array_literal;
 use shoal::{Error, Result};
 use tokio::sync::mpsc;
 

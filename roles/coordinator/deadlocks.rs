@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 use futures::future::join_all;
 use itertools::Itertools;
 use shoal::Error;
+use shoal::error::state;
 use shoal::flow::protocol::{Owner, Request};
 use tokio::time::{sleep, timeout};
 
 use super::Coordinator;
 
-const DEADLOCK_DETECTED: &str = "40P01";
 /// PostgreSQL's default `deadlock_timeout`. A circle within one server is found there first.
 const INTERVAL: Duration = Duration::from_millis(1100);
 /// How long the waits are taken to stay the same, and a victim to keep its locks.
@@ -62,7 +62,7 @@ impl Coordinator {
             // The servers are not asked at one moment, so only a circle that is still there counts.
             if is_in_circle(owner, known, victims) && is_in_circle(owner, &self.waits().await, victims) {
                 victims.insert(owner, Instant::now());
-                return Error::new(DEADLOCK_DETECTED, "deadlock detected")
+                return Error::new(state::DEADLOCK_DETECTED, "deadlock detected")
                     .with_field(b'D', "Transactions wait for each other on different nodes.");
             }
         }

@@ -11,7 +11,6 @@ use self::tpch::{Layout, Query};
 use crate::client::{Answer, Connection};
 use crate::cluster::{LocalCluster, Shape};
 use crate::config::DEFAULT_FOLDER;
-use crate::run::table_of;
 
 const SHOWN_ROWS: usize = 5;
 const EXPLAINED_QUERY: usize = 3;
@@ -83,5 +82,5 @@ fn running_cluster(dir: &Path, shape: &Shape) -> Result<LocalCluster> {
 }
 
 fn first_rows(answer: &Answer) -> String {
-    table_of(answer, SHOWN_ROWS).iter().map(|line| format!("  {line}\n")).collect()
+    answer.table(SHOWN_ROWS).iter().map(|line| format!("  {line}\n")).collect()
 }

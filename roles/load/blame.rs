@@ -4,14 +4,12 @@
 
 use itertools::Itertools;
 use shoal::Error;
+use shoal::error::state;
 
 use super::report::Report;
 use super::source::Source;
 use super::table::{Kind, Table};
 use super::values::CopyLines;
-
-const NOT_NULL_VIOLATION: &str = "23502";
-const UNIQUE_VIOLATION: &str = "23505";
 
 pub fn locate(error: Error, table: &Table, sources: &[&Source]) -> Error {
     let context = error.field(b'W').and_then(|all| all.lines().rfind(|line| line.starts_with("COPY ")));
@@ -27,7 +25,7 @@ pub fn locate(error: Error, table: &Table, sources: &[&Source]) -> Error {
         None => place_of_repeated_key(sources, &error),
     };
     let error = match column {
-        Some(column) if error.code == NOT_NULL_VIOLATION && column.kind == Kind::Text => {
+        Some(column) if error.code == state::NOT_NULL_VIOLATION && column.kind == Kind::Text => {
             error.with_hint("With --keep-empty, an empty field is empty text, not NULL.")
         }
         _ => error,
@@ -61,7 +59,7 @@ fn place_of_row(sources: &[&Source], row: u64, column: Option<&str>) -> Option<S
 
 /// A staged load and a deferred constraint tell only `Key (a, b)=(1, 2) already exists.`
 fn place_of_repeated_key(sources: &[&Source], error: &Error) -> Option<String> {
-    let detail = error.field(b'D').filter(|_| error.code == UNIQUE_VIOLATION)?;
+    let detail = error.field(b'D').filter(|_| error.code == state::UNIQUE_VIOLATION)?;
     let (names, values) = detail.strip_prefix("Key (")?.strip_suffix(") already exists.")?.split_once(")=(")?;
     let position = |name: &str| sources[0].fields.iter().position(|(_, column)| column.name == name.trim_matches('"'));
     let key: Vec<usize> = names.split(", ").map(position).collect::<Option<_>>()?;

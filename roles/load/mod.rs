@@ -18,7 +18,7 @@ use std::path::PathBuf;
 
 use itertools::Itertools;
 use shoal::error::state;
-use shoal::types::text::quote_literal;
+use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 
 use self::input::Input;

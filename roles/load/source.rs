@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 use shoal::Result;
-use shoal::types::text::quote_identifier;
+use shoal::types::quoting::quote_identifier;
 
 use super::input::{Input, Packing};
 use super::options::Options;

@@ -3,15 +3,14 @@
 use std::collections::HashMap;
 
 use itertools::Itertools;
-use shoal::types::text::{quote_identifier, quote_literal};
+use shoal::error::state;
+use shoal::types::quoting::{quote_identifier, quote_literal};
 use shoal::{Error, Result};
 
 use super::bad_file;
 use super::options::Options;
 use super::report::{counted, excerpt};
 use crate::client::{Connection, Row};
-
-const UNDEFINED_TABLE: &str = "42P01";
 
 /// How a column's values are spelled. A domain has its base type's kind.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,11 +60,16 @@ impl Table {
             match connection.query(&query).map(|answer| answer.first_column().pop()) {
                 Ok(Some(sql_name)) => return Self::describe(connection, sql_name),
                 // Bad syntax, or so many dots that the name seems to be in another database.
-                Err(error) if !["42601", "42602", "0A000"].contains(&&*error.code) => return Err(error),
+                Err(error)
+                    if ![state::SYNTAX_ERROR, state::INVALID_NAME, state::FEATURE_NOT_SUPPORTED]
+                        .contains(&&*error.code) =>
+                {
+                    return Err(error);
+                }
                 _ => {}
             }
         }
-        Err(Error::new(UNDEFINED_TABLE, format!("there is no table {}", excerpt(name)))
+        Err(Error::new(state::UNDEFINED_TABLE, format!("there is no table {}", excerpt(name)))
             .with_hint("Create it first. A table outside the search path needs its schema, as in sales.orders."))
     }
 

@@ -2,10 +2,11 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::process::Command;
 
+use shoal::net::certificates::write_whole;
 use shoal::{Error, Result};
 
 use super::programs::Programs;
@@ -16,9 +17,9 @@ const PASSWORD_FOR_INITDB: &str = "password.new";
 
 pub fn create(folder: &Path, programs: &Programs, durable: bool) -> Result<()> {
     let password = hex::encode(rand::random::<[u8; 24]>());
-    write_secret(&folder.join("password"), &password)?;
+    write_whole(&folder.join("password"), &format!("{password}\n"), 0o600)?;
     let lent_password = folder.join(PASSWORD_FOR_INITDB);
-    write_secret(&lent_password, &password)?;
+    write_whole(&lent_password, &format!("{password}\n"), 0o600)?;
     programs.hand_over(&lent_password)?;
     let initialized = initdb(folder, programs, durable, "C.UTF-8").or_else(|_| initdb(folder, programs, durable, "C"));
     fs::remove_file(lent_password)?;
@@ -53,12 +54,6 @@ fn initdb(folder: &Path, programs: &Programs, durable: bool, character_classes: 
         .arg("--pwfile")
         .arg(programs.path(PASSWORD_FOR_INITDB))
         .arg(programs.path(DRAFT)))
-}
-
-fn write_secret(path: &Path, secret: &str) -> Result<()> {
-    let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
-    writeln!(file, "{secret}")?;
-    Ok(file.sync_all()?)
 }
 
 fn run(command: &mut Command) -> Result<()> {

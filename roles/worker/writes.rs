@@ -12,7 +12,7 @@ use shoal::flow::branches::{Branch, anchor, branch_lost};
 use shoal::flow::protocol::{BranchStart, Change, Reply, WriteStep};
 use shoal::flow::{Engine, as_users_error};
 use shoal::net::channel::{Channel, Sender};
-use shoal::types::text::quote_literal;
+use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;

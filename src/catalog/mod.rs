@@ -6,6 +6,7 @@ pub mod attachment;
 pub mod cells;
 pub mod dictionary;
 pub mod policy;
+pub(crate) mod resolve;
 pub mod scheme;
 pub mod statistics;
 
@@ -16,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
 use crate::types::Type;
-use crate::types::text::quote_identifier;
+use crate::types::quoting::quote_identifier;
 use attachment::Attachment;
 use policy::Policy;
 use scheme::{KeyOrder, Lists, Ranges, Scheme};

@@ -2,7 +2,7 @@
 //!
 //! PostgreSQL can run any part of a plan. Any other is an [`engine::Engine`], which `foreign` only reads.
 
-pub mod engine;
+pub(crate) mod engine;
 pub mod foreign;
 mod mysql;
 pub mod postgres;

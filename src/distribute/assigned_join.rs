@@ -26,7 +26,7 @@ pub struct Assigned {
 }
 
 /// Whether it has all rows of one table, so that its estimate is as good as the statistics.
-pub fn is_whole_table(plan: &Plan) -> bool {
+fn is_whole_table(plan: &Plan) -> bool {
     !plan.contains(&|op| !matches!(op, Op::Scan(_) | Op::Project(_)))
 }
 

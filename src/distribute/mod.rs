@@ -6,7 +6,7 @@
 mod aggregate;
 mod assign;
 mod assigned_join;
-pub mod costs;
+pub(crate) mod costs;
 mod distribution;
 mod eager;
 mod expectation;

@@ -28,6 +28,7 @@ mod snapshots;
 mod statement;
 mod task;
 mod topology;
+mod wiring;
 
 use std::path::Path;
 use std::sync::Arc;

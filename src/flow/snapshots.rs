@@ -14,7 +14,7 @@ use crate::database::postgres::connection::Connection;
 use crate::database::postgres::pool::{Lease, Pool};
 use crate::error::{Error, Result, state};
 use crate::net::channel::Sender;
-use crate::types::text::quote_literal;
+use crate::types::quoting::quote_literal;
 
 /// A holder keeps dead rows from `VACUUM` until its last query ends, so it takes no new ones after this long.
 const TURN: Duration = Duration::from_secs(1);

@@ -8,7 +8,6 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use actix::{Actor, ActorContext, AsyncContext, Context, Handler, Message, WrapFuture};
-use arrow::array::RecordBatch;
 use futures::future::{BoxFuture, join_all, try_join_all};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
@@ -17,19 +16,17 @@ use tokio::sync::{SetOnce, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::examine::examine;
-use super::exchange::{Router, fetch};
+use super::exchange::Router;
 use super::filter::{JoinFilter, KeyColumns, MOST_FILTERED_ROWS, PublishedFilter};
 use super::local::QueryContext;
 use super::meters::Counted;
-use super::protocol::{Attempt, Event, Fault, FilterPart, Request, Source};
-use super::{exits, statement};
+use super::protocol::{Attempt, Event, Fault, FilterPart, Request};
+use super::wiring::Builder;
 use crate::error::{Error, Result};
 use crate::native::Batches;
 use crate::native::spool::Spool;
 use crate::plan::dataflow::{Load, Output, StageMetrics};
 use crate::plan::*;
-use crate::types::binary::batch_of;
-use crate::types::schema_of;
 
 const STALL: Duration = Duration::from_millis(200);
 
@@ -44,7 +41,7 @@ pub struct TaskState {
 
 pub type Task = Arc<TaskState>;
 
-type Work = BoxFuture<'static, Result<()>>;
+pub type Work = BoxFuture<'static, Result<()>>;
 
 pub struct TaskActor {
     task: Task,
@@ -131,7 +128,7 @@ impl TaskState {
     }
 
     /// Notes a fault, and gives the error that stops the attempt.
-    fn suffer(&self, fault: Fault) -> Error {
+    pub fn suffer(&self, fault: Fault) -> Error {
         self.fault.lock().get_or_insert(fault);
         Error::connection("an input of a task was lost")
     }
@@ -154,7 +151,7 @@ impl TaskState {
     }
 
     async fn run(self: Arc<Self>, session: VecDeque<Arc<Spool>>) -> Result<()> {
-        let mut builder = Builder { task: &self, session, inputs: 0, operators: 0, publishing: Vec::new() };
+        let mut builder = Builder::new(&self, session);
         let rows = builder.rows(self.plan())?;
         let publishing = builder
             .publishing
@@ -205,7 +202,7 @@ impl TaskState {
     }
 
     /// Takes in the build side of a join, publishes its filter, and hands the same rows on.
-    async fn publish(
+    pub async fn publish(
         self: Arc<Self>,
         id: FilterId,
         keys: (KeyColumns, Vec<Column>),
@@ -280,111 +277,6 @@ impl TaskState {
             biased;
             () = self.query.loss_of(node) => Ok(()),
             sent = send => sent.map_err(|error| self.suffer(Fault::Unreachable(node, error))),
-        }
-    }
-}
-
-/// Wires a stage's operators into one stream.
-struct Builder<'a> {
-    task: &'a Task,
-    session: VecDeque<Arc<Spool>>,
-    /// How many of the attempt's inputs are wired.
-    inputs: usize,
-    operators: usize,
-    publishing: Vec<Work>,
-}
-
-impl Builder<'_> {
-    /// The streams of the next input, which comes from this stage.
-    fn input(&mut self, stage: StageId) -> Vec<Batches> {
-        let TaskState { query, attempt, .. } = &**self.task;
-        let (log, reader) = (query.log_of(stage, attempt.partition), Some((attempt.id, self.inputs)));
-        self.inputs += 1;
-        let stream = |source: Source| {
-            let task = self.task.clone();
-            let (rows, is_remote) = (
-                fetch(query, source, log, reader).map_err(move |fault| task.suffer(fault)).boxed(),
-                source.node != query.node,
-            );
-            self.task.timed(rows, move |load, rows, time| {
-                load.rows += rows;
-                if is_remote {
-                    (load.remote_rows, load.receiving) = (load.remote_rows + rows, load.receiving + time);
-                }
-            })
-        };
-        attempt.inputs.get(self.inputs - 1).into_iter().flatten().copied().map(stream).collect()
-    }
-
-    /// Counts an operator's rows, if they are read to their end.
-    fn rows(&mut self, plan: &Plan) -> Result<Batches> {
-        let (mut rows, task, number, mut count) = (self.operator(plan)?, self.task.clone(), self.operators, 0);
-        self.operators += 1;
-        let counted = stream::poll_fn(move |context| {
-            let next = std::task::ready!(rows.poll_next_unpin(context));
-            match &next {
-                Some(batch) => count += batch.as_ref().map_or(0, |batch| batch.num_rows() as u64),
-                None => task.record(|metrics| metrics.count(number, 1, count)),
-            }
-            next.into()
-        });
-        Ok(counted.fuse().boxed())
-    }
-
-    fn operator(&mut self, plan: &Plan) -> Result<Batches> {
-        let mut inputs: Vec<_> = plan.inputs.iter().map(|input| self.rows(input)).try_collect()?;
-        let (task, query) = (self.task.clone(), self.task.query.clone());
-        let stages = &query.job.dataflow.stages;
-        match &plan.op {
-            Op::Sql(fragment) if fragment.site == Site::Session => {
-                Ok(self.session.pop_front().ok_or_else(|| Error::internal("a catalog table was not read"))?.replay())
-            }
-            Op::Sql(fragment) => {
-                let inputs = inputs.into_iter().zip(plan.inputs.iter().map(Plan::columns)).collect();
-                Ok(task.timed(statement::run(task.clone(), (**fragment).clone(), inputs), |load, rows, _| {
-                    load.rows += rows
-                }))
-            }
-            Op::Join(join @ Join { assignment: Some(id), .. }) => {
-                let (assignment, join, sides) = (query.mailbox.assignment(*id), join.clone(), plan.inputs.clone());
-                let run = async move {
-                    let op = Op::Join(Join { build: assignment.wait().await.build, ..join });
-                    task.query.engine.executor.run(&Plan { op, inputs: sides }, inputs)
-                };
-                Ok(stream::once(run).try_flatten().boxed())
-            }
-            Op::Receive(Receive { stage, columns, .. }) => {
-                let order = match &stages[*stage].output {
-                    Output::Exchange { route: Route { routing: Routing::Gather(order), .. }, .. } => &order[..],
-                    _ => &[],
-                };
-                query.engine.executor.merge(self.input(*stage), columns, order)
-            }
-            Op::Exits(own) => Ok(exits::wrap(own, &plan.inputs, inputs)),
-            Op::Shared { source, columns } => {
-                let (schema, stored) = (schema_of(kinds_of(&plan.columns())), stages[*source].plan.columns());
-                let positions = columns
-                    .iter()
-                    .filter_map(|(_, there)| stored.iter().position(|column| column == there))
-                    .collect_vec();
-                let pick = move |batch: RecordBatch| {
-                    batch_of(
-                        schema.clone(),
-                        positions.iter().map(|at| batch.column(*at).clone()).collect(),
-                        batch.num_rows(),
-                    )
-                };
-                Ok(stream::iter(self.input(*source)).flatten().map(move |batch| batch.and_then(&pick)).boxed())
-            }
-            // Other tasks wait for the filter, so it is made whether or not this one gets to its join.
-            Op::Publish { filter, keys } => {
-                let (hand_over, published) = oneshot::channel();
-                let keys = (KeyColumns::new(keys, &plan.columns())?, keys.clone());
-                self.publishing.push(task.publish(*filter, keys, inputs.remove(0), hand_over).boxed());
-                // If it fails, the attempt ends with its error.
-                Ok(stream::once(published).flat_map(|rows| rows.unwrap_or_else(|_| stream::pending().boxed())).boxed())
-            }
-            _ => query.engine.executor.run(plan, inputs),
         }
     }
 }

@@ -10,7 +10,7 @@ mod fold;
 pub mod ipc;
 mod kernels;
 mod memory;
-pub mod mergeable;
+pub(crate) mod mergeable;
 mod operators;
 mod predicate;
 mod sketches;

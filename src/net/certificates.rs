@@ -142,7 +142,8 @@ fn store(folder: &Path, owner: &str, key: &KeyPair, certificate: &Certificate) -
     write_whole(&certificate_path(folder, owner), &certificate.pem(), 0o644)
 }
 
-fn write_whole(path: &Path, text: &str, mode: u32) -> Result<()> {
+/// A reader sees the old file or the new one, never a part.
+pub fn write_whole(path: &Path, text: &str, mode: u32) -> Result<()> {
     let draft = path.with_added_extension("new");
     let mut file = File::options().write(true).create(true).truncate(true).mode(mode).open(&draft)?;
     file.write_all(text.as_bytes())?;

@@ -18,10 +18,6 @@ const NEUTRAL_FUNCTIONS: &str = "substring substr left right length char_length 
 /// How the syntax starts that only builds values, takes them apart, or tests them for equality.
 const NEUTRAL_SYNTAX: [&str; 5] = ["(", "((", "ROW(", "NULLIF(", "CASE "];
 
-fn is_text(ty: &Type) -> bool {
-    matches!(ty.kind(), Kind::Text | Kind::Char)
-}
-
 /// Whether it is a type that may have text inside, as `jsonb` and arrays do.
 fn is_container(ty: &Type) -> bool {
     matches!(ty.kind(), Kind::Opaque | Kind::Spelled | Kind::Pseudo)
@@ -59,13 +55,13 @@ struct Adapter<'a> {
 impl Adapter<'_> {
     /// Has values that are used together follow one half of the locale. Tells whether that changed them.
     fn follow(&self, values: &mut [Expr], fit: &Fit) -> Option<bool> {
-        let has_own = values.iter().any(|value| is_text(value.ty()) && value.ty().collation_name().is_some());
+        let has_own = values.iter().any(|value| value.ty().kind().is_text() && value.ty().collation_name().is_some());
         match fit {
             Fit::AsItIs => Some(false),
             _ if values.iter().any(|value| is_container(value.ty())) => None,
-            _ if has_own || !values.iter().any(|value| is_text(value.ty())) => Some(false),
+            _ if has_own || !values.iter().any(|value| value.ty().kind().is_text()) => Some(false),
             Fit::Collated(name) if self.may_collate => {
-                values.iter_mut().filter(|value| is_text(value.ty())).for_each(|value| collate(value, name));
+                values.iter_mut().filter(|value| value.ty().kind().is_text()).for_each(|value| collate(value, name));
                 Some(true)
             }
             _ => None,
@@ -88,7 +84,7 @@ impl Adapter<'_> {
             Function::IsNull | Function::IsNotNull | Function::Case | Function::Coalesce | Function::Cast(_) => false,
             Function::Syntax(pieces) if pieces[0] == "ROW(" => false,
             _ if is_any(is_unknown) => return None,
-            _ if !is_any(is_text) && !is_any(is_container) => false,
+            _ if !is_any(|ty| ty.kind().is_text()) && !is_any(is_container) => false,
             Function::Operator(name) | Function::Quantified { operator: name, .. } => match &**name {
                 name if ORDERING_OPERATORS.contains(&name) => self.follow(args, &self.fit.order)?,
                 name if CLASSIFYING_OPERATORS.contains(&name) => self.follow(args, &self.fit.classes)?,
@@ -105,7 +101,7 @@ impl Adapter<'_> {
             Function::Syntax(pieces) if !NEUTRAL_SYNTAX.contains(&&*pieces[0]) => return None,
             _ => false,
         };
-        if is_collated && is_text(ty) {
+        if is_collated && ty.kind().is_text() {
             restore(expr);
         }
         Some(())

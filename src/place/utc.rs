@@ -9,7 +9,7 @@ fn mark(expr: &mut Expr) {
     let has_zone = call.args.iter().map(Expr::ty).chain([&call.ty]).any(|ty| ty.kind() == Kind::TimestampTz);
     let computes = matches!(call.function, Function::Operator(_) | Function::Named(_) | Function::Cast(_));
     // Its text shows the zone, even that of UTC.
-    call.traits.in_utc = has_zone && computes && !matches!(call.ty.kind(), Kind::Text | Kind::Char);
+    call.traits.in_utc = has_zone && computes && !call.ty.kind().is_text();
 }
 
 /// For the plan of a session whose time zone is UTC.

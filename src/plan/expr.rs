@@ -217,7 +217,7 @@ impl Expr {
     }
 
     /// The operands of an `AND` or `OR`, or else the expression alone.
-    pub fn into_terms(self, connective: &Function) -> Vec<Expr> {
+    fn into_terms(self, connective: &Function) -> Vec<Expr> {
         match self {
             Self::Call(call) if call.function == *connective => call.args,
             other if other.as_bool() == Some(*connective == Function::And) => Vec::new(),

@@ -3,22 +3,23 @@
 //! One tree type serves from binding to execution. Each pass removes the operators that later ones
 //! need not know, as their docs say.
 
-pub mod aggregate;
+mod aggregate;
 pub mod assignment;
+mod copy;
 pub mod dataflow;
 pub mod explain;
-pub mod expr;
-pub mod operator;
+mod expr;
+mod operator;
 pub mod print;
+mod properties;
 pub mod settings;
-
-use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::types::{Kind, Type};
 pub use aggregate::*;
+pub use copy::Renaming;
 pub use expr::*;
 pub use operator::*;
 
@@ -271,6 +272,10 @@ impl Plan {
         visitor(self);
     }
 
+    pub fn substitute(&mut self, values: &Substitution) {
+        self.visit_mut(&mut |plan| plan.op.exprs_mut().into_iter().for_each(|expr| expr.substitute(values)));
+    }
+
     pub fn contains(&self, test: &impl Fn(&Op) -> bool) -> bool {
         test(&self.op) || self.inputs.iter().any(|input| input.contains(test))
     }
@@ -292,154 +297,5 @@ impl Plan {
     pub fn shards_read_with(&self, shard: Option<usize>) -> Vec<(&Scan, usize)> {
         let read = self.scans().into_iter().map(|scan| (scan, scan.shards.as_ref().and(shard).unwrap_or(0)));
         read.filter(|(scan, shard)| scan.wants(*shard)).collect()
-    }
-
-    pub fn may_fail(&self) -> bool {
-        self.contains(&|op| op.exprs().into_iter().any(Expr::may_fail))
-    }
-
-    pub fn substitute(&mut self, values: &Substitution) {
-        self.visit_mut(&mut |plan| plan.op.exprs_mut().into_iter().for_each(|expr| expr.substitute(values)));
-    }
-
-    pub fn uses_any(&self, ids: &ColumnSet) -> bool {
-        self.contains(&|op| op.exprs().iter().any(|expr| expr.uses_any(ids)))
-    }
-
-    /// The columns that it reads from an enclosing query.
-    pub fn outer_columns(&self) -> Vec<Column> {
-        let mut outer: Vec<Column> = self.inputs.iter().flat_map(Plan::outer_columns).collect();
-        self.op.exprs().into_iter().for_each(|expr| expr.for_each_column(&mut |column| outer.push(column.clone())));
-        if outer.is_empty() {
-            return outer;
-        }
-        let mut bound: ColumnSet = self.inputs.iter().flat_map(Plan::ids).collect();
-        if let Op::Expand(expand) = &self.op {
-            bound.extend(ids_of(&expand.columns));
-        }
-        outer.retain(|column| bound.insert(column.id));
-        outer
-    }
-
-    /// Whether it reads the work table of a recursive CTE around it.
-    pub fn reads_outer_work_table(&self) -> bool {
-        let (mut read, mut own) = (ColumnSet::new(), ColumnSet::new());
-        self.visit(&mut |plan| match plan.op {
-            Op::WorkTable { id, .. } => _ = read.insert(id),
-            Op::Recursive { id, .. } => _ = own.insert(id),
-            _ => {}
-        });
-        !read.is_subset(&own)
-    }
-
-    /// Whether it can be computed apart from what surrounds it.
-    pub fn stands_alone(&self) -> bool {
-        self.outer_columns().is_empty() && !self.reads_outer_work_table()
-    }
-
-    /// Whether computing it twice is certain to give the same rows, down to which of 1.0 and 1.00 stands for a group.
-    pub fn is_repeatable(&self) -> bool {
-        let picks = |Aggregate { keys, calls, .. }: &Aggregate| {
-            let extremes = calls.iter().filter(|(_, call)| call.name == "min" || call.name == "max");
-            let mut picked = keys.iter().map(|(column, _)| column).chain(extremes.map(|(column, _)| column));
-            picked.any(|column| !column.ty.equal_means_identical())
-        };
-        !self.contains(&|op| !op.is_repeatable() || matches!(op, Op::Aggregate(aggregate) if picks(aggregate)))
-    }
-
-    pub fn is_one_row(&self) -> bool {
-        match &self.op {
-            Op::Aggregate(aggregate) => {
-                aggregate.keys.is_empty() && matches!(aggregate.phase, Phase::Whole | Phase::Final)
-            }
-            Op::Values { rows, .. } => rows.len() == 1,
-            Op::Project(_) => self.inputs[0].is_one_row(),
-            Op::Join(join) | Op::Apply(join) => {
-                join.kind == JoinKind::Inner && join.on.is_empty() && self.inputs.iter().all(Plan::is_one_row)
-            }
-            _ => false,
-        }
-    }
-
-    /// Whether the expression is certain not to be NULL on any of its rows.
-    pub fn is_never_null(&self, expr: &Expr) -> bool {
-        let column = match expr.without_relabeling() {
-            Expr::Column(column) => column,
-            other => return other.as_text().is_some(),
-        };
-        let of = |items: &[(Column, Expr)]| {
-            items.iter().any(|(made, expr)| made.id == column.id && self.inputs[0].is_never_null(expr))
-        };
-        let rejected = |conditions: &[Expr]| conditions.iter().any(|it| it.rejects_nulls_of(&[column.id].into()));
-        match &self.op {
-            Op::Scan(scan) => scan.columns.iter().any(|(made, at)| made == column && scan.table.columns[*at].not_null),
-            Op::Project(items) | Op::Aggregate(Aggregate { keys: items, .. }) => of(items),
-            Op::Filter(conditions) if rejected(conditions) => true,
-            Op::Join(join) | Op::Apply(join) => match join.kind {
-                JoinKind::Inner => rejected(&join.on) || self.inputs.iter().any(|input| input.is_never_null(expr)),
-                JoinKind::Full => false,
-                _ => self.inputs[LEFT].is_never_null(expr),
-            },
-            Op::Filter(_) | Op::Sort(_) | Op::Window(_) => self.inputs[0].is_never_null(expr),
-            _ => false,
-        }
-    }
-
-    /// A copy in which every column that it makes has a new id, and what became of each.
-    pub fn copy(&self, factory: &ColumnFactory) -> (Plan, Renaming) {
-        let (mut copy, mut renaming) = (self.clone(), Renaming::default());
-        let outer = ids_of(&self.outer_columns());
-        copy.visit_mut(&mut |plan| {
-            for column in plan.op.columns_mut().into_iter().filter(|column| !outer.contains(&column.id)) {
-                *column = renaming.0.entry(column.id).or_insert_with(|| factory.like(column)).clone();
-            }
-            plan.op.exprs_mut().into_iter().for_each(|expr| renaming.apply(expr));
-        });
-        (copy, renaming)
-    }
-
-    /// Whether it is small enough to copy, since copies of copies grow exponentially, and gives the same rows then.
-    fn is_copyable(&self) -> bool {
-        const LARGEST_COPIED: usize = 100;
-        self.size() <= LARGEST_COPIED && self.is_repeatable()
-    }
-
-    pub fn can_be_read_twice(&self) -> bool {
-        self.is_copyable() || self.stands_alone()
-    }
-
-    /// Two plans with the same rows: one with this plan's columns, and one with new ones.
-    pub fn twice(self, shared: &mut Vec<Plan>, factory: &ColumnFactory) -> Result<(Plan, Plan, Renaming)> {
-        let first = if self.is_copyable() {
-            self
-        } else if self.stands_alone() {
-            let (source, renaming) = self.copy(factory);
-            let columns = self.columns().into_iter().map(|column| (column.clone(), renaming.column(&column)));
-            shared.push(source);
-            Plan::leaf(Op::Shared { source: shared.len() - 1, columns: columns.collect() })
-        } else {
-            return Err(crate::Error::unsupported("a correlated subquery that cannot be repeated is needed twice"));
-        };
-        let (second, renaming) = first.copy(factory);
-        Ok((first, second, renaming))
-    }
-}
-
-#[derive(Debug, Default)]
-pub struct Renaming(pub HashMap<ColumnId, Column>);
-
-impl Renaming {
-    pub fn column(&self, column: &Column) -> Column {
-        self.0.get(&column.id).unwrap_or(column).clone()
-    }
-
-    pub fn apply(&self, expr: &mut Expr) {
-        expr.rewrite(&mut |part| Some(self.column(part.as_column()?).expr()));
-    }
-
-    pub fn expr(&self, expr: &Expr) -> Expr {
-        let mut renamed = expr.clone();
-        self.apply(&mut renamed);
-        renamed
     }
 }

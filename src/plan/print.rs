@@ -5,7 +5,7 @@ use std::fmt;
 use itertools::Itertools;
 
 use super::{ANY_VALUE, AggregateCall, Call, Column, Expr, Function, SortKey, WindowFrame};
-use crate::types::text::quote_literal;
+use crate::types::quoting::quote_literal;
 use crate::types::{Kind, Type};
 
 /// Prints expressions, given how to spell a column.

@@ -3,9 +3,7 @@
 use itertools::Itertools;
 
 use super::lexer::{Token, find_outside, parenthesized, split_at_commas, syntax_error, text_of};
-use crate::error::{Error, Result};
-
-const DUPLICATE_ALIAS: &str = "42712";
+use crate::error::{Error, Result, state};
 
 #[derive(Debug, PartialEq)]
 pub struct Member<'a> {
@@ -57,7 +55,7 @@ impl<'a> Multiquery<'a> {
             (first, _) => Err(fault(first.or(Some(next)), "a query")),
         };
         if let Some(name) = parts.iter().map(|(_, name, _)| name).duplicates().next() {
-            return Err(Error::new(DUPLICATE_ALIAS, format!("query name \"{name}\" specified more than once")));
+            return Err(Error::new(state::DUPLICATE_ALIAS, format!("query name \"{name}\" specified more than once")));
         }
         Ok(Self { with: text_of(sql, with), members: parts.iter().zip(queries).map(member).try_collect()? })
     }

@@ -173,7 +173,7 @@ pub fn write_value(array: &dyn Array, row: usize, kind: Kind, out: &mut Vec<u8>)
 }
 
 /// Appends a value with its length in front, as rows and parameters hold it.
-pub fn write_field(array: &dyn Array, row: usize, kind: Kind, out: &mut Vec<u8>) {
+fn write_field(array: &dyn Array, row: usize, kind: Kind, out: &mut Vec<u8>) {
     let start = out.len();
     out.extend((-1i32).to_be_bytes());
     if array.is_valid(row) {

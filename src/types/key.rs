@@ -16,7 +16,7 @@ const MICROS_PER_DAY: i128 = calendar::MICROS_PER_DAY as i128;
 
 /// An integer that orders as PostgreSQL orders floats: one zero, and one NaN above everything.
 #[inline]
-pub fn float_key(value: f64) -> i64 {
+fn float_key(value: f64) -> i64 {
     if value.is_nan() {
         return i64::MAX;
     }

@@ -5,10 +5,11 @@
 
 pub mod binary;
 pub mod bytes;
-pub mod calendar;
+pub(crate) mod calendar;
 pub mod key;
-pub mod like;
-pub mod numeric;
+pub(crate) mod like;
+pub(crate) mod numeric;
+pub mod quoting;
 pub mod text;
 
 use std::sync::{Arc, LazyLock};
@@ -75,6 +76,10 @@ impl Kind {
 
     pub fn is_integer(self) -> bool {
         matches!(self, Self::Int2 | Self::Int4 | Self::Int8)
+    }
+
+    pub fn is_text(self) -> bool {
+        matches!(self, Self::Text | Self::Char)
     }
 
     pub fn is_float(self) -> bool {

@@ -73,6 +73,12 @@ fn write_float<F: ryu::Float + Into<f64>>(value: F, exponent_from: f64, out: &mu
     })
 }
 
+/// Takes 16 bytes.
+pub fn uuid_text(bytes: &[u8]) -> String {
+    let hex = hex::encode(bytes);
+    format!("{}-{}-{}-{}-{}", &hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..])
+}
+
 fn write_text(array: &dyn Array, row: usize, ty: &Type, style: TextStyle, out: &mut Vec<u8>) -> Option<()> {
     let long = || array.as_primitive::<Int64Type>().value(row);
     let bytes = || array.as_binary_view().value(row);
@@ -91,10 +97,7 @@ fn write_text(array: &dyn Array, row: usize, ty: &Type, style: TextStyle, out: &
             write_timestamp(long(), out)?;
             out.write_all(b"+00").ok()
         }
-        Kind::Bytes if ty.oid() == UUID_OID && bytes().len() == 16 => {
-            let hex = hex::encode(bytes());
-            write!(out, "{}-{}-{}-{}-{}", &hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]).ok()
-        }
+        Kind::Bytes if ty.oid() == UUID_OID && bytes().len() == 16 => out.write_all(uuid_text(bytes()).as_bytes()).ok(),
         _ => None,
     }
 }
@@ -176,7 +179,7 @@ fn parse_float<F: std::str::FromStr + Into<f64> + Copy>(text: &str) -> Option<F>
 }
 
 /// Appends the binary form of a value that is spelled the usual way.
-pub fn parse_into(text: &str, ty: &Type, out: &mut Vec<u8>) -> Option<()> {
+fn parse_into(text: &str, ty: &Type, out: &mut Vec<u8>) -> Option<()> {
     match ty.kind() {
         Kind::Bool => out.push(["f", "t", "false", "true"].iter().position(|known| *known == text)? as u8 % 2),
         Kind::Int2 => out.extend(text.parse::<i16>().ok()?.to_be_bytes()),
@@ -210,62 +213,4 @@ pub fn parse<'a>(values: impl IntoIterator<Item = Option<&'a str>>, ty: &Type) -
         builder.push(value.map(|_| binary.as_slice())).ok()?;
     }
     builder.finish().ok()
-}
-
-/// The text form of an array of these elements.
-pub fn array_literal<'a>(elements: impl IntoIterator<Item = Option<&'a str>>) -> String {
-    let mut array = String::from("{");
-    for element in elements {
-        push_element(&mut array, element);
-    }
-    array + "}"
-}
-
-/// Appends to the text form of an array, which so far lacks its closing brace.
-pub fn push_element(array: &mut String, element: Option<&str>) {
-    if array != "{" {
-        array.push(',');
-    }
-    let Some(element) = element else { return array.push_str("NULL") };
-    array.push('"');
-    for part in element.split_inclusive(['"', '\\']) {
-        let (plain, special) = part.split_at(part.len() - usize::from(part.ends_with(['"', '\\'])));
-        array.extend([plain, if special.is_empty() { "" } else { "\\" }, special]);
-    }
-    array.push('"');
-}
-
-/// One field of a row, from the text form that PostgreSQL gives it.
-pub fn field_of_row(row: &str, position: usize) -> Option<String> {
-    let (mut characters, mut field) = (row.strip_prefix('(')?.strip_suffix(')')?.chars().peekable(), None::<String>);
-    let (mut at, mut is_quoted) = (0, false);
-    while let Some(character) = characters.next().filter(|_| at <= position) {
-        let meant = match character {
-            ',' if !is_quoted => {
-                at += 1;
-                continue;
-            }
-            '\\' => characters.next(),
-            '"' => {
-                let doubled = characters.next_if(|next| is_quoted && *next == '"');
-                is_quoted ^= doubled.is_none();
-                doubled
-            }
-            other => Some(other),
-        };
-        if at == position {
-            field.get_or_insert_default().extend(meant);
-        }
-    }
-    field
-}
-
-pub fn quote_identifier(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-/// A string literal that reads the same whatever `standard_conforming_strings` is.
-pub fn quote_literal(text: &str) -> String {
-    let quoted = text.replace('\'', "''");
-    if text.contains('\\') { format!("E'{}'", quoted.replace('\\', "\\\\")) } else { format!("'{quoted}'") }
 }

@@ -3,7 +3,8 @@
 use futures::FutureExt;
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::fields_of;
-use shoal::database::postgres::copy_format::{Dialect, Forced, Format, Splitter};
+use shoal::database::postgres::copy_format::{Dialect, Forced, Format};
+use shoal::database::postgres::copy_split::Splitter;
 use shoal::database::postgres::wire::Frames;
 use shoal::sql::lexer::{lex, split_statements};
 use shoal::sql::multiquery::{Multiquery, ctes_of};

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use serde::Deserialize;
 use shoal::catalog::Table;
 use shoal::sql::lexer::{find_outside, lex, split_at_commas, text_of};
-use shoal::types::text::quote_literal;
+use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 
 use super::Session;

@@ -1,61 +1,36 @@
-//! Has the catalog check a statement and say what it means.
+//! Has the catalog say what a statement means.
 
 use std::collections::{BTreeSet, HashMap};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Instant;
 
-use futures::FutureExt;
 use itertools::Itertools;
 use lru::LruCache;
 use serde::Deserialize;
 use serde_json::Value;
-use shoal::catalog::dictionary::Dictionary;
 use shoal::catalog::policy::Policy;
 use shoal::catalog::{FunctionBody, Relation, Sources};
-use shoal::database::postgres::connection::Parameter;
 use shoal::database::postgres::metadata::DescribedRelation;
-use shoal::database::postgres::wire::backend;
-use shoal::net::Peer;
-use shoal::plan::Expr;
+use shoal::error::state;
 use shoal::sql::lexer::{Token, TokenKind, lex};
 use shoal::sql::parse::{check_complexity, parse_normalized, qualified_names};
-use shoal::types::text::quote_literal;
+use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 
 use super::super::definitions::{Definitions, Details};
 use super::Session;
+use super::check::Checked;
 use super::context::{Context, TRUSTED_FOR};
-use super::messages::{self, Description};
 
 const CACHED_ANALYSES: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
 const LONGEST_CACHED_TEXT: usize = 100_000;
 /// A function has no more, so a statement with more gets their values written into it.
 const MOST_PARAMETERS: usize = 100;
-const MOST_ORDERED_JOINS: usize = 5;
 /// Input that means another value each time.
 pub const MOVING_LITERALS: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
 /// The session is read-only, or its role may not create temporary objects.
-const CANNOT_WRITE: [&str; 2] = ["25006", "42501"];
-
-/// A statement that PostgreSQL would run, whose tables are locked for the rest of the transaction.
-#[derive(Clone)]
-pub struct Checked {
-    pub context: Arc<Context>,
-    pub description: Description,
-    /// Each parameter's type, and its value in canonical text form.
-    pub parameters: Vec<(u32, Option<String>)>,
-}
-
-impl Checked {
-    /// The parameters as constants of a plan.
-    pub fn literals(&self, dictionary: &Dictionary) -> Result<Vec<Expr>> {
-        let literal = |(oid, text): &(u32, Option<String>)| {
-            Ok(Expr::Literal(dictionary.ty(*oid)?, text.as_deref().map(Into::into)))
-        };
-        self.parameters.iter().map(literal).collect()
-    }
-}
+const CANNOT_WRITE: [&str; 2] = [state::READ_ONLY_TRANSACTION, state::INSUFFICIENT_PRIVILEGE];
 
 #[derive(Clone)]
 pub struct Analysis {
@@ -114,79 +89,6 @@ fn is_moving(token: &Token) -> bool {
 }
 
 impl Session {
-    pub(super) async fn definitions(&mut self) -> Result<Arc<Definitions>> {
-        if !self.transaction.is_defining {
-            return self.coordinator.definitions.current(&self.coordinator.engine.pool).await;
-        }
-        if self.transaction.definitions.is_none() {
-            self.transaction.definitions = Some(Definitions::read(&mut self.catalog).await?);
-        }
-        self.transaction.definitions.clone().ok_or_else(|| Error::internal("the definitions were not read"))
-    }
-
-    pub(super) async fn details(&mut self, definitions: &Definitions) -> Result<Arc<Details>> {
-        let cache = &self.coordinator.definitions;
-        if !self.transaction.is_defining {
-            return cache.details(definitions, &self.coordinator.engine.pool).await;
-        }
-        definitions.details.get_or_try_init(|| cache.read_details(&mut self.catalog)).await.cloned()
-    }
-
-    /// Gives the workers the user's types and functions, unless they have them.
-    pub(super) async fn ship_objects(&mut self, details: &Details, workers: &[Peer]) -> Result<()> {
-        let coordinator = self.coordinator.clone();
-        if workers.iter().all(|worker| coordinator.workers.has_objects(&worker.name, &details.objects)) {
-            return Ok(());
-        }
-        let _alone = self.interruptible(coordinator.definitions.shipping.lock().map(Ok)).await?;
-        // Read anew, so that a slow statement does not undo what a later one has shipped.
-        self.transaction.definitions = None;
-        let definitions = self.definitions().await?;
-        let latest = self.details(&definitions).await?;
-        self.interruptible(coordinator.ship_objects(&latest.objects, workers)).await
-    }
-
-    /// Has PostgreSQL plan the statement over the shells and start it, but not run it. That raises the errors that
-    /// it would, checks privileges and takes the locks. A write is started only by `EXPLAIN`.
-    pub(super) async fn check(&mut self, sql: &str, parameters: &[Parameter], writes: bool) -> Result<Checked> {
-        // The catalog's plan is thrown away, so it need not look for a good order of many joins.
-        let is_hasty =
-            sql.split_whitespace().filter(|word| word.eq_ignore_ascii_case("join")).count() > MOST_ORDERED_JOINS;
-        let usual = match is_hasty {
-            true => self.catalog.run("SELECT pg_catalog.current_setting('join_collapse_limit'), pg_catalog.set_config('join_collapse_limit', '1', true)", &[]).await?,
-            false => None,
-        };
-        self.queue_context(true)?;
-        self.catalog.bind(sql, parameters, &[])?;
-        self.catalog.describe();
-        let context = self.read_context().await?;
-        let described = self.catalog.until(&[backend::ROW_DESCRIPTION, backend::NO_DATA]).await?;
-        let description = messages::description_of(&described, &self.charset)?;
-        if writes {
-            self.catalog.queue(&format!("EXPLAIN {sql}"), parameters)?;
-            self.catalog.rows().await?;
-        }
-        if let Some(limit) = usual {
-            self.catalog.run("SELECT pg_catalog.set_config('join_collapse_limit', $1, true)", &[&limit]).await?;
-        }
-        let values = self.literals((1..=parameters.len()).map(|number| format!("${number}")), parameters).await?;
-        let parameters = parameters.iter().map(|parameter| parameter.oid).zip(values).collect();
-        Ok(Checked { context, description: description.unwrap_or_default(), parameters })
-    }
-
-    /// Evaluates expressions to canonical text. It also ends any inspecting, before the user's code can run.
-    pub(super) async fn literals(
-        &mut self,
-        expressions: impl Iterator<Item = String>,
-        parameters: &[Parameter],
-    ) -> Result<Vec<Option<String>>> {
-        let values = expressions.map(|expression| format!("shoal.literal({expression})")).join(",");
-        let stop_inspecting = "pg_catalog.set_config('shoal.inspecting', 'off', true)";
-        self.catalog
-            .queue(&format!("SELECT pg_catalog.to_jsonb(ARRAY[{values}]::text[]), {stop_inspecting}"), parameters)?;
-        self.catalog.json_value().await
-    }
-
     pub(super) async fn type_names(&mut self, oids: &[u32]) -> Result<Vec<String>> {
         if oids.is_empty() {
             return Ok(Vec::new());

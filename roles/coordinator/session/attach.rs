@@ -8,7 +8,7 @@ use shoal::catalog::attachment::PRIMARY_KEY;
 use shoal::database::postgres::attached::{DESCRIBE, Description};
 use shoal::database::postgres::wire::Frame;
 use shoal::error::state;
-use shoal::types::text::array_literal;
+use shoal::types::quoting::array_literal;
 use shoal::{Error, Result};
 
 use super::super::attach::declaration::{Arguments, Declaration, Placement, Ranks};

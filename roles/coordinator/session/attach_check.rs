@@ -13,7 +13,7 @@ use shoal::error::state;
 use shoal::optimize::optimize;
 use shoal::plan::Op;
 use shoal::sql::bind::bind;
-use shoal::types::text::quote_literal;
+use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 use tokio::task::block_in_place;
 

@@ -11,7 +11,7 @@ use shoal::catalog::{Table, shard_schema};
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::{BranchStart, Reply, WriteStep};
 use shoal::net::Peer;
-use shoal::types::text::array_literal;
+use shoal::types::quoting::array_literal;
 use shoal::{Error, Result};
 
 use super::super::branch::Branch;

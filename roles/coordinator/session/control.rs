@@ -13,7 +13,6 @@ use super::super::commit::{PATIENCE, Write};
 use super::Session;
 use super::dispatch::Call;
 
-const RESOLUTION_UNKNOWN: &str = "08007";
 const SURE_ROLLBACKS: [&str; 6] = ["0A", "2", "40", "42", "P0", state::QUERY_CANCELED];
 
 /// A transaction that only lacks the catalog's decision. Readers wait while it lives.
@@ -119,7 +118,9 @@ impl Session {
         self.note_commit();
         drop(passage);
         answer.map(drop).map_err(|error| match error.is_retryable() {
-            true => Error::new(RESOLUTION_UNKNOWN, format!("the transaction may or may not be committed: {error}")),
+            true => {
+                Error::new(state::RESOLUTION_UNKNOWN, format!("the transaction may or may not be committed: {error}"))
+            }
             false => error,
         })
     }

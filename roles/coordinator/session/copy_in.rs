@@ -11,13 +11,15 @@ use shoal::catalog::{Table, TableColumn};
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::{BINARY, Parameter, TEXT};
 use shoal::database::postgres::convert::{bytes_of, convert};
-use shoal::database::postgres::copy_format::{Dialect, Forced, Format, Split, Splitter};
+use shoal::database::postgres::copy_format::{Dialect, Forced, Format};
+use shoal::database::postgres::copy_split::{Split, Splitter};
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::database::postgres::wire::{backend, frontend};
 use shoal::error::state;
 use shoal::sql::copy::{CopySource, CopyStatement, CopyValue};
 use shoal::types::binary::{COPY_HEADER, COPY_TRAILER, ColumnBuilder};
-use shoal::types::text::{self, quote_identifier, quote_literal};
+use shoal::types::quoting::{quote_identifier, quote_literal};
+use shoal::types::text::{self};
 use shoal::types::{Kind, Type};
 use shoal::{Error, Result};
 

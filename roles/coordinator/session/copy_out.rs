@@ -8,7 +8,7 @@ use shoal::database::postgres::wire::backend;
 use shoal::sql::copy::{CopyStatement, CopyValue};
 use shoal::sql::statement::Statement;
 use shoal::types::binary::{COPY_HEADER, COPY_TRAILER, write_row};
-use shoal::types::text::quote_identifier;
+use shoal::types::quoting::quote_identifier;
 use shoal::{Error, Result};
 
 use super::Session;

@@ -16,7 +16,7 @@ use shoal::{Error, Result};
 use super::super::execution::Execution;
 use super::super::history::Record;
 use super::Session;
-use super::analyze::Checked;
+use super::check::Checked;
 use super::dispatch::{Call, shift_position};
 use super::messages::{self, Description};
 

@@ -15,7 +15,7 @@ use shoal::{Error, Result};
 
 use super::super::insight::Insight;
 use super::Session;
-use super::analyze::Checked;
+use super::check::Checked;
 use super::cursor::Cursor;
 use super::dispatch::Call;
 use super::query::Approach;

@@ -11,14 +11,15 @@ use shoal::database::postgres::connection::{BINARY, Parameter, TEXT};
 use shoal::database::postgres::convert::bytes_of;
 use shoal::error::state;
 use shoal::plan::settings::Settings;
-use shoal::types::text::push_element;
+use shoal::types::quoting::push_element;
 use shoal::types::{Kind, Type, TypeDefinition};
 use shoal::{Error, Result};
 
 use super::super::cut::Cut;
 use super::super::history::Record;
 use super::Session;
-use super::analyze::{Analysis, Checked};
+use super::analyze::Analysis;
+use super::check::Checked;
 use super::cursor::Cursor;
 use super::dispatch::Call;
 use super::floor_rewrite::Rewrite;

@@ -6,7 +6,7 @@ use shoal::database::postgres::wire::{Frame, frontend};
 use shoal::error::state;
 use shoal::sql::lexer::{Token, TokenKind, lex, split_statements, text_of};
 use shoal::sql::script::LOAD_CALL;
-use shoal::types::text::quote_literal;
+use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 
 use super::Session;

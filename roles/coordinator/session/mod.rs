@@ -10,6 +10,7 @@ mod attach;
 mod attach_check;
 mod branches;
 mod cache;
+mod check;
 mod context;
 mod control;
 mod copy_in;
@@ -17,6 +18,7 @@ mod copy_moments;
 mod copy_out;
 mod cursor;
 mod define;
+mod definitions;
 mod dispatch;
 mod encoding;
 mod explain;
@@ -64,7 +66,6 @@ pub use startup::{Registry, serve};
 
 /// While a query runs, so much of what a client sends ahead is read, in order to notice if it leaves.
 const MOST_READ_AHEAD: usize = 1 << 20;
-const ADMIN_SHUTDOWN: &str = "57P01";
 
 /// Waits until the other end is gone, or has sent too much to tell.
 async fn hangs_up(frames: &mut Frames) -> bool {
@@ -115,7 +116,7 @@ impl Session {
             let frame = tokio::select! {
                 biased;
                 () = self.coordinator.drain.begun(), if is_idle => {
-                    return Err(Error::new(ADMIN_SHUTDOWN, "terminating connection because the coordinator stops"));
+                    return Err(Error::new(state::ADMIN_SHUTDOWN, "terminating connection because the coordinator stops"));
                 }
                 frame = self.client.read() => frame?,
                 unasked = self.catalog.read() => {
@@ -179,7 +180,7 @@ impl Session {
             deadlock = self.coordinator.deadlock_of(self.catalog.canceller.backend()), if may_deadlock => Err(deadlock),
             true = hangs_up(&mut self.client) => stopped("a lost client"),
             true = hangs_up(&mut self.catalog.frames) => {
-                Err(Error::new(ADMIN_SHUTDOWN, "terminating connection because the catalog has ended the session"))
+                Err(Error::new(state::ADMIN_SHUTDOWN, "terminating connection because the catalog has ended the session"))
             }
         }
     }

@@ -8,7 +8,8 @@ use shoal::sql::parse::qualified_names;
 use shoal::{Error, Result};
 
 use super::Session;
-use super::analyze::{Analysis, Checked};
+use super::analyze::Analysis;
+use super::check::Checked;
 
 /// Parameters can hold rows that the client may not see, and these settings would show them in errors and plans.
 const HIDE_PARAMETERS: &str = "SELECT pg_catalog.set_config('log_parameter_max_length_on_error', '0', true),

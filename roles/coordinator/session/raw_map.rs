@@ -6,6 +6,7 @@ use futures::future::try_join_all;
 use itertools::Itertools;
 use shoal::catalog::{Table, shard_schema};
 use shoal::database::postgres::metadata::DescribedRelation;
+use shoal::error::state;
 use shoal::flow::protocol::WriteStep;
 use shoal::sql::lexer::lex;
 use shoal::sql::script::{Step, table_names};
@@ -37,7 +38,7 @@ impl Session {
         } else if step.output_table.is_some() {
             return Err(Error::unsupported("only a map of one query of distributed tables has an output"));
         } else if context.is_read_only {
-            return Err(Error::new("25006", "cannot execute map in a read-only transaction"));
+            return Err(Error::new(state::READ_ONLY_TRANSACTION, "cannot execute map in a read-only transaction"));
         }
         let mut tables = Vec::new();
         for relation in &described {

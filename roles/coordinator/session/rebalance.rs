@@ -2,14 +2,13 @@
 
 use futures::FutureExt;
 use shoal::database::postgres::wire::backend;
+use shoal::error::state;
 use shoal::{Error, Result};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use super::super::rebalance::Goal;
 use super::{Session, messages};
-
-const ACTIVE_SQL_TRANSACTION: &str = "25001";
 
 impl Session {
     /// Makes the moves that the last statement has asked for, if any, and tells the client of each.
@@ -23,7 +22,7 @@ impl Session {
                 || transaction.work.has_branches()
                 || transaction.work.cut.is_some())
         {
-            return Err(Error::new(ACTIVE_SQL_TRANSACTION, "shards cannot be moved inside a transaction block"));
+            return Err(Error::new(state::ACTIVE_SQL_TRANSACTION, "shards cannot be moved inside a transaction block"));
         }
         for goal in asked.into_iter().map(|drained| drained.map_or(Goal::Balance, Goal::Drain)) {
             let (coordinator, stop, (progress, mut lines)) =
@@ -36,7 +35,7 @@ impl Session {
                     &mut self.client,
                     backend::NOTICE,
                     "NOTICE",
-                    &Error::new("00000", line),
+                    &Error::new(state::SUCCESSFUL_COMPLETION, line),
                     &self.charset,
                 );
                 self.client.flush().await?;

@@ -23,7 +23,7 @@ use shoal::{Error, Result};
 
 use super::super::copies::Epoch;
 use super::super::databases::{Databases, holders};
-use super::analyze::Checked;
+use super::check::Checked;
 use super::cursor::Cursor;
 use super::{Coordinator, Session};
 

@@ -16,10 +16,12 @@ use shoal::plan::{Expr, Function};
 use shoal::sql::bind::bind;
 use shoal::sql::lexer::Token;
 use shoal::sql::template::Template;
+use shoal::types::text::uuid_text;
 
 use super::super::definitions::Definitions;
 use super::Session;
-use super::analyze::{Analysis, Checked};
+use super::analyze::Analysis;
+use super::check::Checked;
 use super::context::Context;
 use super::cursor::Cursor;
 use super::dispatch::Call;
@@ -79,9 +81,7 @@ fn canonical(Parameter { oid, format, value }: &Parameter) -> Option<String> {
         return matches!(number >> (8 * width - 1), 0 | -1).then(|| number.to_string());
     }
     let text = match (*oid, *format) {
-        (UUID, BINARY) if value.len() == 16 => {
-            [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex::encode(&value[part])).join("-")
-        }
+        (UUID, BINARY) if value.len() == 16 => uuid_text(value),
         _ => String::from_utf8(value.to_vec()).ok().filter(|text| !text.contains('\0'))?,
     };
     let is_uuid = || {

@@ -5,7 +5,7 @@ use itertools::Itertools;
 use shoal::Result;
 use shoal::database::postgres::wire::Frame;
 use shoal::sql::statement::Declare;
-use shoal::types::text::quote_identifier;
+use shoal::types::quoting::quote_identifier;
 
 use super::Session;
 use super::dispatch::Call;

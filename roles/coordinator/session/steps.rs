@@ -10,16 +10,15 @@ use shoal::optimize::sharing::read_instead;
 use shoal::plan::{Op, Query, Shuffle};
 use shoal::sql::lexer::lex;
 use shoal::sql::script::{Spread, Step, Verb};
-use shoal::types::text::{quote_identifier, quote_literal};
+use shoal::types::quoting::{quote_identifier, quote_literal};
 use shoal::{Error, Result};
 
-use super::analyze::{Analysis, Checked};
+use super::analyze::Analysis;
+use super::check::Checked;
 use super::cursor::Cursor;
 use super::dispatch::{Call, shift_position};
 use super::query::Approach;
 use super::{Session, messages};
-
-const UNDEFINED_COLUMN: &str = "42703";
 
 /// A step that is yet to run.
 pub struct Output {
@@ -34,7 +33,7 @@ pub struct Output {
 fn position_of(name: &str, checked: &Checked) -> Result<usize> {
     let counted = || name.strip_prefix('c')?.parse::<usize>().ok()?.checked_sub(1);
     let position = checked.description.iter().position(|field| field.name == name).or_else(counted);
-    let missing = || Error::new(UNDEFINED_COLUMN, format!("the step's query has no column \"{name}\""));
+    let missing = || Error::new(state::UNDEFINED_COLUMN, format!("the step's query has no column \"{name}\""));
     position.filter(|at| *at < checked.description.len()).ok_or_else(missing)
 }
 

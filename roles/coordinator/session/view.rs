@@ -18,7 +18,8 @@ use super::super::definitions::outdated_snapshot;
 use super::super::execution::{Execution, Planned, SessionRead, Sight};
 use super::super::history::Tag;
 use super::Session;
-use super::analyze::{Analysis, Checked};
+use super::analyze::Analysis;
+use super::check::Checked;
 use super::context::Context;
 
 /// The statements that PostgreSQL runs without taking a snapshot.

@@ -8,6 +8,8 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, FieldRef, Int64Type, TimeUnit};
 use arrow::json::writer::{EncoderOptions, make_encoder};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
+use shoal::types::quoting::push_quoted;
+use shoal::types::text::uuid_text;
 use shoal::{Error, Result};
 
 use crate::load::bad_file;
@@ -129,14 +131,7 @@ fn list_printer<'a>(item: &'a FieldRef, array: &'a ArrayRef) -> Result<Print<'a>
             match items.print(at, &mut text)? {
                 Form::Null => out.push_str("NULL"),
                 _ if is_dimension => out.push_str(&text),
-                _ => {
-                    out.push('"');
-                    for character in text.chars() {
-                        out.extend(matches!(character, '"' | '\\').then_some('\\'));
-                        out.push(character);
-                    }
-                    out.push('"');
-                }
+                _ => push_quoted(out, &text),
             }
         }
         out.push('}');
@@ -150,8 +145,7 @@ fn print_binary(bytes: &[u8], is_uuid: bool, kind: Kind, out: &mut String) -> Re
         return print_hex(bytes, out);
     }
     if (is_uuid || kind == Kind::Uuid) && bytes.len() == 16 {
-        let groups = [0..4, 4..6, 6..8, 8..10, 10..16].map(|group| hex::encode(&bytes[group]));
-        out.push_str(&groups.join("-"));
+        out.push_str(&uuid_text(bytes));
     } else {
         out.push_str(str::from_utf8(bytes).map_err(|_| bad_file("bytes that are not UTF-8 need a bytea column"))?);
     }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use arrow::array::RecordBatch;
 use chrono::{DateTime, NaiveDateTime};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, state};
 use crate::types::binary::RowDecoder;
 use crate::types::calendar::MICROS_PER_DAY;
 use crate::types::numeric::{Numeric, Rounding};
@@ -68,7 +68,7 @@ impl Form {
 
     /// Most characters of a text.
     pub fn length(self) -> Option<usize> {
-        usize::try_from(self.modifier - HEADER).ok().filter(|_| matches!(self.kind, Kind::Text | Kind::Char))
+        usize::try_from(self.modifier - HEADER).ok().filter(|_| self.kind.is_text())
     }
 
     /// The precision and the scale of an exact number.
@@ -119,9 +119,9 @@ impl Form {
 
     fn misfit_code(self) -> &'static str {
         match self.kind {
-            Kind::Date | Kind::Time | Kind::Timestamp | Kind::TimestampTz => "22007",
-            Kind::Text | Kind::Char => "22021",
-            _ => "22P02",
+            Kind::Date | Kind::Time | Kind::Timestamp | Kind::TimestampTz => state::INVALID_DATETIME_FORMAT,
+            Kind::Text | Kind::Char => state::CHARACTER_NOT_IN_REPERTOIRE,
+            _ => state::INVALID_TEXT_REPRESENTATION,
         }
     }
 }
@@ -272,7 +272,7 @@ pub struct Field {
 impl Field {
     fn misfit(&self, cell: Cell) -> Error {
         let (code, wanted) = match cell {
-            Cell::Null => ("22004", format!("{} NOT NULL", self.form.spelled())),
+            Cell::Null => (state::NULL_VALUE_NOT_ALLOWED, format!("{} NOT NULL", self.form.spelled())),
             _ => (self.form.misfit_code(), self.form.spelled()),
         };
         Error::new(code, format!("{} has the value {}, which is no PostgreSQL {wanted}", self.place, cell.quoted()))

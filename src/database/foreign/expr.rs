@@ -58,10 +58,6 @@ pub struct Speller<'a> {
     pub values: &'a Values,
 }
 
-fn is_text(kind: Kind) -> bool {
-    matches!(kind, Kind::Text | Kind::Char)
-}
-
 /// A constant as [`Part::Literal`] takes it, for a comparison with values of this kind.
 pub fn plain_text(text: &str, own: Kind, kind: Kind) -> Option<String> {
     let is_alike =
@@ -172,7 +168,7 @@ impl Speller<'_> {
     }
 
     fn comparison(&self, left: &Expr, operator: &str, right: &Expr) -> Option<String> {
-        let orders_text = is_text(left.ty().kind()) && !["=", "<>"].contains(&operator);
+        let orders_text = left.ty().kind().is_text() && !["=", "<>"].contains(&operator);
         let [left, right] = [(left, right), (right, left)].map(|(own, other)| match self.operand(own, other)? {
             sql if orders_text => self.engine.spell(Part::Ordered(&sql)).filter(|_| own.ty().has_native_order()),
             sql => own.ty().has_native_equality().then_some(sql),
@@ -308,7 +304,7 @@ impl Speller<'_> {
         }
         match condition.as_call()? {
             (Function::Operator(name), [left, right])
-                if name == "=" || (name != "<>" && COMPARISONS.contains(&&**name) && !is_text(left.ty().kind())) =>
+                if name == "=" || (name != "<>" && COMPARISONS.contains(&&**name) && !left.ty().kind().is_text()) =>
             {
                 let forward = keys(left, std::slice::from_ref(right));
                 let (left, right) =

@@ -2,8 +2,8 @@
 
 mod expr;
 mod select;
-pub mod session;
-pub mod split;
+pub(crate) mod session;
+pub(crate) mod split;
 mod statistics;
 
 use std::collections::HashMap;

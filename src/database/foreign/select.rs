@@ -15,7 +15,7 @@ use crate::database::engine::{Engine, Part, Stored};
 use crate::database::postgres::key_filter::{KeyValues, LARGEST_USEFUL_SHARE, PublishedKeys};
 use crate::plan::*;
 use crate::types::Kind;
-use crate::types::text::quote_identifier;
+use crate::types::quoting::quote_identifier;
 
 const MOST_KEYS: usize = 100_000;
 /// MySQL joins 61 tables, and SQLite nests 1000 operators.

@@ -17,7 +17,7 @@ use crate::database::engine::values::{Decoder, Field, MISFIT};
 use crate::database::engine::{Engine, Part};
 use crate::database::postgres::attached::{changed, difference};
 use crate::error::{Error, Result, state};
-use crate::types::text::quote_identifier;
+use crate::types::quoting::quote_identifier;
 
 #[derive(Clone)]
 pub struct Statement {

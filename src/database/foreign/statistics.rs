@@ -11,7 +11,8 @@ use crate::database::engine::values::{Decoder, Field, Form};
 use crate::database::engine::{Part, Stored};
 use crate::error::Result;
 use crate::types::Kind;
-use crate::types::text::{TextStyle, quote_identifier, render};
+use crate::types::quoting::quote_identifier;
+use crate::types::text::{TextStyle, render};
 
 const SAMPLED_ROWS: u64 = 5_000;
 /// So a sample reads a million rows at most, and of a larger table stands only for those.

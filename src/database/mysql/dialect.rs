@@ -103,11 +103,11 @@ pub fn spell(part: Part) -> Option<String> {
             let family = column.family.as_ref()?;
             let is_ascii_based = ["latin1", "ascii", "utf8"].iter().any(|charset| family.starts_with(charset));
             let fits = family.starts_with("utf8mb4") || (is_ascii_based && text.is_ascii());
-            literal(kind, text, "_utf8mb4").filter(|_| fits || !matches!(kind, Kind::Text | Kind::Char))
+            literal(kind, text, "_utf8mb4").filter(|_| fits || !kind.is_text())
         }
         Part::Sortable(value, form) => {
             let is_short = form.length().is_some_and(|length| length <= LONGEST_SORTED);
-            (is_short || !matches!(form.kind, Kind::Text | Kind::Char)).then(|| value.to_owned())
+            (is_short || !form.kind.is_text()).then(|| value.to_owned())
         }
         Part::Ordered(value) => Some(value.to_owned()),
         Part::Like(value, pattern) => Some(like(value, pattern)),

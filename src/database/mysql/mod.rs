@@ -49,7 +49,7 @@ impl From<mysql_async::Error> for Error {
             1049 => state::INVALID_CATALOG_NAME,
             1142 | 1143 => state::INSUFFICIENT_PRIVILEGE,
             1146 => state::UNDEFINED_TABLE,
-            1205 => "55P03",
+            1205 => state::LOCK_NOT_AVAILABLE,
             1213 | 1412 => state::SERIALIZATION_FAILURE,
             1317 | 1969 | 3024 => state::QUERY_CANCELED,
             _ => "HV000",

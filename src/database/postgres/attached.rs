@@ -10,7 +10,7 @@ use super::profile::PROFILE;
 use crate::catalog::attachment::Definition;
 use crate::catalog::{Shards, Table};
 use crate::error::{Error, Result, state};
-use crate::types::text::quote_literal;
+use crate::types::quoting::quote_literal;
 use crate::types::{FIRST_USER_OID, Kind};
 
 /// Each of these queries takes a schema and a table's name.

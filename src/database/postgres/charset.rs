@@ -7,9 +7,7 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::error::{Error, Result};
-
-const UNTRANSLATABLE_CHARACTER: &str = "22P05";
+use crate::error::{Error, Result, state};
 
 #[derive(Clone, Default)]
 pub enum Charset {
@@ -71,7 +69,7 @@ impl Charset {
         let untranslatable = |character: char| {
             let message =
                 format!("character U+{:04X} has no equivalent in encoding \"{}\"", character as u32, page.name);
-            Error::new(UNTRANSLATABLE_CHARACTER, message)
+            Error::new(state::UNTRANSLATABLE_CHARACTER, message)
         };
         text.chars().map(|character| page.byte_of(character).ok_or_else(|| untranslatable(character))).collect()
     }

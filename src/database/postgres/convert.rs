@@ -9,7 +9,7 @@ use super::connection::{BINARY, Connection, Parameter, TEXT};
 use crate::error::Result;
 use crate::types::binary::write_value;
 use crate::types::bytes::BytesBuilder;
-use crate::types::text::quote_literal;
+use crate::types::quoting::quote_literal;
 use crate::types::{Kind, Type};
 
 const VALUES_PER_STATEMENT: usize = 2000;

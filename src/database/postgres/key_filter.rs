@@ -9,7 +9,7 @@ use crate::catalog::Method;
 use crate::plan::{FilterId, KeyFilter, Scan};
 use crate::types::Kind;
 use crate::types::key::bucket_of_integer;
-use crate::types::text::quote_literal;
+use crate::types::quoting::{array_literal, quote_literal};
 
 /// A filter that keeps a larger share of the column's values costs more than it saves.
 pub const LARGEST_USEFUL_SHARE: f64 = 0.75;
@@ -43,8 +43,8 @@ impl KeyValues {
     }
 }
 
-fn array(column: &str, mut elements: impl Iterator<Item = String>, ty: &str) -> String {
-    format!("{column} = ANY ({}::{ty}[])", quote_literal(&format!("{{{}}}", elements.join(","))))
+fn any_of(column: &str, array: &str, ty: &str) -> String {
+    format!("{column} = ANY ({}::{ty}[])", quote_literal(array))
 }
 
 /// Bit `abs(key % size)` is set for each key. That is exact for small keys, and a prime size spreads the others.
@@ -79,8 +79,8 @@ pub fn condition(
         _ if count == 0 => return (Some("false".into()), "key array of 0 keys".into()),
         _ if share > LARGEST_USEFUL_SHARE => return (None, format!("not used, its {count} keys would keep most rows")),
         KeyValues::Texts(keys) => {
-            let quoted = keys.iter().map(|key| format!("\"{}\"", key.replace('\\', "\\\\").replace('"', "\\\"")));
-            return (Some(array(column_sql, quoted, column.ty.name())), format!("key array of {count} keys"));
+            let keys = array_literal(keys.iter().map(|key| Some(&**key)));
+            return (Some(any_of(column_sql, &keys, column.ty.name())), format!("key array of {count} keys"));
         }
         KeyValues::Integers(keys) => keys,
     };
@@ -97,7 +97,7 @@ pub fn condition(
     let longest = if column.indexed && share < LARGEST_INDEXED_SHARE { LONGEST_INDEXED_ARRAY } else { LONGEST_ARRAY };
     match keys.len() <= longest {
         true => (
-            Some(array(column_sql, keys.iter().map(i64::to_string), column.ty.name())),
+            Some(any_of(column_sql, &format!("{{{}}}", keys.iter().join(",")), column.ty.name())),
             format!("key array of {count} keys"),
         ),
         false => (Some(bit_vector(column_sql, &keys, share)), format!("bit vector of {count} keys")),

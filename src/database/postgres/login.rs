@@ -15,7 +15,7 @@ use tokio_postgres::config::Host;
 
 use super::tls::{self, Check};
 use super::wire::{Frames, SSL_REQUEST};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, state};
 
 const TLS_KEYS: [&str; 4] = ["sslmode", "sslrootcert", "sslcert", "sslkey"];
 
@@ -107,13 +107,18 @@ impl Login {
         match answer {
             b'S' => ServerName::try_from(self.host.clone()).map(Some).map_err(Error::config),
             b'N' if !self.requires_tls => Ok(None),
-            _ => Err(Error::new("08001", format!("{} offers no TLS, which sslmode requires", self.host))),
+            _ => Err(Error::new(
+                state::UNABLE_TO_CONNECT,
+                format!("{} offers no TLS, which sslmode requires", self.host),
+            )),
         }
     }
 
     pub(super) async fn open_socket(&self) -> Result<Frames> {
         let failed = |error: std::io::Error| match error.kind() {
-            std::io::ErrorKind::InvalidData => Error::new("08001", format!("TLS to {} has failed: {error}", self.host)),
+            std::io::ErrorKind::InvalidData => {
+                Error::new(state::UNABLE_TO_CONNECT, format!("TLS to {} has failed: {error}", self.host))
+            }
             _ => Error::connection(format!("cannot reach PostgreSQL on port {}: {error}", self.port)),
         };
         let mut socket = TcpStream::connect((&*self.host, self.port)).await.map_err(failed)?;

@@ -11,15 +11,16 @@ pub mod charset;
 pub mod connection;
 pub mod convert;
 pub mod copy_format;
+pub mod copy_split;
 pub mod generate;
-pub mod key_filter;
+pub(crate) mod key_filter;
 pub mod login;
 pub mod metadata;
-pub mod moments;
+pub(crate) mod moments;
 pub mod pool;
 pub mod profile;
 pub mod ranks;
-pub mod stamps;
+pub(crate) mod stamps;
 pub mod tls;
 pub mod wire;
 
@@ -27,7 +28,7 @@ use itertools::Itertools;
 
 use crate::error::Result;
 use crate::plan::settings::DEFAULTS;
-use crate::types::text::quote_literal;
+use crate::types::quoting::quote_literal;
 use connection::Connection;
 
 const NODE: &str = concat!(include_str!("sql/node.sql"), include_str!("sql/aggregates.sql"));

@@ -2,7 +2,7 @@
 
 use super::connection::Connection;
 use crate::error::Result;
-use crate::types::text::{array_literal, quote_literal};
+use crate::types::quoting::{array_literal, quote_literal};
 
 const STAMPS: &str = include_str!("sql/stamps.sql");
 

@@ -7,7 +7,7 @@ use futures::FutureExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::charset::Charset;
-use crate::error::{Error, Result, state};
+use crate::error::{Error, Result};
 
 /// PostgreSQL's own limit.
 const LARGEST_FRAME: usize = 0x3fff_ffff;
@@ -86,17 +86,8 @@ impl Frame {
 
     /// The content of an error or a notice.
     pub fn to_error(&self, charset: &Charset) -> Error {
-        let mut error = Error::new(state::INTERNAL_ERROR, "");
-        for (tag, value) in self.strings().filter_map(<[u8]>::split_first) {
-            let value = charset.decode(value).into_owned();
-            match tag {
-                b'C' => error.code = value,
-                b'M' => error.message = value,
-                b'S' | b'V' => {}
-                _ => error.fields.push((*tag, value)),
-            }
-        }
-        error
+        let fields = self.strings().filter_map(<[u8]>::split_first);
+        Error::from_fields(fields.map(|(tag, value)| (*tag, charset.decode(value).into_owned())))
     }
 }
 

@@ -135,9 +135,7 @@ pub fn spell(part: Part, is_utf8: bool) -> Option<String> {
             .then(|| format!("{}({sql}, {})", function_for(form.kind), form.modifier)),
         Part::Literal(kind, text) => literal(kind, text),
         Part::IndexKey(column, kind, text) => literal(kind, text).filter(|_| column.family.is_some()),
-        Part::Sortable(value, form) => {
-            (is_utf8 || !matches!(form.kind, Kind::Text | Kind::Char)).then(|| value.to_owned())
-        }
+        Part::Sortable(value, form) => (is_utf8 || !form.kind.is_text()).then(|| value.to_owned()),
         Part::Ordered(value) => is_utf8.then(|| value.to_owned()),
         Part::Like(value, pattern) => (pattern.len() <= LONGEST_PATTERN).then(|| glob(value, pattern)),
         Part::AsNumeric(value, form) => fits_float(form).then(|| value.to_owned()),

@@ -36,7 +36,7 @@ impl From<rusqlite::Error> for Error {
             _ if error.to_string().contains(dialect::MISFIT_MESSAGE) => MISFIT,
             _ if error.to_string().starts_with("no such table") => state::UNDEFINED_TABLE,
             Some(ErrorCode::OperationInterrupted) => state::QUERY_CANCELED,
-            Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => "55P03",
+            Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => state::LOCK_NOT_AVAILABLE,
             Some(ErrorCode::CannotOpen | ErrorCode::SystemIoFailure) => state::CONNECTION_FAILURE,
             Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt) => state::DATA_CORRUPTED,
             _ => "HV000",

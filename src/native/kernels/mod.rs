@@ -1,6 +1,6 @@
 //! The functions, operators and casts that run natively, chosen by name and operand types.
 
-pub mod arithmetic;
+pub(crate) mod arithmetic;
 mod casts;
 mod comparison;
 mod constant_tests;

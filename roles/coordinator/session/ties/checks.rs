@@ -5,7 +5,7 @@ use shoal::catalog::Table;
 use shoal::database::postgres::charset::Charset;
 use shoal::error::state;
 use shoal::flow::protocol::WriteStep;
-use shoal::types::text::array_literal;
+use shoal::types::quoting::array_literal;
 use shoal::{Error, Result};
 
 use super::super::Session;

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use shoal::catalog::{Shards, Table, TableColumn};
 use shoal::database::postgres::convert::bytes_of;
 use shoal::flow::protocol::{Lookup, Request, WriteStep};
-use shoal::types::text::{array_literal, quote_literal};
+use shoal::types::quoting::{array_literal, quote_literal};
 use shoal::types::{Kind, Type};
 use shoal::{Error, Result};
 

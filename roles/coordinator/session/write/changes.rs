@@ -15,7 +15,7 @@ use shoal::database::postgres::convert::bytes_of;
 use shoal::flow::protocol::{Change, WriteStep};
 use shoal::native::spool::Spool;
 use shoal::types::Kind;
-use shoal::types::text::{array_literal, field_of_row};
+use shoal::types::quoting::{array_literal, field_of_row};
 
 use super::super::super::branch::{CHUNK_BYTES, applying};
 use super::super::Session;

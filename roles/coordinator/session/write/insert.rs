@@ -11,7 +11,7 @@ use shoal::flow::protocol::{Change, WriteStep};
 use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, parenthesized, split_at_commas, text_of};
 use shoal::types::Kind;
 use shoal::types::binary::write_row;
-use shoal::types::text::{array_literal, field_of_row};
+use shoal::types::quoting::{array_literal, field_of_row};
 
 use super::super::Session;
 use super::super::cursor::Cursor;

@@ -21,7 +21,8 @@ use shoal::sql::locking::Locking;
 use shoal::{Error, Result};
 
 use super::super::Session;
-use super::super::analyze::{Analysis, Checked};
+use super::super::analyze::Analysis;
+use super::super::check::Checked;
 use super::super::cursor::Cursor;
 use super::super::define::shards_of;
 use super::super::dispatch::Call;

@@ -18,19 +18,19 @@ use std::sync::Arc;
 use itertools::Itertools;
 use shoal::catalog::Table;
 use shoal::catalog::dictionary::Dictionary;
+use shoal::error::state;
 use shoal::sql::lexer::{Token, lex};
 use shoal::sql::parse::qualified_names;
 use shoal::sql::write::{InsertedValues, Verb, Write, WritingWith};
 use shoal::{Error, Result};
 
-use super::analyze::{Analysis, Checked};
+use super::analyze::Analysis;
+use super::check::Checked;
 use super::cursor::Cursor;
 use super::dispatch::Call;
 use super::ties::Cause;
 use super::{Session, messages};
 use parts::Whole;
-
-const READ_ONLY_TRANSACTION: &str = "25006";
 
 /// A write that is checked and analyzed.
 struct Writing<'a> {
@@ -181,7 +181,7 @@ impl Session {
             && purpose != (Purpose::Explain { analyze: false })
         {
             let message = format!("cannot execute {} in a read-only transaction", format!("{verb:?}").to_uppercase());
-            return Err(Error::new(READ_ONLY_TRANSACTION, message));
+            return Err(Error::new(state::READ_ONLY_TRANSACTION, message));
         }
         self.check_strings(analysis)?;
         self.ship_objects(&analysis.details, &self.coordinator.workers.up()).await?;

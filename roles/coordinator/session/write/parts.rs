@@ -10,7 +10,8 @@ use shoal::sql::bind::bind;
 use shoal::types::binary::{COPY_HEADER, COPY_TRAILER, write_row};
 use shoal::{Error, Result};
 
-use super::super::analyze::{Analysis, Checked, json_list};
+use super::super::analyze::{Analysis, json_list};
+use super::super::check::Checked;
 use super::super::cursor::Cursor;
 use super::super::dispatch::Call;
 use super::super::router::scans_of;

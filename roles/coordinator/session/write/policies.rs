@@ -8,7 +8,7 @@ use shoal::error::state;
 use shoal::sql::lexer::lex;
 use shoal::sql::parse::qualified_names;
 use shoal::sql::write::{Verb, Write};
-use shoal::types::text::{array_literal, quote_identifier, quote_literal};
+use shoal::types::quoting::{array_literal, quote_identifier, quote_literal};
 use shoal::{Error, Result};
 
 use super::super::Session;

@@ -14,7 +14,7 @@ use shoal::flow::protocol::Change;
 use shoal::sql::lexer::{Token, lex, split_at_commas, text_of};
 use shoal::sql::write::Verb;
 use shoal::types::Kind;
-use shoal::types::text::array_literal;
+use shoal::types::quoting::array_literal;
 use shoal::{Error, Result};
 
 use super::super::super::branch::CHUNK_BYTES;

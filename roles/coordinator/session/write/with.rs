@@ -6,7 +6,7 @@ use shoal::database::postgres::connection::BINARY;
 use shoal::sql::lexer::{Token, lex, text_of};
 use shoal::sql::locking::inner_locking;
 use shoal::sql::write::WritingWith;
-use shoal::types::text::quote_identifier;
+use shoal::types::quoting::quote_identifier;
 use shoal::{Error, Result};
 
 use super::super::Session;
