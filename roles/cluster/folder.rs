@@ -116,7 +116,8 @@ impl LocalCluster {
     }
 
     pub fn url(&self) -> Result<String> {
-        self.coordinator().folder.postgres().url(self.port)
+        let mode = if self.common.require_tls == Some(true) { "?sslmode=require" } else { "" };
+        Ok(self.coordinator().folder.postgres().url(self.port)? + mode)
     }
 
     pub(super) fn config_file(&self) -> PathBuf {

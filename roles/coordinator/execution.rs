@@ -10,6 +10,7 @@ use std::time::Instant;
 use arrow::array::RecordBatch;
 use futures::FutureExt;
 use itertools::Itertools;
+use shoal::catalog::Table;
 use shoal::database::postgres::generate::{Placeholders, generate};
 use shoal::database::postgres::pool::Environment;
 use shoal::distribute::distribute;
@@ -23,8 +24,7 @@ use shoal::net::Peer;
 use shoal::place::place;
 use shoal::plan::dataflow::{Dataflow, StageMetrics};
 use shoal::plan::settings::Settings;
-use shoal::plan::{Op, Query, Site, StageId, kinds_of};
-use shoal::types::Kind;
+use shoal::plan::{Column, Op, Query, Site, StageId};
 use shoal::{Error, Result};
 use tokio::sync::{SemaphorePermit, mpsc};
 use tokio::task::block_in_place;
@@ -78,7 +78,9 @@ pub struct Sight {
 pub struct SessionRead {
     stage: StageId,
     pub sql: String,
-    pub kinds: Vec<Kind>,
+    pub columns: Vec<Column>,
+    /// Its table, if the client may not read that by itself.
+    pub lent: Option<Arc<Table>>,
 }
 
 impl Planned {
@@ -116,7 +118,14 @@ impl Planned {
                     reads.push(SessionRead {
                         stage: id,
                         sql: generate(&fragment.plan, &Placeholders),
-                        kinds: kinds_of(&plan.columns()),
+                        columns: plan.columns(),
+                        lent: fragment
+                            .plan
+                            .scans()
+                            .into_iter()
+                            .map(|scan| &scan.table)
+                            .find(|it| it.lender.is_some())
+                            .cloned(),
                     });
                 }
                 _ => {}

@@ -34,6 +34,7 @@ struct Entry {
     redone_ms: f64,
     rows: u64,
     user_name: String,
+    login: u32,
     started_at: f64,
     error: Option<String>,
     shared: bool,
@@ -172,7 +173,7 @@ impl History {
         })
     }
 
-    pub fn begin(&self, query: &str, user: &str, started: Instant, statement: Statement) -> Record {
+    pub fn begin(&self, query: &str, (user, login): (&str, u32), started: Instant, statement: Statement) -> Record {
         let mut unwritten = self.unwritten.lock();
         unwritten.last_id += 1;
         let started_at =
@@ -188,6 +189,7 @@ impl History {
             redone_ms: 0.0,
             rows: 0,
             user_name,
+            login,
             started_at,
             error: None,
             shared: false,
@@ -229,10 +231,10 @@ impl History {
         let write = "WITH old AS (DELETE FROM shoal.query_log WHERE id <= $2)
             INSERT INTO shoal.query_log
             SELECT id, query, state, duration_ms, bytes_shuffled, retries, redone_ms, rows, user_name,
-              to_timestamp(started_at), error, shared
+              to_timestamp(started_at), error, shared, login
             FROM jsonb_to_recordset($1) e(id bigint, query text, state text, duration_ms float8, bytes_shuffled bigint,
               retries integer, redone_ms float8, rows bigint, user_name name, started_at float8, error text,
-              shared boolean)
+              shared boolean, login oid)
             WHERE id > $2
             ON CONFLICT (id) DO UPDATE SET (state, duration_ms, bytes_shuffled, retries, redone_ms, rows, error, shared)
               = (excluded.state, excluded.duration_ms, excluded.bytes_shuffled, excluded.retries, excluded.redone_ms,

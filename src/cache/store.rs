@@ -159,7 +159,8 @@ mod tests {
 
     fn shard(number: usize) -> Wanted {
         let (name, sql_name, columns, statistics) = Default::default();
-        let table = Arc::new(Table { oid: 1, name, sql_name, columns, unique: false, shards: None, statistics });
+        let table =
+            Arc::new(Table { oid: 1, name, sql_name, columns, unique: false, shards: None, lender: None, statistics });
         Wanted { table, id: (1, number), name: String::new(), columns: Vec::new() }
     }
 

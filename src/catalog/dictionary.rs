@@ -3,7 +3,6 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
@@ -24,6 +23,8 @@ pub struct TypeEntry {
     pub fields: Vec<(String, u32)>,
     /// Whether the workers have this type, and give its values the same meaning.
     pub portable: bool,
+    /// Whether taking a value to text and back in the catalog may run a user's code.
+    pub has_hooks: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -87,6 +88,8 @@ pub struct Dictionary {
     pub custom_casts: HashSet<(u32, u32)>,
     /// One of them calls a function that no superuser owns.
     pub has_untrusted_cast: bool,
+    /// Where an ordinary role has a function or an operator with the name of one of PostgreSQL's.
+    pub namesake_schemas: Vec<String>,
 }
 
 impl Dictionary {

@@ -121,6 +121,9 @@ pub struct Table {
     pub unique: bool,
     /// None for a table that stays in the catalog.
     pub shards: Option<Shards>,
+    /// For a table of the catalog that the client reads only through a view: the role with whose rights it is read.
+    #[serde(skip)]
+    pub lender: Option<String>,
     #[serde(skip)]
     pub statistics: Arc<TableStatistics>,
 }
@@ -181,7 +184,11 @@ pub struct Relation {
 pub struct FunctionBody {
     /// The normalized query.
     pub definition: String,
+    pub name: String,
+    /// As SQL spells them.
     pub parameters: Vec<String>,
+    /// Those with their types.
+    pub declaration: String,
 }
 
 /// What a statement names, directly or through views and functions.

@@ -96,6 +96,10 @@ pub fn check_portable(query: &Query, dictionary: &Dictionary) -> Result<()> {
             expr.ty().kind() == Kind::Pseudo || dictionary.entry(expr.ty().oid()).is_ok_and(|entry| entry.portable);
         match expr {
             Expr::Call(call) if !call.traits.portable => obstacle = Some(expr.to_string()),
+            // Workers have only PostgreSQL's own text search configurations.
+            Expr::Literal(ty, Some(name)) if ty.name() == "regconfig" && name.contains('.') => {
+                obstacle = Some(expr.to_string())
+            }
             _ if !known => obstacle = Some(format!("type {}", expr.ty().name())),
             _ => return false,
         }

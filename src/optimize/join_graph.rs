@@ -145,8 +145,6 @@ pub struct JoinStep {
 pub struct JoinGraph {
     kinds: Vec<JoinKind>,
     pub conditions: Vec<Condition>,
-    /// All leaves' columns.
-    pub columns: Estimate,
     /// What each leaf and each condition adds to the signature of a set that has these leaves.
     signed: Vec<(Leaves, Signature)>,
 }
@@ -211,7 +209,7 @@ impl JoinGraph {
             Condition { leaves: leaves_of(&expr), expr, attaches, implied, key, selectivity }
         };
         let conditions = stated.chain(implied).enumerate().map(describe).collect();
-        Self { kinds: region.kinds, conditions, columns, signed: Vec::new() }
+        Self { kinds: region.kinds, conditions, signed: Vec::new() }
     }
 
     pub fn sign(&mut self, signer: &Signer, leaves: &[Option<Signature>]) {

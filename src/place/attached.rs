@@ -68,7 +68,7 @@ pub fn calls_users_routine(plan: &Plan) -> bool {
 }
 
 /// Whether any value in the plan has a type that passes the test.
-pub(super) fn has_type(plan: &Plan, test: &impl Fn(&Type) -> bool) -> bool {
+pub fn has_type(plan: &Plan, test: &impl Fn(&Type) -> bool) -> bool {
     let makes_columns = plan.inputs.is_empty() || matches!(plan.op, Op::Expand(_));
     (makes_columns && plan.columns().iter().any(|column| test(&column.ty)))
         || plan.op.exprs().into_iter().any(|expr| expr.contains(&mut |part| test(part.ty())))

@@ -80,6 +80,10 @@ impl Placer<'_> {
         (plan.inputs, fusions) = std::mem::take(&mut plan.inputs).into_iter().map(|input| self.place(input)).unzip();
         let fusion = match &plan.op {
             Op::Scan(Scan { shards: Some(shards), .. }) => Fusion::At(Site::Shards(shards.clone())),
+            // Nothing of the client's may run with another role's rights.
+            Op::Scan(scan) if scan.table.lender.is_some() => {
+                return (pushed_down(plan, Site::Session, self.settings), Fusion::Impossible);
+            }
             Op::Scan(scan) => Fusion::At(if scan.table.shards.is_some() { Site::Copy } else { Site::Session }),
             Op::Values { .. } => Fusion::Free,
             Op::Receive(Receive { one_row: true, .. }) => Fusion::Parameters,

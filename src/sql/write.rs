@@ -15,8 +15,15 @@ pub struct Assignment<'a> {
     pub target: &'a str,
     pub column: &'a str,
     pub value: String,
-    /// Its value repeats a subquery that other columns are assigned from too.
-    pub shares_subquery: bool,
+    /// The subquery that its value repeats, if other columns are assigned from that too.
+    pub shared: Option<SharedRow<'a>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct SharedRow<'a> {
+    pub subquery: &'a str,
+    pub position: usize,
+    pub width: usize,
 }
 
 #[derive(Debug, PartialEq)]
@@ -71,21 +78,23 @@ fn assignments<'a>(sql: &'a str, tokens: Tokens<'_, 'a>) -> Option<Vec<Assignmen
     for item in split_at_commas(tokens) {
         let (targets, value) = item.split_at(find_outside(item, |token| token.text == "=")?);
         let value = text_of(sql, &value[1..]);
-        let assign = |target: Tokens<'_, 'a>, value, shares_subquery| Assignment {
+        let assign = |target: Tokens<'_, 'a>, value, shared| Assignment {
             target: text_of(sql, target),
             column: target[0].text,
             value,
-            shares_subquery,
+            shared,
         };
         let Some((targets, _)) = parenthesized(targets) else {
-            all.push(assign(targets, value.to_owned(), false));
+            all.push(assign(targets, value.to_owned(), None));
             continue;
         };
         // Several columns from one subquery.
         let targets = split_at_commas(targets);
         let names = (0..targets.len()).map(|at| format!("c{at}")).collect::<Vec<_>>().join(", ");
         let pick = |at| format!("(SELECT shoal_set.c{at} FROM {value} shoal_set({names}))");
-        all.extend(targets.iter().enumerate().map(|(at, target)| assign(target, pick(at), targets.len() > 1)));
+        let shared =
+            |position| (targets.len() > 1).then_some(SharedRow { subquery: value, position, width: targets.len() });
+        all.extend(targets.iter().enumerate().map(|(at, target)| assign(target, pick(at), shared(at))));
     }
     Some(all)
 }

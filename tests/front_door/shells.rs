@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use crate::harness::wire::{Messages, error_in};
-use crate::harness::{Cluster, Twin, eventually, succeeded};
+use crate::harness::{Cluster, Oracle, Twin, eventually, psql, succeeded};
 
 #[test]
 fn code_in_the_catalog_is_served_or_refused() {
@@ -135,4 +135,48 @@ fn pg_dump_gets_the_rows() {
         dump.args(["--data-only", "--table=shell_dump.t", style, &Cluster::shared().url()]);
         assert_eq!(succeeded(dump.output().unwrap()).matches(marker).count(), 50);
     }
+}
+
+#[test]
+fn a_dump_of_a_schema_restores_ordinary_tables() {
+    let mut twin = Twin::new("shell_restore").with_table(20);
+    let mut dump = Command::new("pg_dump");
+    let dump = succeeded(dump.args(["--schema=shell_restore", &Cluster::shared().url()]).output().unwrap());
+    twin.run("SET client_min_messages = error; DROP SCHEMA shell_restore CASCADE");
+    for url in [Oracle::shared().url(), Cluster::shared().url()] {
+        succeeded(psql(&url, &["--set=ON_ERROR_STOP=1"], &dump));
+    }
+    twin.script("INSERT INTO t VALUES (21) \n + SELECT create_distributed_table('t', 'k') \n TABLE t");
+    assert_eq!(twin.only_cluster("SELECT count(*) FROM t"), ["'21'"]);
+}
+
+#[test]
+fn an_older_snapshot_takes_no_statement_by_older_definitions() {
+    let (mut owner, mut reader) =
+        (Twin::new("shell_versions").with_table(5), Twin::beside(Cluster::shared(), "shell_versions"));
+    owner.run("CREATE VIEW w AS SELECT k FROM t; CREATE FUNCTION f() RETURNS bigint RETURN (SELECT count(*) FROM t)");
+    for (change, statement) in [
+        ("ALTER TABLE t ADD w int DEFAULT 4", "INSERT INTO t (k) VALUES (6)"),
+        ("ALTER TABLE t ALTER n SET DEFAULT 4", "INSERT INTO t (k) SELECT 8"),
+        ("ALTER TABLE t ALTER n SET DEFAULT 5", "COPY t TO STDOUT"),
+        ("ALTER TABLE t RENAME n TO m", "TABLE t"),
+        ("ALTER TABLE t ENABLE ROW LEVEL SECURITY", "TABLE t"),
+        ("CREATE POLICY few ON t USING (k < 2)", "TABLE w"),
+        ("CREATE OR REPLACE VIEW w AS SELECT k + 1 AS k FROM t", "TABLE w"),
+        ("CREATE OR REPLACE FUNCTION f() RETURNS bigint RETURN (SELECT sum(k) FROM t)", "SELECT f()"),
+        ("ALTER TABLE t RENAME TO u", "COPY u TO STDOUT"),
+        ("ALTER TABLE u RENAME TO t", "TABLE t"),
+    ] {
+        reader.only_cluster("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
+        owner.run(change);
+        reader.cluster_fails(statement, "40001");
+        reader.only_cluster("ROLLBACK");
+    }
+    reader.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
+    owner.run("GRANT SELECT ON t TO PUBLIC; CREATE TABLE unrelated ()");
+    reader.script("TABLE w \n SELECT f()");
+    reader.cluster_fails("ALTER TABLE t ADD own int", "40001");
+    reader.script(
+        "ROLLBACK \n BEGIN ISOLATION LEVEL REPEATABLE READ \n ALTER TABLE t ADD own int DEFAULT 1 \n TABLE t \n COMMIT",
+    );
 }

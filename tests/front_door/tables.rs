@@ -236,7 +236,11 @@ fn what_is_not_built_is_refused_and_loses_nothing() {
            WHERE stxrelid = ''t''::regclass); END'
          - ALTER TABLE t ADD UNIQUE (v)
          - ALTER TABLE t ADD FOREIGN KEY (k) REFERENCES parent (k)
-         - ALTER TABLE t DISABLE TRIGGER ALL
+         ALTER TABLE t DISABLE TRIGGER ALL
+         - DO 'BEGIN INSERT INTO t VALUES (1); END'
+         ALTER TABLE t ENABLE TRIGGER ALL
+         - ALTER TABLE t ADD CHECK (v <> current_user)
+         - ALTER TABLE t ADD kind regclass
          - ALTER TABLE t INHERIT parent
          - DROP TRIGGER shoal_insert ON t
          - CREATE TABLE child () INHERITS (t)

@@ -1,4 +1,5 @@
 //! Roles, grants, views and policies hold as in one PostgreSQL, and connections can be trusted.
 
+mod own_code;
 mod privileges;
 mod transport;

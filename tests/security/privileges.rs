@@ -7,11 +7,15 @@ const PATHS: [&str; 4] =
     ["RESET shoal.cache", "SET shoal.cache = off", "SET shoal.pushdown = off", "SET shoal.native = off"];
 
 /// A user's sessions with the oracle and with the cluster.
-struct User([Client; 2]);
+pub struct User(pub [Client; 2]);
 
 impl User {
-    fn log_in(name: &str, schema: &str) -> Self {
-        Self([Oracle::shared().url(), Cluster::shared().url()].map(|url| {
+    pub fn log_in(name: &str, schema: &str) -> Self {
+        Self::of(Cluster::shared(), name, schema)
+    }
+
+    pub fn of(cluster: &Cluster, name: &str, schema: &str) -> Self {
+        Self([Oracle::shared().url(), cluster.url()].map(|url| {
             let mut client = Client::connect(&format!("postgresql://{name}:secret@{}", url.split_once('@').unwrap().1));
             client.run(&format!("SET search_path = {schema}"));
             client
@@ -19,13 +23,13 @@ impl User {
     }
 
     #[track_caller]
-    fn same(&mut self, sql: &str) {
+    pub fn same(&mut self, sql: &str) {
         let [oracle, cluster] = &mut self.0;
         assert_same(oracle, cluster, sql, false);
     }
 
     #[track_caller]
-    fn denied(&mut self, sql: &str) {
+    pub fn denied(&mut self, sql: &str) {
         let [oracle, cluster] = &mut self.0;
         assert_eq!(oracle.error(sql).0, "42501", "{sql}");
         assert_same_error(oracle, cluster, sql);
@@ -33,7 +37,7 @@ impl User {
 }
 
 /// Notes of three tenants. `{schema}_ann` is a plain user, and `{schema}_boss` owns the view `all_notes`.
-fn notes(schema: &str) -> (Client, Client, User) {
+pub fn notes(schema: &str) -> (Client, Client, User) {
     let (mut oracle, mut cluster) = own_schema(schema);
     let (ann, boss) = (format!("{schema}_ann"), format!("{schema}_boss"));
     for admin in [&mut oracle, &mut cluster] {
@@ -245,5 +249,76 @@ fn the_shop_is_answered_for_a_plain_user() {
         include_str!("../corpus/queries.sql").split("-- name: ").skip(1).map(|it| it.split_once('\n').unwrap())
     {
         assert_eq!(difference(&mut oracle, &mut cluster, sql, sql.contains("-- ordered")), None, "{name}");
+    }
+}
+
+#[test]
+fn a_view_lends_its_owners_rights_on_the_catalogs_tables_too() {
+    let (mut oracle, mut cluster, mut ann) = notes("lending");
+    _ = [&mut oracle, &mut cluster].map(|admin| {
+        admin.run(
+            "CREATE DOMAIN label AS text; CREATE TYPE pair AS (a int, b text);
+             CREATE TABLE tenants AS SELECT n AS tenant, ('t' || n)::label AS name, (n, 'x')::pair AS p FROM generate_series(0, 2) n;
+             CREATE VIEW first_tenants AS SELECT * FROM tenants WHERE tenant < 2;
+             CREATE VIEW named AS SELECT id, name, p FROM notes JOIN tenants USING (tenant);
+             CREATE VIEW first_named AS SELECT id, name FROM notes JOIN first_tenants USING (tenant);
+             CREATE VIEW crossed AS SELECT id FROM notes, tenants;
+             GRANT SELECT ON named, first_named, crossed TO lending_ann; GRANT INSERT ON tenants TO lending_ann",
+        )
+    });
+    for start in ["", "BEGIN ISOLATION LEVEL REPEATABLE READ;", "COMMIT; BEGIN READ ONLY;"] {
+        ann.same(&format!("{start} SELECT * FROM named WHERE name <> 't1'"));
+        ann.same("SELECT name, count(*) FROM first_named GROUP BY 1");
+        ann.same("SELECT count(*) FROM crossed");
+        ann.same("SELECT * FROM first_named WHERE pg_backend_pid() + id > random()::int::regclass::int");
+    }
+    ann.same("COMMIT");
+    ann.denied("SELECT * FROM named, tenants");
+    assert_eq!(ann.0[1].error("INSERT INTO tenants VALUES (1); TABLE named").0, "0A000");
+}
+
+#[test]
+fn an_inlined_function_takes_the_rights_that_its_body_needs() {
+    let (mut oracle, mut cluster, mut ann) = notes("inlined");
+    _ = [&mut oracle, &mut cluster].map(|admin| {
+        admin.run(
+            "CREATE FUNCTION unmask(int) RETURNS int LANGUAGE plpgsql IMMUTABLE STRICT AS 'BEGIN RETURN $1; END';
+             REVOKE EXECUTE ON FUNCTION unmask FROM PUBLIC; GRANT SELECT (id, body) ON notes TO inlined_ann",
+        )
+    });
+    ann.same(
+        "CREATE FUNCTION wrap(int) RETURNS int LANGUAGE sql STABLE AS 'SELECT (SELECT unmask($1))';
+         CREATE FUNCTION body_of(id int) RETURNS text STABLE RETURN (SELECT body FROM notes n WHERE n.id = body_of.id);
+         CREATE FUNCTION after(int) RETURNS bigint STABLE RETURN (SELECT count(*) FROM notes WHERE id > $1);
+         CREATE FUNCTION pin_of(int) RETURNS int LANGUAGE sql STABLE AS 'SELECT pin FROM notes WHERE id = $1';
+         CREATE TABLE checked (id int CHECK (unmask(id) > 0))",
+    );
+    ann.same("SELECT body_of(tenant), after(tenant) FROM members");
+    ann.denied("SELECT wrap(tenant) FROM members");
+    ann.denied("SELECT pin_of(tenant) FROM members");
+    assert!(ann.0[1].error("SELECT create_distributed_table('checked', 'id')").1.contains("may not call"));
+}
+
+#[test]
+fn bounds_and_query_texts_show_only_to_those_who_may_know_them() {
+    let (mut oracle, mut cluster, mut ann) = notes("knowing");
+    _ = [&mut oracle, &mut cluster].map(|admin| {
+        admin.run(
+            "CREATE TABLE staff AS SELECT body, id FROM notes; GRANT SELECT (id), INSERT ON staff TO knowing_ann;
+             CREATE ROLE knowing_bob LOGIN PASSWORD 'secret'; GRANT knowing_boss TO knowing_ann, knowing_bob",
+        )
+    });
+    cluster.run("SELECT create_distributed_table('staff', 'body', 'list')");
+    let bounds = "SELECT count(bounds) + count(shoal.shards_of('staff') ->> 'scheme') > 0 FROM shoal.shards
+        WHERE table_name = 'staff'";
+    assert_eq!([cluster.value(bounds), ann.0[1].value(bounds)], ["t", "f"]);
+    ann.same("INSERT INTO staff VALUES ('note 7', 70); SELECT id FROM staff");
+    assert_same(&mut oracle, &mut cluster, "SELECT id FROM staff WHERE body = 'note 7'", false);
+
+    let mut bob = User::log_in("knowing_bob", "knowing");
+    for (user, own) in [(&mut ann, "SELECT 'ann', id FROM notes"), (&mut bob, "SELECT 'bob', id FROM notes")] {
+        user.same("SET ROLE knowing_boss");
+        user.same(own);
+        assert_eq!(user.0[1].column("SELECT query FROM shoal.queries"), [own]);
     }
 }

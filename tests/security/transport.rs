@@ -38,6 +38,17 @@ fn clients_get_tls_under_the_clusters_authority_without_any_setting() {
 }
 
 #[test]
+fn a_local_cluster_can_require_tls() {
+    let cluster = Cluster::start(1);
+    let file = cluster.sandbox.folder.join("local-cluster.toml");
+    fs::write(&file, format!("require_tls = true\n{}", fs::read_to_string(&file).unwrap())).unwrap();
+    succeeded(cluster.try_up(1));
+    let url = cluster.command(["url"]);
+    assert_eq!(Client::connect(url.trim()).value("SELECT state FROM shoal.nodes"), "up");
+    assert!(Client::try_connect(&url.trim().replace("require", "disable")).is_err());
+}
+
+#[test]
 fn tls_is_verified_from_the_client_through_to_the_databases_and_no_password_shows() {
     let (sandbox, catalog, shard) = (Sandbox::for_test(), Oracle::start(), Oracle::start());
     let texts = self_signed(&sandbox.folder, "database");

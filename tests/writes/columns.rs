@@ -44,3 +44,29 @@ fn columns_are_added_dropped_renamed_and_converted() {
     twin.script("TABLE t \n TRUNCATE t \n INSERT INTO t (key) VALUES (1) RETURNING *");
     assert_copies_alike(Cluster::shared(), "altered");
 }
+
+#[test]
+fn every_spelling_of_using_converts() {
+    Twin::new("conversions").with_table(9).script(
+        r#"ALTER TABLE t * ALTER n TYPE numeric USING n / 100.0; TABLE t
+         ALTER TABLE ONLY (t) ALTER v TYPE text USING upper(v); TABLE t
+         - ALTER TABLE t ALTER U&"\006E" TYPE int USING n + 1
+         ALTER TABLE t ALTER n TYPE int USING NULL, ALTER v TYPE date USING '2020-01-01'; TABLE t"#,
+    );
+}
+
+#[test]
+fn the_shards_keep_the_functions_that_the_catalog_means() {
+    let body = "LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN lower($1); END'";
+    Twin::new("stored_calls").with_table(9).script(&format!(
+        "CREATE FUNCTION indexed(text) RETURNS text {body}; CREATE FUNCTION checked(text) RETURNS text {body}
+         CREATE FUNCTION generated(text) RETURNS text {body}; CREATE TABLE here AS SELECT 'x' AS word
+         CREATE INDEX ON t (indexed(v))
+         ALTER TABLE t ADD CHECK (checked(v) <> 'bad'), ADD g text GENERATED ALWAYS AS (generated(v)) STORED
+         - ALTER FUNCTION indexed RENAME TO former
+         - ALTER FUNCTION generated RENAME TO former
+         - CREATE OR REPLACE FUNCTION checked(text) RETURNS text LANGUAGE plpgsql AS 'BEGIN RETURN max(word) FROM here; END'
+         CREATE OR REPLACE FUNCTION checked(text) RETURNS text LANGUAGE plpgsql AS 'BEGIN RETURN upper($1); END'
+         INSERT INTO t VALUES (10, 'Bad') RETURNING g"
+    ));
+}

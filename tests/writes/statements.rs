@@ -219,3 +219,49 @@ fn a_write_keeps_the_sessions_state_and_the_meaning_of_its_text() {
     let plan = twin.only_cluster("EXPLAIN UPDATE t SET k = 1 WHERE k = 1").join("\n");
     assert!(plan.starts_with("'Pushdown to 1 of 6 shards"), "{plan}");
 }
+
+#[test]
+fn columns_that_are_assigned_together_come_from_one_row() {
+    Twin::new("one_row").with_table(30).script(
+        "CREATE TABLE u AS SELECT k, 0 AS a, 0 AS b FROM t WHERE k < 10 \n + SELECT create_distributed_table('u', 'k')
+         UPDATE u SET (a, b) = (SELECT k, k FROM t LIMIT 1) RETURNING a = b
+         UPDATE u SET (a, b) = (SELECT k, k FROM t WHERE t.k > u.k ORDER BY v LIMIT 1) RETURNING a = b
+         UPDATE u SET (a, b) = (SELECT k, n FROM t WHERE t.k = u.k * 5) RETURNING *
+         UPDATE u SET (a, b) = (SELECT count(*), sum(k) FROM t WHERE t.k % 7 = u.k) FROM t o WHERE o.k = u.k + 1 RETURNING u.*
+         UPDATE u SET (a, b) = (SELECT 6 / (u.k - 3), 1) WHERE k <> 3 RETURNING *
+         ! UPDATE u SET (a, b) = (SELECT k, k FROM t WHERE t.k < u.k)
+         UPDATE u SET (a, b) = (SELECT k, k FROM t WHERE t.k < u.k) WHERE k < 3
+         TABLE u",
+    );
+}
+
+#[test]
+fn a_volatile_function_sees_what_its_statement_has_written_or_is_refused() {
+    Twin::new("watchers").with_table(4).script(
+        "CREATE TABLE here (k int, seen bigint); CREATE VIEW w AS TABLE t
+         CREATE FUNCTION next_n() RETURNS numeric LANGUAGE sql AS 'SELECT max(n) + 1 FROM w'
+         CREATE FUNCTION seen() RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RETURN count(*) FROM here; END'
+         INSERT INTO t VALUES (5, '', next_n())
+         - INSERT INTO t VALUES (6, '', next_n()), (7, '', next_n())
+         - UPDATE t SET n = next_n()
+         INSERT INTO here SELECT k, next_n() FROM t
+         INSERT INTO here SELECT k, seen() FROM t RETURNING seen
+         ALTER FUNCTION next_n STABLE
+         UPDATE t SET n = next_n() RETURNING *",
+    );
+}
+
+#[test]
+fn rows_are_assigned_and_a_cte_takes_the_name_of_its_table() {
+    Twin::new("spellings").with_table(4).script(
+        "CREATE TYPE pair AS (a int, b text) \n ALTER TABLE t ADD p pair, ADD ps pair[], ADD PRIMARY KEY (k)
+         UPDATE t SET p = ROW(9, 'r') WHERE k = 1
+         UPDATE t SET ps[2] = ROW(k, v)
+         INSERT INTO t (k) VALUES (2) ON CONFLICT (k) DO UPDATE SET p = ROW(t.k, 'again')
+         WITH source AS (INSERT INTO t (k) VALUES (7) RETURNING t.*) SELECT t.k FROM source AS t
+         WITH t AS (UPDATE t SET n = 1 RETURNING k) SELECT count(*) FROM t
+         - WITH t AS (DELETE FROM t RETURNING k) SELECT * FROM t, spellings.t u
+         CREATE TEXT SEARCH CONFIGURATION own (COPY = simple)
+         SELECT k, to_tsvector('own', v), p, ps FROM t",
+    );
+}

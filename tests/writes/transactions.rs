@@ -71,3 +71,12 @@ fn set_constraints_reaches_open_and_later_branches() {
          ! UPDATE t SET at = 2 \n ROLLBACK \n TABLE t",
     );
 }
+
+#[test]
+fn a_table_is_reloaded_under_one_snapshot() {
+    Twin::new("reloads").with_table(20).script(
+        "CREATE TABLE u AS TABLE t \n + SELECT create_distributed_table('u', 'v')
+         BEGIN ISOLATION LEVEL REPEATABLE READ \n CREATE INDEX ON t (v) \n SELECT count(*) FROM t \n TRUNCATE t \n TABLE t
+         INSERT INTO t SELECT * FROM u WHERE k > 5 \n SAVEPOINT s \n TRUNCATE t \n ROLLBACK TO s \n TABLE t \n COMMIT \n TABLE t",
+    );
+}

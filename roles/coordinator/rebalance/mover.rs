@@ -117,7 +117,7 @@ impl Mover<'_> {
             .await?;
         let details = self.details().await?;
         let part = |described: Described| {
-            let shards = described.relation.table(&details.dictionary)?.shards;
+            let shards = described.relation.table(&details.dictionary, None)?.shards;
             let shards = shards.ok_or_else(|| Error::internal("a table without shards is moved"))?;
             coordinator.copies.remember(shards.storage, &shards.placements);
             Ok(Part { shards, described })

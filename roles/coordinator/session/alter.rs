@@ -5,11 +5,12 @@ use std::collections::HashMap;
 use itertools::Itertools;
 use serde::Deserialize;
 use shoal::catalog::Table;
-use shoal::sql::lexer::{find_outside, lex, split_at_commas, text_of};
+use shoal::sql::lexer::{TokenKind, find_outside, lex, parenthesized, split_at_commas, text_of};
 use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 
 use super::Session;
+use super::analyze::is_moving;
 
 /// Integers of any width have one hash and one order.
 const INTEGERS: [&str; 3] = ["smallint", "integer", "bigint"];
@@ -119,8 +120,14 @@ impl Session {
             return Ok(conversions);
         }
         let rest = &rest[rest.iter().take(3).take_while(|it| it.is_any(&["if", "exists", "only"])).count()..];
-        let (name, actions) =
-            rest.split_at((1 + 2 * rest.iter().skip(1).step_by(2).take_while(|it| it.is(".")).count()).min(rest.len()));
+        let dots = rest.iter().skip(1).step_by(2).take_while(|it| it.is(".")).count();
+        let (name, actions) = parenthesized(rest).unwrap_or_else(|| rest.split_at((1 + 2 * dots).min(rest.len())));
+        let actions = &actions[usize::from(actions.first().is_some_and(|it| it.is("*")))..];
+        let has = |word: &str| tokens.iter().any(|token| token.is(word));
+        let has_escapes = tokens.windows(3).any(|it| it[0].is("u") && it[1].is("&") && it[2].kind == TokenKind::Quoted);
+        if has_escapes && has("type") && has("using") {
+            return Err(Error::unsupported("a name with Unicode escapes is not supported beside USING"));
+        }
         conversions.changes_defaults =
             actions.windows(2).any(|it| it[0].is_any(&["set", "drop"]) && it[1].is("default"));
         for action in
@@ -131,7 +138,17 @@ impl Session {
             let table = text_of(sql, name);
             let is_distributed = "SELECT to_jsonb(shoal.shards_of(pg_catalog.to_regclass($1)) IS NOT NULL)";
             if self.catalog.json(is_distributed, &[table]).await? {
-                let printed = self.conversion(text_of(sql, &action[using + 1..]), table).await;
+                let printed = match &action[using + 1..] {
+                    // These take the column's new type, which a query of them would not.
+                    [value] if value.is("null") => Ok("NULL".to_owned()),
+                    [value]
+                        if let Some(text) =
+                            value.plain_string().filter(|it| !it.contains('\\') && !is_moving(value)) =>
+                    {
+                        Ok(quote_literal(&text))
+                    }
+                    value => self.conversion(text_of(sql, value), table).await,
+                };
                 conversions.by_column.insert(column, printed.map_err(|error| error.without_field(b'P'))?);
             }
         }

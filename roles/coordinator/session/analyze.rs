@@ -1,6 +1,6 @@
 //! Has the catalog say what a statement means.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Instant;
@@ -9,7 +9,7 @@ use itertools::Itertools;
 use lru::LruCache;
 use serde::Deserialize;
 use serde_json::Value;
-use shoal::catalog::policy::Policy;
+use shoal::catalog::policy::CLIENT;
 use shoal::catalog::{FunctionBody, Relation, Sources};
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::error::state;
@@ -22,6 +22,7 @@ use super::super::definitions::{Definitions, Details};
 use super::Session;
 use super::check::Checked;
 use super::context::{Context, TRUSTED_FOR};
+use super::lent::lend;
 
 const CACHED_ANALYSES: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
 const LONGEST_CACHED_TEXT: usize = 100_000;
@@ -48,6 +49,12 @@ impl Analysis {
     /// For a normalized query that is made of this statement's parts.
     pub fn with_text(&self, normalized: &str) -> Self {
         Self { normalized: normalized.to_owned(), ..self.clone() }
+    }
+
+    pub fn calls_users_function(&self) -> bool {
+        let tokens = lex(&self.normalized, true);
+        let mut names = qualified_names(&self.normalized, &tokens);
+        names.any(|(_, name)| self.details.dictionary.functions_named(name).next().is_some())
     }
 
     /// The ids of its distributed tables' shards.
@@ -84,7 +91,7 @@ pub fn json_list<T: Into<Value>>(items: impl IntoIterator<Item = T>) -> String {
     Value::from_iter(items).to_string()
 }
 
-fn is_moving(token: &Token) -> bool {
+pub fn is_moving(token: &Token) -> bool {
     token.kind == TokenKind::String && MOVING_LITERALS.iter().any(|word| token.text.to_ascii_lowercase().contains(word))
 }
 
@@ -159,7 +166,9 @@ impl Session {
             return Ok(None);
         }
         self.transaction.work.read.extend(analysis.storages());
-        self.check_function_bodies(&analysis).await?;
+        self.guards_names |= analysis.hides_rows() && !context.is_superuser;
+        self.check_names().await?;
+        self.check_function_bodies(&analysis, checked).await?;
         Ok(Some(analysis))
     }
 
@@ -199,35 +208,48 @@ impl Session {
     /// Looks up the relations and SQL functions that the statement names, and those that they name.
     async fn find_sources(&mut self, analysis: &mut Analysis, context: &Context) -> Result<()> {
         let Analysis { normalized, sources, primary_keys, details, definitions, .. } = analysis;
-        let (mut unread, mut tried) = (normalized.clone(), BTreeSet::new());
-        while !unread.is_empty() {
-            let text = std::mem::take(&mut unread);
+        // By the role whose view or policy they are.
+        let (mut unread, mut tried) = (BTreeMap::from([(CLIENT.to_owned(), normalized.clone())]), BTreeSet::new());
+        let add = |unread: &mut BTreeMap<String, String>, role: &str, text: &str| {
+            unread.entry(role.to_owned()).or_default().extend([text, "\n"]);
+        };
+        while let Some((role, text)) = unread.pop_first() {
             let tokens = lex(&text, true);
             let words = tokens.iter().filter(|token| token.name().is_some());
             let spellings =
                 words.clone().map(|token| token.text).chain(qualified_names(&text, &tokens).map(|(_, name)| name));
             let spellings = json_list(spellings.filter(|name| !sources.relations.contains_key(*name)).unique());
             let names = json_list(words.filter_map(Token::name).unique());
+            self.check_versions(&names, &spellings, context).await?;
             for mut described in self
                 .catalog
                 .json::<Vec<DescribedRelation>>("SELECT shoal.relations($1, $2)", &[&names, &spellings])
                 .await?
             {
-                let table = Arc::new(described.table(&details.dictionary)?);
+                let table = Arc::new(self.table_of(&described, &details.dictionary).await?);
                 definitions.check_storage(table.oid, table.shards.as_ref().map(|shards| shards.storage))?;
                 primary_keys.insert(table.oid, std::mem::take(&mut described.primary_key));
                 let (reads_shards, view) = (
                     table.shards.is_some() || definitions.relations.contains(&table.oid),
                     described.view.take().map(Arc::new),
                 );
-                unread.extend(view.iter().filter(|_| reads_shards).flat_map(|view| [&view.definition, "\n"]));
+                view.iter().filter(|_| reads_shards).for_each(|view| add(&mut unread, view.role(), &view.definition));
                 let DescribedRelation { row_security, policies, is_readable, .. } = described;
-                unread.extend(policies.values().flat_map(Policy::conditions).flat_map(|condition| [condition, "\n"]));
+                for (role, policy) in &policies {
+                    policy.conditions().into_iter().for_each(|condition| add(&mut unread, role, condition));
+                }
                 let (name, relation) = (
                     table.sql_name.clone(),
                     Relation { table, view, reads_shards, row_security, policies, is_readable },
                 );
                 sources.relations.insert(name, relation);
+            }
+            for (_, name) in qualified_names(&text, &tokens) {
+                if let Some(relation) = sources.relations.get_mut(name)
+                    && lend(relation, &role)
+                {
+                    relation.view.iter().for_each(|view| add(&mut unread, view.role(), &view.definition));
+                }
             }
             let routines =
                 qualified_names(&text, &tokens).flat_map(|(_, name)| details.dictionary.functions_named(name));
@@ -246,8 +268,9 @@ impl Session {
                     }
                 };
                 if let Some(definition) = body.ok().filter(|body| parse_normalized(body).is_ok()) {
-                    unread.extend([&definition, "\n"]);
-                    sources.functions.insert(oid, FunctionBody { definition, parameters: function.parameters });
+                    add(&mut unread, CLIENT, &definition);
+                    let FunctionSource { name, parameters, declaration, .. } = function;
+                    sources.functions.insert(oid, FunctionBody { definition, name, parameters, declaration });
                 }
             }
         }

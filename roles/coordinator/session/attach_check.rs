@@ -145,7 +145,8 @@ impl Session {
             self.catalog.json("SELECT shoal.describe($1)", &[&oid.to_string()]).await?;
         let missing = || Error::new(state::UNDEFINED_TABLE, format!("relation with OID {oid} does not exist"));
         let definitions = self.definitions().await?;
-        relation.ok_or_else(missing)?.table(&self.details(&definitions).await?.dictionary)
+        let details = self.details(&definitions).await?;
+        self.table_of(&relation.ok_or_else(missing)?, &details.dictionary).await
     }
 
     async fn first_fault(&mut self, Check { sql, scans }: Check) -> Result<Option<String>> {

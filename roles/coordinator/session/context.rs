@@ -21,6 +21,7 @@ pub const TRUSTED_FOR: Duration = Duration::from_secs(1);
 #[derive(Deserialize)]
 pub struct Context {
     pub role: String,
+    login: u32,
     pub is_superuser: bool,
     isolation: String,
     encoding: String,
@@ -67,6 +68,12 @@ impl Context {
         Value::Object(self.environment.clone().into_iter().chain(changes).collect()).to_string().into()
     }
 
+    /// Whether a schema, as SQL spells it, may be on the nodes' search path.
+    pub fn may_search(&self, schema: &str) -> bool {
+        let path = self.environment.get("search_path").and_then(Value::as_str).unwrap_or_default();
+        path.contains('"') || path.split(", ").contains(&schema)
+    }
+
     pub fn style(&self) -> TextStyle {
         let setting = |name: &str| self.environment.get(name).and_then(Value::as_str).unwrap_or_default();
         TextStyle {
@@ -92,6 +99,7 @@ impl Session {
     pub(super) async fn read_context(&mut self) -> Result<Arc<Context>> {
         let context: Arc<Context> = self.catalog.json_value().await?;
         self.check_encoding(&context.encoding)?;
+        self.login = context.login;
         self.timeout = Some(Duration::from_millis(context.timeout_ms)).filter(|timeout| !timeout.is_zero());
         Ok(self.context.insert(context).clone())
     }

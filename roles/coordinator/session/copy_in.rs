@@ -24,6 +24,7 @@ use shoal::types::{Kind, Type};
 use shoal::{Error, Result};
 
 use super::super::loader::{Loader, key_of};
+use super::analyze::json_list;
 use super::copy_moments::Moments;
 use super::dispatch::Call;
 use super::ties::Cause;
@@ -123,7 +124,9 @@ impl Session {
             format!("({})", columns.iter().map(|it| quote_identifier(it)).join(", "))
         };
         let relation: DescribedRelation = self.catalog.json("SELECT shoal.describe($1)", &[&oid.to_string()]).await?;
-        let name = self.ready_table(&relation).await?.sql_name;
+        let (Table { name: bare, sql_name: name, .. }, context) =
+            (self.ready_table(&relation).await?, self.known_context().await?);
+        self.check_versions(&json_list([bare]), &json_list([&*name]), &context).await?;
         // On the shell, this checks the columns and the privileges, and takes the lock.
         match copy.inbound {
             true => self.catalog.copy_in(&format!("COPY {name} {list} FROM STDIN"), &[]).await?,

@@ -72,7 +72,7 @@ impl Session {
         let definitions = self.definitions().await?;
         let details = self.details(&definitions).await?;
         self.ship_objects(&details, &self.coordinator.workers.up()).await?;
-        relation.table(&details.dictionary)
+        self.table_of(relation, &details.dictionary).await
     }
 
     async fn build(&mut self, blueprint: Blueprint, conversions: &Conversions) -> Result<()> {
@@ -82,7 +82,11 @@ impl Session {
         let named =
             |shard, last: &str| vec![shard_schema(shards.storage, shard), shards.relation.clone(), last.to_owned()];
         // New shards are empty and nobody looks for them, so they can come before the transaction's branches.
-        if state != "altered" {
+        // A branch with an older snapshot would not see them, though.
+        if state != "altered" && self.known_context().await?.keeps_snapshot() {
+            let create = |shard| WriteStep::run("SELECT shoal.create_shard($1, $2, $3)", named(shard, &columns));
+            self.on_every_shard(&table, create).await?;
+        } else if state != "altered" {
             let create = |shard| ("SELECT shoal.create_shard($1, $2, $3)".into(), named(shard, &columns));
             self.interruptible(coordinator.for_each_shard(shards, create)).await?;
         }

@@ -3,6 +3,9 @@
 use std::sync::Arc;
 
 use futures::FutureExt;
+use shoal::catalog::Table;
+use shoal::catalog::dictionary::Dictionary;
+use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::net::Peer;
 use shoal::{Error, Result};
 
@@ -26,6 +29,19 @@ impl Session {
             return cache.details(definitions, &self.coordinator.engine.pool).await;
         }
         definitions.details.get_or_try_init(|| cache.read_details(&mut self.catalog)).await.cloned()
+    }
+
+    pub(super) async fn table_of(&mut self, relation: &DescribedRelation, dictionary: &Dictionary) -> Result<Table> {
+        let mut scheme = None;
+        if let Some(oid) = relation.with_hidden_bounds() {
+            scheme = self
+                .coordinator
+                .engine
+                .pool
+                .run("SELECT shoal.shards_of($1) ->> 'scheme'", &[&oid.to_string()])
+                .await?;
+        }
+        relation.table(dictionary, scheme.as_deref())
     }
 
     /// Gives the workers the user's types and functions, unless they have them.

@@ -75,6 +75,7 @@ impl Session {
                 (parameter.format, parameter.value) = (TEXT, text.clone().map(Into::into));
             }
         }
+        self.check_names().await?;
         if !more.is_empty() && !checked.context.is_superuser {
             self.hide_parameters().await?;
         }

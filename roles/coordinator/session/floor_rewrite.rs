@@ -87,7 +87,11 @@ impl Rewrite {
         self.names.extend(tokens.iter().filter(|token| token.name().is_some()).map(|token| token.text.to_owned()));
         self.needs_all_columns |= tokens.windows(2).any(|pair| pair[0].is(".") && pair[1].is("*"));
         for (at, name) in qualified_names(sql, &tokens) {
-            let Some(relation) = analysis.sources.relations.get(name).filter(|it| it.reads_shards) else { continue };
+            let Some(relation) =
+                analysis.sources.relations.get(name).filter(|it| it.reads_shards || it.table.lender.is_some())
+            else {
+                continue;
+            };
             let start = at - usize::from(at > 0 && tokens[at - 1].text == "ONLY");
             let (before, own_name, after) = (&tokens[..start], &tokens[at + 2], &tokens[at + 3..]);
             if let Some(verb) = writing_verb(before) {

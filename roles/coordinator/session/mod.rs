@@ -26,6 +26,7 @@ mod exports;
 mod extended;
 mod floor;
 mod floor_rewrite;
+mod lent;
 mod load_partitions;
 mod login;
 mod lossy_text;
@@ -46,6 +47,8 @@ mod startup;
 mod steps;
 mod ties;
 mod transaction;
+mod users_code;
+mod versions;
 mod view;
 mod write;
 
@@ -85,6 +88,10 @@ struct Session {
     cancelled: CancellationToken,
     started: Instant,
     timeout: Option<Duration>,
+    /// It meets rows that the client may not read, so no name in it may come to mean the client's own code.
+    guards_names: bool,
+    /// The OID of the session's user.
+    login: u32,
     standard_strings: bool,
     /// The client's encoding. The catalog has it too, except while it reads or writes rows for the workers.
     charset: Charset,
@@ -145,7 +152,7 @@ impl Session {
     }
 
     fn begin_statement(&mut self) {
-        self.started = Instant::now();
+        (self.started, self.guards_names) = (Instant::now(), false);
         self.cancelled = self.coordinator.sessions.renew(&self.catalog.canceller);
     }
 

@@ -1,14 +1,15 @@
 //! Makes sure that the client may do what a statement was analyzed to mean. The workers run it as a superuser.
 
 use itertools::Itertools;
-use shoal::catalog::Relation;
+use shoal::catalog::{FunctionBody, Relation};
 use shoal::database::postgres::connection::{Parameter, TEXT};
-use shoal::sql::lexer::lex;
+use shoal::sql::lexer::{Token, TokenKind, lex};
 use shoal::sql::parse::qualified_names;
+use shoal::types::quoting::quote_identifier;
 use shoal::{Error, Result};
 
 use super::Session;
-use super::analyze::Analysis;
+use super::analyze::{Analysis, json_list};
 use super::check::Checked;
 
 /// Parameters can hold rows that the client may not see, and these settings would show them in errors and plans.
@@ -17,6 +18,31 @@ const HIDE_PARAMETERS: &str = "SELECT pg_catalog.set_config('log_parameter_max_l
 
 fn is_others_view(relation: &Relation) -> bool {
     relation.reads_shards && relation.view.as_ref().is_some_and(|view| view.owner.is_some())
+}
+
+impl Analysis {
+    pub(super) fn hides_rows(&self) -> bool {
+        let mut distributed = self.sources.relations.values().filter(|it| it.reads_shards);
+        distributed.any(|it| is_others_view(it) || !it.policies.is_empty() || !it.is_readable)
+    }
+}
+
+/// A query that runs a function's body once, on arguments of which the planner knows nothing.
+fn call_of(body: &FunctionBody) -> String {
+    let (text, mut query, mut copied) = (&body.definition, String::new(), 0);
+    for token in lex(text, true).iter().filter(|token| token.kind == TokenKind::Parameter) {
+        let named = token.text[1..].parse().ok().and_then(|number: usize| body.parameters.get(number.checked_sub(1)?));
+        query.extend([&text[copied..token.start], named.map_or(token.text, |name| name)]);
+        copied = token.end();
+    }
+    let (name, declaration, rest) = (quote_identifier(&body.name), &body.declaration, &text[copied..]);
+    match declaration.is_empty() {
+        true => text.clone(),
+        false => format!(
+            "SELECT shoal_body.* FROM pg_catalog.jsonb_to_record('{{}}') {name}({declaration}),
+            LATERAL ({query}{rest}) shoal_body"
+        ),
+    }
 }
 
 impl Session {
@@ -30,13 +56,8 @@ impl Session {
         } else if checked.context.is_superuser || !relations().any(|it| it.reads_shards) {
             return Ok(());
         }
-        if relations().any(|it| is_others_view(it) || !it.policies.is_empty())
-            && let Some(name) = self.catalog.run("SELECT shoal.impostor()", &[]).await?
-        {
-            let message = format!(
-                "{name} has the name of one of PostgreSQL's own, and could change what a view or a policy shows"
-            );
-            return Err(Error::unsupported(message).with_hint("Rename it, or give it to a superuser."));
+        if analysis.hides_rows() {
+            self.check_inputs(analysis, checked).await?;
         }
         let parameter = |(oid, text): &(u32, Option<String>)| {
             let value = text.as_deref().map(|text| self.charset.encode(text).map(|bytes| bytes.into_owned().into()));
@@ -47,9 +68,38 @@ impl Session {
         self.check(&analysis.normalized, &parameters, writes).await.map(drop).map_err(|error| error.without_field(b'P'))
     }
 
-    /// The statement's check saw nothing of what functions read, and their bodies are about to be inlined.
-    pub(super) async fn check_function_bodies(&mut self, analysis: &Analysis) -> Result<()> {
+    async fn check_inputs(&mut self, analysis: &Analysis, checked: &Checked) -> Result<()> {
+        let views = analysis.sources.relations.values().filter_map(|it| Some(&it.view.as_ref()?.definition));
+        let texts = views.chain(analysis.sources.functions.values().map(|it| &it.definition));
+        let mut constants = Vec::new();
+        for tokens in texts.chain([&analysis.normalized]).map(|text| lex(text, true)) {
+            for at in tokens.windows(2).positions(|it| it[0].kind == TokenKind::String && it[1].is("::")) {
+                let has_schema = tokens.get(at + 3).is_some_and(|it| it.is("."));
+                constants.extend(tokens.get(at + if has_schema { 4 } else { 2 }).and_then(Token::name));
+            }
+        }
+        let parameters = json_list(checked.parameters.iter().map(|(oid, _)| *oid));
+        let constants = json_list(constants.into_iter().unique());
+        self.catalog.run("SELECT shoal.check_inputs($1, $2)", &[&constants, &parameters]).await.map(drop)
+    }
+
+    /// To be called right before the session parses a text of Shoal's. Any code that ran may have changed its names.
+    pub(super) async fn check_names(&mut self) -> Result<()> {
+        if self.guards_names {
+            self.catalog.run("SELECT shoal.check_names(pg_catalog.current_schemas(true))", &[]).await?;
+        }
+        Ok(())
+    }
+
+    /// The statement's check saw nothing of what functions read and call, and their bodies are about to be inlined.
+    pub(super) async fn check_function_bodies(&mut self, analysis: &Analysis, checked: &Checked) -> Result<()> {
         for body in analysis.sources.functions.values() {
+            if !checked.context.is_superuser {
+                self.check_names().await?;
+                self.check(&call_of(body), &[], false).await.map_err(|error| error.without_field(b'P'))?;
+                continue;
+            }
+            // Only the locks are needed.
             let tokens = lex(&body.definition, true);
             let named = qualified_names(&body.definition, &tokens).map(|(_, name)| name);
             for name in named.filter(|name| analysis.sources.relations.contains_key(*name)).unique().collect_vec() {

@@ -30,9 +30,9 @@ use super::check::Checked;
 use super::cursor::Cursor;
 use super::define::shards_of;
 use super::dispatch::Call;
-use super::lossy_text;
 use super::messages::format_at;
 use super::router::Route;
+use super::{lossy_text, users_code};
 
 /// Planning a longer statement may keep a thread busy for long enough to hand its other tasks over.
 pub const LONGEST_QUICK_TEXT: usize = 1000;
@@ -104,7 +104,8 @@ impl Session {
     }
 
     pub(super) fn distributed(&self, query: Query, analysis: &Arc<Analysis>, checked: &Checked) -> Result<Approach> {
-        let planned = self.plan(query, analysis, checked.context.settings()?, checked.context.environment())?;
+        let mut planned = self.plan(query, analysis, checked.context.settings()?, checked.context.environment())?;
+        users_code::keep_out(&mut planned, &analysis.details.dictionary, &checked.context)?;
         lossy_text::check(&planned.dataflow, checked.context.style())?;
         Ok(Approach::Distributed(Box::new(planned), analysis.clone()))
     }
@@ -179,10 +180,7 @@ impl Session {
         let wanted = constants::foldable(query);
         let mut values: Vec<Option<[Option<String>; 1]>> = Vec::new();
         if !wanted.is_empty() {
-            values = self
-                .catalog
-                .json("SELECT shoal.evaluate($1)", &[&json_list(wanted.iter().map(Expr::to_string))])
-                .await?;
+            values = self.evaluate(wanted.iter().map(Expr::to_string)).await?;
         }
         let known = wanted.into_iter().zip(values).filter_map(|(expr, value)| {
             let literal = Expr::Literal(expr.ty().clone(), value?[0].take().map(Into::into));
@@ -191,8 +189,19 @@ impl Session {
         constants::fold(query, &known.collect())
     }
 
+    /// Each expression's value in canonical text; none if it fails.
+    pub(super) async fn evaluate(
+        &mut self,
+        expressions: impl Iterator<Item = String>,
+    ) -> Result<Vec<Option<[Option<String>; 1]>>> {
+        self.catalog
+            .json("SELECT shoal.evaluate($1, $2)", &[&json_list(expressions), &self.guards_names.to_string()])
+            .await
+    }
+
     /// Runs a query in the client's catalog session, for rows of these kinds.
     pub(super) async fn read_in_session(&mut self, sql: &str, kinds: Vec<Kind>) -> Result<Spool> {
+        self.check_names().await?;
         self.catalog.speak(&Charset::Utf8).await?;
         self.catalog.queue_rows(sql, &[])?;
         self.spool_rows(kinds).await.map_err(|error| error.without_field(b'P'))
@@ -212,7 +221,7 @@ impl Session {
 
     pub(super) fn begin_record(&self, sql: &str, role: &str) -> Record {
         let statement = (self.catalog.canceller.clone(), self.cancelled.clone());
-        self.coordinator.history.begin(sql, role, self.started, statement)
+        self.coordinator.history.begin(sql, (role, self.login), self.started, statement)
     }
 
     pub(super) async fn open_query(&mut self, sql: &str, call: &Call) -> Result<Cursor> {

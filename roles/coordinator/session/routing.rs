@@ -16,7 +16,6 @@ use shoal::types::Kind;
 use shoal::{Error, Result};
 
 use super::Session;
-use super::analyze::json_list;
 
 /// Whether [`Session::shards_for`] may use the catalog's connection, which must not be in the middle of a result then.
 pub fn routes_by_catalog(table: &Table) -> bool {
@@ -67,9 +66,7 @@ impl Session {
     async fn advise(&mut self, advice: &mut Advice) -> Result<()> {
         let expressions = std::mem::take(&mut advice.expressions_asked);
         if !expressions.is_empty() {
-            let asked = json_list(expressions.iter().map(String::as_str));
-            let values: Vec<Option<[Option<String>; 1]>> =
-                self.catalog.json("SELECT shoal.evaluate($1)", &[&asked]).await?;
+            let values = self.evaluate(expressions.iter().cloned()).await?;
             advice.values.extend(expressions.into_iter().zip(values.into_iter().map(|value| value?[0].take())));
         }
         for (oid, (table, keys)) in std::mem::take(&mut advice.keys_asked) {

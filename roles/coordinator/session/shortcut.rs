@@ -162,6 +162,7 @@ impl Session {
             self.shortcuts.guards.peek(sql).is_some_and(|it| Arc::ptr_eq(&it.description, &checked.description));
         if is_known
             || !analysis.sources.functions.is_empty()
+            || analysis.calls_users_function()
             || relations().any(|it| it.table.shards.is_none() || it.row_security)
         {
             return;

@@ -10,6 +10,7 @@ use shoal::Result;
 use shoal::database::postgres::charset::Charset;
 use shoal::flow::protocol::{View, WriteStep};
 use shoal::net::Peer;
+use shoal::plan::kinds_of;
 use shoal::sql::lexer::Token;
 
 use super::super::barrier::Side;
@@ -108,7 +109,8 @@ impl Session {
         let branches = workers.iter().filter(|_| needed);
         let branches = branches.filter_map(|worker| self.transaction.work.branch_on(&worker.name, &environment));
         let anchors = try_join_all(branches.map(|branch| branch.send(WriteStep::Anchor).all()).collect_vec());
-        for (at, read) in reads.iter().enumerate() {
+        for (at, read) in reads.iter().enumerate().filter(|(_, read)| read.lent.is_none()) {
+            self.check_names().await.map_err(|error| error.without_field(b'P'))?;
             self.catalog.bind_portal(&portal_of(at), &read.sql)?;
         }
         if !reads.is_empty() {
@@ -172,10 +174,15 @@ impl Session {
         shared.iter_mut().for_each(|shared| **shared = Some(cut.clone()));
 
         let mut session = Vec::new();
-        for (at, SessionRead { sql, kinds, .. }) in planned.session_reads().into_iter().enumerate() {
+        for (at, SessionRead { sql, columns, lent, .. }) in planned.session_reads().into_iter().enumerate() {
+            if let Some(table) = lent {
+                let rows = self.read_lent(&table, &sql, &columns, &planned.recipe.environment, checked).await?;
+                session.push((sql, Arc::new(rows)));
+                continue;
+            }
             self.catalog.speak(&Charset::Utf8).await?;
             self.catalog.execute_portal(&portal_of(at), 0);
-            session.push((sql, Arc::new(self.spool_rows(kinds).await?)));
+            session.push((sql, Arc::new(self.spool_rows(kinds_of(&columns)).await?)));
             self.catalog.close_portal(&portal_of(at));
             self.catalog.run("SELECT", &[]).await?;
         }

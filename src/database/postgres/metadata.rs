@@ -23,6 +23,7 @@ struct DescribedType {
     array: u32,
     inner: u32,
     portable: bool,
+    has_hooks: bool,
     collation: Option<String>,
     labels: Vec<String>,
     fields: Vec<(String, u32)>,
@@ -44,13 +45,14 @@ struct DescribedDictionary {
     functions: Vec<(String, Routine)>,
     operators: Vec<(String, Routine)>,
     casts: Vec<DescribedCast>,
+    namesake_schemas: Vec<String>,
 }
 
 /// The user's objects on top of the given built-in ones, or those themselves.
 pub async fn load_dictionary(connection: &mut Connection, builtin: Option<Arc<Dictionary>>) -> Result<Dictionary> {
     let described: DescribedDictionary =
         connection.json("SELECT shoal.dictionary($1)", &[&builtin.is_none().to_string()]).await?;
-    let mut dictionary = Dictionary { builtin, ..Default::default() };
+    let mut dictionary = Dictionary { builtin, namesake_schemas: described.namesake_schemas, ..Default::default() };
     for collation in described.collations {
         let name = collation.name.clone().unwrap_or_default();
         let own_name = collation.name.filter(|name| name != "\"default\"");
@@ -67,6 +69,7 @@ pub async fn load_dictionary(connection: &mut Connection, builtin: Option<Arc<Di
             array,
             inner,
             portable,
+            has_hooks,
             collation,
             labels,
             fields,
@@ -91,6 +94,7 @@ pub async fn load_dictionary(connection: &mut Connection, builtin: Option<Arc<Di
                     array,
                     fields,
                     portable,
+                    has_hooks,
                 }
             }
         };
@@ -143,10 +147,10 @@ pub struct DescribedShards {
 }
 
 impl DescribedShards {
-    fn model(&self, columns: &[DescribedColumn]) -> Result<Shards> {
+    fn model(&self, columns: &[DescribedColumn], hidden: Option<&str>) -> Result<Shards> {
         let position = |name: &String| columns.iter().position(|column| column.name == *name);
         let key = self.key_column.as_ref().and_then(position);
-        let scheme = hex::decode(self.scheme.as_deref().unwrap_or_default()).map_err(Error::internal)?;
+        let scheme = hex::decode(self.scheme.as_deref().or(hidden).unwrap_or_default()).map_err(Error::internal)?;
         let method = match (self.method.as_str(), key) {
             ("reference", _) => Ok(Method::Reference),
             ("round_robin", _) => Ok(Method::RoundRobin),
@@ -192,7 +196,14 @@ pub struct DescribedRelation {
 }
 
 impl DescribedRelation {
-    pub fn table(&self, dictionary: &Dictionary) -> Result<Table> {
+    /// Its OID, if its bounds are hidden from the role that has described it.
+    pub fn with_hidden_bounds(&self) -> Option<u32> {
+        let has_bounds = |shards: &&DescribedShards| matches!(&*shards.method, "range" | "list");
+        self.shards.as_ref().filter(has_bounds).filter(|shards| shards.scheme.is_none()).map(|_| self.oid)
+    }
+
+    /// `hidden` is the scheme that it lacks.
+    pub fn table(&self, dictionary: &Dictionary, hidden: Option<&str>) -> Result<Table> {
         let column = |it: &DescribedColumn| {
             let unknown = || {
                 Type::new(TypeDefinition {
@@ -217,7 +228,7 @@ impl DescribedRelation {
                 constrained,
             })
         };
-        let shards = self.shards.as_ref().map(|shards| shards.model(&self.columns)).transpose()?;
+        let shards = self.shards.as_ref().map(|shards| shards.model(&self.columns, hidden)).transpose()?;
         Ok(Table {
             oid: self.oid,
             name: self.name.clone(),
@@ -225,6 +236,7 @@ impl DescribedRelation {
             columns: self.columns.iter().map(column).collect::<Result<_>>()?,
             unique: self.unique,
             shards,
+            lender: None,
             statistics: Arc::new(self.statistics.clone().unwrap_or_default()),
         })
     }

@@ -11,6 +11,7 @@ mod parts;
 mod policies;
 mod pushed;
 mod searched;
+mod volatile;
 mod with;
 
 use std::sync::Arc;
@@ -160,18 +161,23 @@ impl Session {
             if !is_planned
                 || !(writing.reads_shards(source) || writing.reads_shards(with))
                 || writing.tail_reads_shards()
+                || writing.may_watch_itself()
             {
                 return self.write_on_floor(sql, analysis, checked, call, purpose).await;
             }
         } else if has_write(with) {
             return Err(writing.refusal("this form of a write in WITH"));
+        } else if writing.may_watch_itself() {
+            return Err(writing
+                .refusal("a volatile function that reads the written table")
+                .with_hint("Declare it STABLE."));
         } else if condition.starts_with("CURRENT OF") {
             return Err(writing.refusal("WHERE CURRENT OF"));
         } else if writing
             .text
             .assignments
             .iter()
-            .any(|it| it.shares_subquery && calls_volatile(&lex(&it.value, true), &analysis.details.dictionary))
+            .any(|it| it.shared.is_some() && calls_volatile(&lex(&it.value, true), &analysis.details.dictionary))
         {
             return Err(writing.refusal("assigning several columns from one volatile subquery"));
         }

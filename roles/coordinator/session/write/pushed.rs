@@ -81,11 +81,24 @@ impl Session {
             return Err(shoal::Error::unsupported("it assigns a default, or to a computed element"));
         }
         let condition = if condition.is_empty() { "true" } else { condition };
-        let list = assignments.iter().map(|it| &*it.value).chain([condition]).join(", ");
+        let mut values = Vec::new();
+        for Assignment { target, value, .. } in assignments {
+            // A row has its column's type only as long as it stands in the assignment.
+            values.push(match writing.table.columns.iter().find(|column| column.sql_name == *target) {
+                _ if !value.starts_with("ROW(") => value.clone(),
+                Some(column) => format!("({value})::{}", column.ty.name()),
+                None => return Err(shoal::Error::unsupported("it assigns a row to a part of a column")),
+            });
+        }
+        let list = values.iter().map(String::as_str).chain([condition]).join(", ");
         let mut portable =
             self.portable(&format!("SELECT {list} FROM {tables}"), writing.analysis, writing.checked).await?;
         let casts = &writing.analysis.details.dictionary.custom_casts;
-        if portable.exprs.iter().any(|value| casts.iter().any(|(from, _)| *from == value.ty().oid())) {
+        let needs_cast = |(assignment, value): (&Assignment, &Expr)| {
+            let column = writing.table.columns.iter().find(|column| column.sql_name == assignment.target);
+            casts.iter().any(|(from, to)| *from == value.ty().oid() && column.is_none_or(|it| it.ty.oid() == *to))
+        };
+        if assignments.iter().zip(&portable.exprs).any(needs_cast) {
             return Err(shoal::Error::unsupported("it may need a cast that only the catalog has"));
         }
         let condition = portable.exprs.pop().unwrap_or(Expr::boolean(true));

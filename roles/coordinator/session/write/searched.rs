@@ -12,7 +12,7 @@ use shoal::database::postgres::connection::Parameter;
 use shoal::error::state;
 use shoal::flow::protocol::Change;
 use shoal::sql::lexer::{Token, lex, split_at_commas, text_of};
-use shoal::sql::write::Verb;
+use shoal::sql::write::{SharedRow, Verb};
 use shoal::types::Kind;
 use shoal::types::quoting::array_literal;
 use shoal::{Error, Result};
@@ -27,9 +27,12 @@ pub const MOST_SEARCHES: usize = 100;
 const ROWS_PER_CHUNK: usize = 50_000;
 
 /// The statement in two halves: the query, and what the catalog does with its rows.
+#[derive(Default)]
 struct Halves {
     /// What the query gives after the table's columns.
     carried: Vec<String>,
+    /// The subqueries that several columns are assigned from, as items of `FROM`. Each has to run once for a row.
+    shared_rows: Vec<String>,
     assignments: Vec<String>,
     returning: String,
 }
@@ -49,14 +52,17 @@ impl Halves {
         let unqualified =
             tokens.iter().enumerate().filter(|(at, _)| tokens.get(at + 1).is_none_or(|next| !next.is(".")));
         let others: HashSet<_> = unqualified.map(|(_, it)| it.text).filter(|name| *name != text.alias).collect();
-        let mut halves = Self { carried: Vec::new(), assignments: Vec::new(), returning: String::new() };
+        let mut halves = Self::default();
         for assignment in &text.assignments {
             let (value, subscripts) = (&assignment.value, &assignment.target[assignment.column.len()..]);
             let tokens = lex(value, true);
             let is_whole_row = tokens.windows(2).any(|it| it[0].is(".") && it[1].is("*"));
-            let value = match is_whole_row || has_subquery(&tokens) || writing.reads_shards(value) {
-                true => halves.carry(value, text.alias),
-                false => halves.with_carried(value, &others, text.alias),
+            let value = match assignment.shared {
+                Some(row) => halves.carry_field(row, text.alias),
+                None if is_whole_row || has_subquery(&tokens) || writing.reads_shards(value) => {
+                    halves.carry(value, text.alias)
+                }
+                None => halves.with_carried(value, &others, text.alias),
             };
             let subscripts = halves.with_carried(subscripts, &others, text.alias);
             halves.assignments.push(format!("{}{subscripts} = {value}", assignment.column));
@@ -86,6 +92,22 @@ impl Halves {
         format!("{holder}.shoal_value{}", self.carried.len() - 1)
     }
 
+    fn carry_field(&mut self, SharedRow { subquery, position, width }: SharedRow, holder: &str) -> String {
+        let name = format!("shoal_set{}", self.shared_rows.len() - usize::from(position > 0));
+        if position == 0 {
+            let fields = |of: &str| (0..width).map(|at| format!("{of}c{at}")).join(", ");
+            let (names, fields) = (fields(""), fields("shoal_row."));
+            self.shared_rows.push(format!(
+                ", LATERAL (SELECT {fields}, shoal_row.n FROM (VALUES (1)) shoal_one(one) LEFT JOIN (
+                  SELECT {fields}, count(*) OVER () AS n
+                  FROM (SELECT {fields} FROM {subquery} shoal_row({names}) LIMIT 2) shoal_row) shoal_row ON (true)) {name}"
+            ));
+            // This fails if the subquery has a second row.
+            self.carry(&format!("(SELECT 1 FROM generate_series((1)::bigint, {name}.n) shoal_row(n))"), holder);
+        }
+        self.carry(&format!("{name}.c{position}"), holder)
+    }
+
     /// An expression in which the other tables' columns are carried ones.
     fn with_carried(&mut self, value: &str, others: &HashSet<&str>, holder: &str) -> String {
         let (tokens, mut text, mut copied) = (lex(value, true), String::new(), 0);
@@ -107,7 +129,8 @@ impl Halves {
         let stored = columns.zip(&writing.table.columns).filter(|(_, column)| !column.generated).map(|(it, _)| it);
         let clause =
             |keyword: &str, body: &str| if body.is_empty() { String::new() } else { format!("{keyword} {body}") };
-        let (others, condition) = (clause(",", text.others), clause(" WHERE", text.condition));
+        let (others, condition) =
+            (clause(",", text.others) + &self.shared_rows.concat(), clause(" WHERE", text.condition));
         let list = stored.chain(self.carried.iter().cloned()).join(", ");
         format!("{} SELECT {list} FROM {} {}{others}{condition}", text.with, text.table, text.alias)
     }

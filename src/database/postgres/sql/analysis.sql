@@ -5,7 +5,8 @@
 DROP FUNCTION IF EXISTS shoal.context(text[]);
 CREATE OR REPLACE FUNCTION shoal.context(own_settings text[], path text, schemas name[]) RETURNS jsonb
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$ BEGIN
-  RETURN jsonb_build_object('role', current_user, 'isolation', current_setting('transaction_isolation'),
+  RETURN jsonb_build_object('role', current_user, 'login', (SELECT oid::bigint FROM pg_roles WHERE rolname = session_user),
+    'isolation', current_setting('transaction_isolation'),
     'is_superuser', (SELECT rolsuper FROM pg_roles WHERE rolname = current_user),
     'encoding', current_setting('client_encoding'), 'is_read_only', current_setting('transaction_read_only')::boolean,
     'timeout_ms', (extract(epoch FROM current_setting('statement_timeout')::interval) * 1000)::bigint,
@@ -26,22 +27,26 @@ END $$;
 CREATE OR REPLACE FUNCTION shoal.literal(value anyelement) RETURNS text LANGUAGE plpgsql STABLE
 SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET extra_float_digits = 3
 SET bytea_output = hex AS $$ BEGIN
-  RETURN CASE WHEN num_nulls(value) = 0 THEN format('%s', value) END;
+  RETURN CASE WHEN pg_catalog.num_nulls(value) OPERATOR(pg_catalog.=) 0 THEN pg_catalog.format('%s', value) END;
 END $$;
 
--- For each expression, its value in a list of one, or null if it fails.
-CREATE OR REPLACE FUNCTION shoal.evaluate(expressions jsonb) RETURNS jsonb LANGUAGE plpgsql AS $$
-DECLARE expression text; value text; results jsonb[] := '{}';
+-- For each expression, its value in a list of one, or null if it fails. One may change what the next one's names mean.
+DROP FUNCTION IF EXISTS shoal.evaluate(jsonb);
+CREATE OR REPLACE FUNCTION shoal.evaluate(expressions jsonb, guards_names boolean) RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE expression pg_catalog.text; value pg_catalog.text; results pg_catalog.jsonb[] := '{}';
 BEGIN
-  FOR expression IN SELECT jsonb_array_elements_text(expressions) LOOP
+  FOR expression IN SELECT pg_catalog.jsonb_array_elements_text(expressions) LOOP
+    IF guards_names THEN
+      PERFORM shoal.check_names(pg_catalog.current_schemas(true));
+    END IF;
     BEGIN
-      EXECUTE format('SELECT shoal.literal(%s)', expression) INTO value;
-      results := array_append(results, jsonb_build_array(value));
+      EXECUTE pg_catalog.format('SELECT shoal.literal(%s)', expression) INTO value;
+      results := pg_catalog.array_append(results, pg_catalog.jsonb_build_array(value));
     EXCEPTION WHEN OTHERS THEN
-      results := array_append(results, NULL);
+      results := pg_catalog.array_append(results, NULL);
     END;
   END LOOP;
-  RETURN to_jsonb(results);
+  RETURN pg_catalog.to_jsonb(results);
 END $$;
 
 -- A function's body with its names resolved and its casts explicit, as one statement.
@@ -92,6 +97,15 @@ EXCEPTION WHEN SQLSTATE 'SH000' THEN
   RETURN outcome;
 END $$;
 REVOKE ALL ON FUNCTION shoal.normalize_as FROM PUBLIC;
+
+-- Makes pg_temp.shoal_lent(), which gives a query's rows with a role's rights, after a first column of its own.
+CREATE OR REPLACE FUNCTION shoal.lend(role name, query text, columns text) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp SET check_function_bodies = off AS $$ BEGIN
+  EXECUTE format('CREATE FUNCTION pg_temp.shoal_lent() RETURNS TABLE (is_row boolean %s) LANGUAGE sql SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp AS %L', columns, format('SELECT true, * FROM (%s) lent', query));
+  EXECUTE format('ALTER FUNCTION pg_temp.shoal_lent OWNER TO %I', role);
+END $$;
+REVOKE ALL ON FUNCTION shoal.lend FROM PUBLIC;
 
 CREATE OR REPLACE FUNCTION shoal.function_source(function oid) RETURNS jsonb LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$

@@ -160,7 +160,7 @@ END $$;
 -- Makes an empty table the guarded shell of an attached one.
 CREATE OR REPLACE FUNCTION shoal.record_attachment(shell regclass, entry jsonb) RETURNS void LANGUAGE plpgsql
 SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-DECLARE obstacle text := shoal.obstacle(shell, 'reference', NULL);
+DECLARE obstacle text := shoal.obstacle(shell, 'reference', NULL, true);
 BEGIN
   PERFORM shoal.check_may_attach();
   PERFORM shoal.check_owner(shell);

@@ -195,3 +195,13 @@ SET search_path = pg_catalog, pg_temp AS $$
     UNION ALL SELECT 3, 0, 'others by hash' WHERE scheme -> 'others' = 'null'
   ) parts(step, number, part)
 $$;
+
+-- Bounds are keys of real rows, so they are for those who may read the keys, as statistics are.
+CREATE OR REPLACE FUNCTION shoal.shows_bounds(relation regclass, key_column name) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE role oid := quote_ident(shoal.acting_role())::regrole;
+BEGIN
+  RETURN (SELECT pg_has_role(role, relowner, 'USAGE')
+      OR (has_column_privilege(role, relation, attnum, 'SELECT') AND NOT shoal.is_restricted(relation, role))
+    FROM pg_class LEFT JOIN pg_attribute ON attrelid = oid AND attname = key_column WHERE oid = relation);
+END $$;

@@ -91,7 +91,9 @@ CREATE TABLE IF NOT EXISTS shoal.query_log (
   user_name name NOT NULL,
   started timestamptz NOT NULL,
   error text,
-  shared boolean NOT NULL
+  shared boolean NOT NULL,
+  -- The session's user. Several may act as one role, and a name can pass to a new one.
+  login oid NOT NULL
 );
 
 -- The fields of optimize::monitor::Record.
@@ -125,13 +127,16 @@ CREATE OR REPLACE VIEW shoal.nodes AS
 
 CREATE OR REPLACE VIEW shoal.shards AS
   SELECT relation::text AS table_name, shard, node, method, key_column, replica,
-    shoal.bounds(method, scheme, shard) AS bounds, colocation, attachment IS NOT NULL AS attached,
+    CASE WHEN scheme IS NULL THEN NULL WHEN shoal.shows_bounds(relation, key_column)
+      THEN shoal.bounds(method, scheme, shard) END AS bounds, colocation, attachment IS NOT NULL AS attached,
     (storage, shard, node) IN (TABLE shoal.stale_copies) AS stale
   FROM shoal.tables JOIN shoal.placements USING (relation) ORDER BY 1, 2, replica;
 
 CREATE OR REPLACE VIEW shoal.queries WITH (security_barrier) AS
-  SELECT * FROM shoal.query_log
-  WHERE user_name = current_user OR pg_has_role('pg_read_all_stats', 'USAGE') ORDER BY id;
+  SELECT id, query, state, duration_ms, bytes_shuffled, retries, redone_ms, rows, user_name, started, error, shared
+  FROM shoal.query_log
+  WHERE (user_name, login) = (current_user, (SELECT oid FROM pg_roles WHERE rolname = session_user))
+    OR pg_has_role('pg_read_all_stats', 'USAGE') ORDER BY id;
 
 GRANT SELECT ON shoal.nodes, shoal.shards, shoal.queries TO PUBLIC;
 

@@ -19,7 +19,7 @@ SET search_path = pg_catalog, pg_temp AS $$ BEGIN
       ELSE 'the workers cannot call all of its functions' END))
   FROM pg_attribute JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum
   WHERE attrelid = t.relation AND attgenerated <> '' AND (attname = t.key_column OR EXISTS (
-    SELECT FROM regexp_matches(adbin::text, ':(?:op)?funcid (\d+)', 'g') call WHERE NOT shoal.is_portable(call[1]::oid)));
+    SELECT FROM shoal.calls_in(adbin) call WHERE NOT shoal.is_portable(call)));
   RETURN (SELECT string_agg(concat_ws(' ', c ->> 'name', c ->> 'type', c ->> 'generation'), ', ')
     FROM jsonb_array_elements(shoal.column_list(t.relation)) c);
 END $$;
@@ -34,8 +34,8 @@ SET extra_float_digits = 3 SET bytea_output = hex AS $$
       THEN (attmissingval::text::text[])[1] ELSE left(substr(attmissingval::text, 2), -1) END)
       FILTER (WHERE atthasmissing), '{}'),
     'with_default', coalesce(jsonb_agg(attnum) FILTER (WHERE atthasdef OR attidentity <> '' OR typtype = 'd'), '[]'),
-    'with_domain', coalesce(jsonb_agg(attnum) FILTER (WHERE typtype = 'd' OR (atttypid >= 16384 AND typtype <> 'e'
-      AND EXISTS (SELECT FROM pg_type WHERE typtype = 'd' AND oid IN (SELECT shoal.types_of(t.relation))))), '[]'))
+    'with_domain', coalesce(jsonb_agg(attnum) FILTER (WHERE typtype = 'd'
+      OR EXISTS (SELECT FROM pg_type WHERE typtype = 'd' AND oid IN (SELECT shoal.parts_of(ARRAY[atttypid])))), '[]'))
   FROM pg_attribute JOIN pg_type ON oid = atttypid WHERE attrelid = t.relation AND attnum > 0
   HAVING t.columns IS NOT NULL
 $$;
@@ -76,7 +76,8 @@ END $$;
 -- A temporary table in which the catalog works out a table's rows: their defaults, domains and generated columns.
 -- Without a name it is for a COPY: it has the constraints, and the shell's name if that is free, since errors quote it.
 CREATE OR REPLACE FUNCTION shoal.stage(shell regclass, name name DEFAULT NULL, more_columns text DEFAULT NULL)
-RETURNS text LANGUAGE plpgsql SET DateStyle = ISO SET IntervalStyle = postgres SET extra_float_digits = 3 AS $$
+RETURNS text LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
+SET DateStyle = ISO SET IntervalStyle = postgres SET extra_float_digits = 3 AS $$
 DECLARE
   staging text := format('pg_temp.%I', coalesce(name, (SELECT relname FROM pg_catalog.pg_class WHERE oid = shell)));
 BEGIN

@@ -107,6 +107,9 @@ CREATE OR REPLACE FUNCTION shoal.is_neutral(initial text, type regtype, combine 
 LANGUAGE plpgsql STABLE AS $$
 DECLARE is_same boolean;
 BEGIN
+  IF shoal.has_hooks(type) THEN
+    RETURN false;
+  END IF;
   EXECUTE format('SELECT %1$s($1::%2$s, $1::%2$s)::text = $1::%2$s::text', combine, type) INTO is_same USING initial;
   RETURN is_same;
 EXCEPTION WHEN OTHERS THEN
@@ -122,6 +125,9 @@ SET search_path = pg_catalog, pg_temp AS $$
   FROM pg_aggregate JOIN pg_proc c ON c.oid = aggcombinefn JOIN pg_type t ON t.oid = aggtranstype
   WHERE aggfnoid = function AND typtype <> 'p'
     AND CASE WHEN shoal.in_extension('pg_proc', function) OR NOT shoal.is_portable(function) THEN false
+      -- Its parts are called by their names, which an ordinary role's function may fit better.
+      WHEN EXISTS (SELECT FROM pg_proc part JOIN pg_proc namesake USING (pronamespace, proname)
+        JOIN pg_roles r ON r.oid = namesake.proowner WHERE part.oid IN (aggcombinefn, aggfinalfn) AND NOT rolsuper) THEN false
       ELSE agginitval IS NULL OR shoal.is_neutral(agginitval, aggtranstype, aggcombinefn) END
 $$;
 
@@ -150,7 +156,7 @@ SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off SET jit = 
 DECLARE low oid := CASE WHEN builtin THEN 0 ELSE 16384 END; high oid := CASE WHEN builtin THEN 16383
   ELSE 4294967295 END;
 BEGIN
-  RETURN jsonb_build_object(
+  RETURN jsonb_build_object('namesake_schemas', ARRAY(SELECT DISTINCT schema::regnamespace::text FROM shoal.namesakes()),
     'collations', ARRAY(
       SELECT jsonb_build_object('name', c.oid::regcollation::text, 'equals_by_bytes', collisdeterministic,
         'orders_by_bytes', CASE collprovider
@@ -163,6 +169,7 @@ BEGIN
         'category', t.typcategory,
         'preferred', t.typispreferred, 'array', t.typarray::bigint, 'portable', shoal.is_shipped_type(t.oid),
         'collation', nullif(t.typcollation, 0)::regcollation::text,
+        'has_hooks', CASE WHEN builtin THEN false ELSE shoal.has_hooks(t.oid) END,
         'inner', coalesce((SELECT rngsubtype FROM pg_range WHERE rngtypid = t.oid),
           (SELECT rngtypid FROM pg_range WHERE rngmultitypid = t.oid), t.typelem)::bigint,
         'labels', ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder),
@@ -318,7 +325,7 @@ SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$ BEGIN
     SELECT jsonb_build_object('oid', c.oid::bigint, 'name', relname, 'sql_name', relation::text,
       'row_security', relrowsecurity, 'shards', shards,
       'policies', CASE WHEN relrowsecurity AND shards IS NOT NULL THEN shoal.policies(relation) ELSE '{}' END,
-      'is_readable', has_table_privilege(relation, 'SELECT'),
+      'is_readable', has_table_privilege(relation, 'SELECT') AND has_schema_privilege(relnamespace, 'USAGE'),
       'statistics', CASE WHEN shards IS NULL THEN shoal.statistics(relation) END,
       'columns', ARRAY(
         SELECT jsonb_build_object('name', attname, 'sql_name', quote_ident(attname), 'type', atttypid::bigint,

@@ -19,8 +19,10 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
 $$;
 
 -- Why a table cannot be distributed in this way, if it cannot.
-CREATE OR REPLACE FUNCTION shoal.obstacle(relation regclass, method text, key_column name) RETURNS text
-LANGUAGE sql STABLE
+-- An attached table's other columns are of use even if one holds OIDs, since its rows stay where they are.
+DROP FUNCTION IF EXISTS shoal.obstacle(regclass, text, name);
+CREATE OR REPLACE FUNCTION shoal.obstacle(relation regclass, method text, key_column name,
+  is_attached boolean DEFAULT false) RETURNS text LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp AS $$
   SELECT reason FROM (
     SELECT 'it is partitioned or takes part in inheritance' FROM pg_inherits
@@ -33,11 +35,17 @@ SET search_path = pg_catalog, pg_temp AS $$
       AND tgfoid NOT IN ('shoal.guard_writes'::regproc, 'unique_key_recheck'::regproc)
       AND NOT (tgisinternal AND tgconstrrelid <> 0)
     UNION ALL SELECT format('rule %I would not apply on the shards', rulename) FROM pg_rewrite WHERE ev_class = relation
-    UNION ALL SELECT format('the workers cannot have type %s', t::regtype) FROM shoal.types_of(relation) t
-      WHERE NOT shoal.is_shipped_type(t)
-    UNION ALL SELECT format('constraint %I calls %s, which the workers cannot', conname, call[1]::oid::regproc)
-    FROM pg_constraint, regexp_matches(conbin::text, ':(?:op)?funcid (\d+)', 'g') call
-    WHERE conrelid = relation AND NOT shoal.is_portable(call[1]::oid)
+    UNION ALL SELECT format('the workers cannot have type %s', atttypid::regtype) FROM pg_attribute
+      WHERE CASE WHEN attrelid = relation AND attnum > 0 AND NOT attisdropped THEN NOT shoal.is_shipped_type(atttypid) END
+        AND attrelid = relation AND (atttypid >= 16384 OR NOT is_attached)
+    UNION ALL SELECT format('constraint %I calls %s, which the workers cannot', conname, call::regproc)
+    FROM pg_constraint, shoal.calls_in(conbin) call WHERE conrelid = relation AND NOT shoal.is_portable(call)
+    -- The first of these keywords is CURRENT_DATE.
+    UNION ALL SELECT format('constraint %I depends on the session, which the workers lack', conname)
+    FROM pg_constraint WHERE conrelid = relation AND conbin::text ~ 'SQLVALUEFUNCTION :op [1-9]'
+    UNION ALL SELECT format('its owner may not call %s, which the shards would', call::regprocedure)
+    FROM pg_class c, shoal.stored_calls(relation) call
+    WHERE c.oid = relation AND NOT has_function_privilege(relowner, call, 'EXECUTE')
     UNION ALL SELECT format('%I cannot be enforced across shards, since it does not %s', c.relname,
       CASE WHEN key_column IS NULL THEN 'follow a distribution column'
         ELSE format('compare the distribution column %I as its placement does', key_column) END)
@@ -285,7 +293,8 @@ END $$;
 CREATE OR REPLACE FUNCTION shoal.shards_of(target regclass) RETURNS jsonb LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   RETURN (SELECT jsonb_build_object('storage', storage, 'relation', shard_name, 'method', method,
-    'key_column', key_column, 'scheme', encode(convert_to(scheme::text, 'UTF8'), 'hex'),
+    'key_column', key_column, 'scheme', CASE WHEN method NOT IN ('range', 'list') OR shoal.shows_bounds(target, key_column)
+      THEN encode(convert_to(scheme::text, 'UTF8'), 'hex') END,
     'watches', (SELECT count(*) FROM shoal.watched_keys WHERE relation = target),
     'unique_keys', ARRAY(SELECT ARRAY[s.key_column::text, s.scheme] FROM shoal.spanning_indexes(target) s),
     'attachment', encode(convert_to(shoal.attachment_of(target, attachment)::text, 'UTF8'), 'hex'), 'placements',

@@ -103,12 +103,13 @@ END $$;
 
 -- `key` is the primary key only if it holds across the shards. The indexes tell the planner where look-ups are cheap.
 CREATE OR REPLACE FUNCTION shoal.import_definition(schema name, name name, blueprint jsonb, key jsonb, indexed jsonb)
-RETURNS bigint LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET shoal.finishing = on AS $$
+RETURNS bigint LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   shell regclass;
   primary_key text := (SELECT 'PRIMARY KEY (' || string_agg(quote_ident(k), ', ') || ')' FROM jsonb_array_elements_text(key) k);
   step text;
 BEGIN
+  INSERT INTO shoal.guarding DEFAULT VALUES;
   PERFORM shoal.import_schema(schema);
   shell := to_regclass(format('%I.%I', schema, name));
   IF shell IS NULL THEN
@@ -133,5 +134,6 @@ BEGIN
   FOR step IN SELECT it FROM jsonb_array_elements_text(indexed) it WHERE it IS DISTINCT FROM key ->> 0 LOOP
     EXECUTE format('CREATE INDEX ON %s (%I)', shell, step);
   END LOOP;
+  DELETE FROM shoal.guarding;
   RETURN shell::oid;
 END $$;

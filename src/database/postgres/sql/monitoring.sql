@@ -8,8 +8,7 @@ CREATE UNLOGGED TABLE IF NOT EXISTS shoal.dataflow_log (
 
 -- A graph has its query's constants, so it is for those who may see the query.
 CREATE OR REPLACE VIEW shoal.dataflows WITH (security_barrier) AS
-  SELECT id, graph FROM shoal.dataflow_log JOIN shoal.query_log USING (id)
-  WHERE user_name = current_user OR pg_has_role('pg_read_all_stats', 'USAGE');
+  SELECT id, graph FROM shoal.dataflow_log JOIN shoal.queries USING (id);
 
 CREATE UNLOGGED TABLE IF NOT EXISTS shoal.measured_shards (
   storage bigint NOT NULL,

@@ -37,21 +37,6 @@ BEGIN
   RETURN value;
 END $$;
 
--- An object of the client's own with the name of one of PostgreSQL's. Normalized text spells those without a schema,
--- so it could take one's place in another role's view or policy.
-CREATE OR REPLACE FUNCTION shoal.impostor() RETURNS text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-  SELECT name FROM (
-    SELECT oid::regprocedure::text, proowner FROM pg_proc p
-    WHERE oid >= 16384 AND EXISTS (SELECT FROM pg_proc WHERE proname = p.proname AND pronamespace = 11)
-    UNION ALL SELECT oid::regoperator::text, oprowner FROM pg_operator o
-    WHERE oid >= 16384 AND EXISTS (SELECT FROM pg_operator WHERE oprname = o.oprname AND oprnamespace = 11)
-    UNION ALL SELECT oid::regtype::text, typowner FROM pg_type t
-    WHERE oid >= 16384 AND typtype = 'd' AND EXISTS (SELECT FROM pg_type WHERE typname = t.typname AND typnamespace = 11)
-  ) objects(name, owner) JOIN pg_roles r ON r.oid = owner
-  WHERE NOT rolsuper AND pg_has_role(session_user, owner, 'MEMBER')
-    AND NOT (SELECT rolsuper FROM pg_roles WHERE rolname = session_user) LIMIT 1
-$$;
-
 -- Keeps the server's log from the client until the transaction ends.
 CREATE OR REPLACE FUNCTION shoal.hide_log() RETURNS text LANGUAGE sql
 RETURN CASE WHEN current_setting('client_min_messages') ~ '^(debug|log)' THEN set_config('client_min_messages', 'notice', true) END;

@@ -187,12 +187,14 @@ CREATE OR REPLACE FUNCTION shoal.lock_keys(target regclass, key_column name, key
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
 DECLARE taken tid[];
 BEGIN
-  -- Reading a value of any other type could run a user's code.
+  -- Reading a value of a user's type could run a user's code. An enum's label is as good as its value.
   IF shoal.is_hashable(target, key_column)
     AND has_any_column_privilege(shoal.acting_role(), target, 'INSERT, UPDATE') THEN
     EXECUTE format('WITH taken AS (INSERT INTO shoal.key_locks
         SELECT DISTINCT $1::oid, hash_array_extended(ARRAY[%s], 0) FROM unnest($2) given ORDER BY 2 RETURNING ctid)
-      SELECT array_agg(ctid) FROM taken', shoal.as_key(target, key_column)) INTO taken USING target, keys;
+      SELECT array_agg(ctid) FROM taken',
+      CASE WHEN shoal.key_type(target, key_column)::oid < 16384 THEN shoal.as_key(target, key_column) ELSE 'given' END)
+    INTO taken USING target, keys;
     DELETE FROM shoal.key_locks WHERE ctid = ANY (taken);
   ELSE
     RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', target);

@@ -52,7 +52,8 @@ BEGIN
   RETURN false;
 END $$;
 
--- A row that the coordinator has the catalog work out is reported to it. No row gets into the shell.
+-- A row that the coordinator has the catalog work out is reported to it. No row gets into the shell. Its text is no
+-- cast's, since the table's owner could define that.
 CREATE OR REPLACE FUNCTION shoal.guard_writes() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres
 SET extra_float_digits = 3 SET bytea_output = hex AS $$
@@ -60,7 +61,7 @@ DECLARE callers text;
 BEGIN
   GET DIAGNOSTICS callers = PG_CONTEXT;
   IF TG_OP = 'INSERT' AND current_setting('shoal.capturing', true) = TG_RELID::text AND strpos(callers, E'\n') = 0 THEN
-    RAISE INFO USING ERRCODE = 'SH002', MESSAGE = NEW::text;
+    RAISE INFO USING ERRCODE = 'SH002', MESSAGE = format('%s', NEW);
     RETURN NULL;
   ELSIF TG_OP <> 'TRUNCATE' OR NOT shoal.is_on('shoal.driving') THEN
     PERFORM shoal.refuse(format('%s on distributed table %s is not supported here', TG_OP, TG_RELID::regclass),
@@ -71,6 +72,7 @@ BEGIN
   PERFORM shoal.signal('shards');
   RETURN NULL;
 END $$;
+REVOKE ALL ON FUNCTION shoal.guard_writes FROM PUBLIC;
 
 -- What the shards cannot follow a change of.
 CREATE OR REPLACE FUNCTION shoal.layout(relation regclass) RETURNS text LANGUAGE sql STABLE
@@ -149,24 +151,47 @@ SET search_path = pg_catalog, pg_temp AS $$
   WHERE CASE WHEN state <> 'ready' AND relation IN (SELECT shoal.locked_for_change()) THEN shoal.claim(storage) END
 $$;
 
+-- Has a row while Shoal itself changes a shell. Unlike a setting, nobody else can put one there.
+CREATE UNLOGGED TABLE IF NOT EXISTS shoal.guarding ();
+
+CREATE OR REPLACE FUNCTION shoal.change_guards(VARIADIC commands text[]) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$
+DECLARE command text;
+BEGIN
+  INSERT INTO shoal.guarding DEFAULT VALUES;
+  FOREACH command IN ARRAY commands LOOP
+    EXECUTE command;
+  END LOOP;
+  DELETE FROM shoal.guarding;
+END $$;
+
+CREATE OR REPLACE FUNCTION shoal.enable_guards(shell regclass) RETURNS void LANGUAGE sql
+SET search_path = pg_catalog, pg_temp AS $$
+  SELECT shoal.change_guards(format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', shell, tgname)) FROM pg_trigger
+  WHERE tgrelid = shell AND tgfoid = 'shoal.guard_writes'::regproc AND tgenabled <> 'A'
+$$;
+
 CREATE OR REPLACE FUNCTION shoal.finish(target regclass) RETURNS void LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET shoal.finishing = on AS $$
+SET search_path = pg_catalog, pg_temp AS $$
 DECLARE entry shoal.tables := (SELECT t FROM shoal.tables t WHERE relation = target);
 BEGIN
   IF entry.state = 'new' THEN
     PERFORM shoal.check_owner(target);
+    PERFORM shoal.refuse(format('table %s cannot be distributed: trigger %I would not fire on the shards', target, tgname))
+      FROM pg_trigger WHERE tgrelid = target AND NOT tgisinternal;
     -- TRUNCATE looks for foreign keys to a table only if it has triggers. The next one sets the flag again.
     UPDATE pg_class SET relhastriggers = false WHERE oid = target AND relhastriggers;
-    EXECUTE format('TRUNCATE ONLY %s', target);
-    EXECUTE format('ALTER TABLE %s SET (autovacuum_enabled = off)', target);
-    EXECUTE format('CREATE TRIGGER shoal_insert BEFORE INSERT ON %s FOR EACH ROW EXECUTE FUNCTION shoal.guard_writes()',
-      target);
-    EXECUTE format('CREATE TRIGGER shoal_truncate AFTER TRUNCATE ON %s EXECUTE FUNCTION shoal.guard_writes()', target);
-    EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER shoal_insert, ENABLE ALWAYS TRIGGER shoal_truncate', target);
-    EXECUTE format('CREATE STATISTICS shoal.%I ON (shoal.refuse_read(%L)) FROM %s', 'guard_' || entry.storage, target,
-      target);
+    PERFORM shoal.change_guards(format('TRUNCATE ONLY %s', target),
+      format('ALTER TABLE %s SET (autovacuum_enabled = off)', target),
+      format('CREATE TRIGGER shoal_insert BEFORE INSERT ON %s FOR EACH ROW EXECUTE FUNCTION shoal.guard_writes()', target),
+      format('CREATE TRIGGER shoal_truncate AFTER TRUNCATE ON %s EXECUTE FUNCTION shoal.guard_writes()', target),
+      format('CREATE STATISTICS shoal.%I ON (shoal.refuse_read(%L)) FROM %s', 'guard_' || entry.storage, target, target));
+    -- A dump leaves internal triggers out, and so restores an ordinary table.
+    UPDATE pg_trigger SET tgisinternal = true WHERE tgrelid = target AND tgfoid = 'shoal.guard_writes'::regproc;
+    PERFORM shoal.enable_guards(target);
   END IF;
-  UPDATE shoal.tables SET state = 'ready', columns = shoal.column_list(target) WHERE relation = target;
+  UPDATE shoal.tables SET state = 'ready', columns = shoal.column_list(target)
+    WHERE relation = target AND state <> 'ready';
   PERFORM shoal.signal('shards'), set_config('shoal.rewritten', 'off', true);
 END $$;
 
@@ -193,7 +218,7 @@ DECLARE current jsonb := shoal.features(shell.relation);
         AND tgenabled = 'A') <> 2
       THEN 'its guards have to stay in place'
     WHEN current <> shell.features AND NOT shoal.is_on('shoal.driving') THEN 'the statement has to be sent by itself'
-    ELSE shoal.obstacle(shell.relation, shell.method, shell.key_column) END;
+    ELSE shoal.obstacle(shell.relation, shell.method, shell.key_column, shell.attachment IS NOT NULL) END;
 BEGIN
   PERFORM shoal.await_followers();
   IF obstacle IS NOT NULL THEN
@@ -205,12 +230,30 @@ BEGIN
   END IF;
 END $$;
 
+-- The shards hold the functions of their indexes, checks and generated columns by name, and need the latest bodies.
+CREATE OR REPLACE FUNCTION shoal.check_stored_calls(changed oid[]) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$
+DECLARE call record;
+BEGIN
+  FOR call IN SELECT relation, features, columns, p.oid FROM shoal.tables, shoal.stored_calls(relation) stored
+      JOIN pg_proc p ON p.oid = stored
+    WHERE state = 'ready' AND attachment IS NULL AND p.oid >= 16384 AND (ARRAY[p.oid, pronamespace] && changed
+      OR EXISTS (SELECT FROM pg_proc c WHERE c.oid = ANY (changed) AND shoal.words(p.prosrc) @> shoal.words(c.proname)))
+  LOOP
+    IF NOT shoal.is_portable(call.oid) OR call.features <> shoal.features(call.relation)
+      OR call.columns <> shoal.column_list(call.relation) THEN
+      PERFORM shoal.refuse(format('function %s cannot be changed this way: the shards of table %s call it',
+        call.oid::regprocedure, call.relation), 'First drop the index, the check or the generated column that has it.');
+    END IF;
+  END LOOP;
+END $$;
+
 CREATE OR REPLACE FUNCTION shoal.after_ddl() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE shell shoal.tables; copied record; is_private boolean;
 BEGIN
   -- Putting one shell's guards in place is no reason to check all the others again.
-  IF shoal.is_on('shoal.finishing') THEN
+  IF EXISTS (SELECT FROM shoal.guarding) THEN
     RETURN;
   ELSIF TG_EVENT = 'sql_drop' THEN
     is_private := (SELECT bool_and(is_temporary AND object_type <> 'view') FROM pg_event_trigger_dropped_objects()
@@ -247,6 +290,14 @@ BEGIN
     -- Another session may have changed or dropped a table that this one has not locked.
     SELECT * INTO shell FROM shoal.tables WHERE relation = shell.relation;
     CONTINUE WHEN NOT FOUND;
+    -- An old snapshot sees both its own new version of a row and the one that another session has replaced. The casts
+    -- keep the indexes out, through which it would find only one of them.
+    IF current_setting('transaction_isolation') <> 'read committed' AND (
+      SELECT count(*) > count(DISTINCT attnum) FROM pg_class c, pg_attribute
+      WHERE c.oid::bigint = shell.relation::bigint AND attrelid::bigint = shell.relation::bigint) THEN
+      RAISE serialization_failure
+        USING MESSAGE = 'could not serialize access due to a concurrent change of a distributed table';
+    END IF;
     IF TG_TAG = 'ALTER TABLE' AND shoal.is_on('shoal.driving') AND shoal.column_list(shell.relation) <> shell.columns THEN
       shell := shoal.note_columns(shell);
     ELSIF shoal.layout(shell.relation) <> shell.layout OR NOT shoal.labels(shell.relation) @> shell.labels THEN
@@ -258,9 +309,13 @@ BEGIN
     IF shell.relation IN (SELECT shoal.locked_for_change()) OR NOT EXISTS (
       SELECT FROM shoal.guards() WHERE stxrelid = shell.relation)
     THEN
+      PERFORM shoal.enable_guards(shell.relation);
       PERFORM shoal.check_shell(shell);
     END IF;
   END LOOP;
+  IF TG_TAG ~ '^(CREATE|ALTER) (FUNCTION|ROUTINE)$|^ALTER SCHEMA$' AND TG_EVENT <> 'sql_drop' THEN
+    PERFORM shoal.check_stored_calls(ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands()));
+  END IF;
 END $$;
 
 -- A rewrite changes values, as ALTER ... TYPE ... USING does even if the type stays the same.

@@ -1,0 +1,38 @@
+//! Keeps users' code out of the statements that run on loaded rows.
+//!
+//! Any of those may run in the catalog, as a superuser. Unlike a worker's database, that has every role's casts,
+//! domain checks and functions. The floor runs them with the client's rights.
+
+use shoal::catalog::dictionary::Dictionary;
+use shoal::place::attached::{calls_users_routine, has_type};
+use shoal::plan::{Op, Site};
+use shoal::types::{FIRST_USER_OID, Kind, Type};
+use shoal::{Error, Result};
+
+use super::super::execution::Planned;
+use super::context::Context;
+
+pub fn keep_out(planned: &mut Planned, dictionary: &Dictionary, context: &Context) -> Result<()> {
+    let mut statements = Vec::new();
+    for stage in &planned.dataflow.stages {
+        stage
+            .plan
+            .visit(&mut |plan| statements.extend(if let Op::Sql(fragment) = &plan.op { Some(fragment) } else { None }));
+    }
+    let loaded = || statements.iter().filter(|fragment| matches!(fragment.site, Site::Loaded { .. }));
+    let has_hooks = |ty: &Type| ty.kind() == Kind::Spelled && dictionary.entry(ty.oid()).is_ok_and(|it| it.has_hooks);
+    if loaded().any(|fragment| has_type(&fragment.plan, &has_hooks)) {
+        return Err(Error::unsupported("a type has a cast or a domain check that only the client's session may run"));
+    } else if !dictionary.namesake_schemas.iter().any(|schema| context.may_search(schema)) || loaded().next().is_none()
+    {
+        return Ok(());
+    }
+    // A function's body, and a comparison of an extension's values, find their operators on the search path.
+    let needs_path = |ty: &Type| ty.oid() >= FIRST_USER_OID && ty.kind() != Kind::Enum;
+    let mut on_nodes = statements.iter().filter(|fragment| fragment.site != Site::Session);
+    if on_nodes.any(|fragment| calls_users_routine(&fragment.plan) || has_type(&fragment.plan, &needs_path)) {
+        return Err(Error::unsupported("an ordinary role's function or operator has the name of one of PostgreSQL's"));
+    }
+    planned.recipe.environment = context.environment_with(&[("search_path", "pg_catalog")]);
+    Ok(())
+}
