@@ -55,6 +55,9 @@ impl Case {
 pub fn run(options: &Options) -> Result<()> {
     let mut postgres = System::postgres(options)?;
     let cases: Vec<_> = options.chosen_queries().map(|query| Case::of(options, query, &mut postgres)).try_collect()?;
+    let others = peers::run(options, &postgres, &cases)?;
+    // At a large scale its buffers would crowd out the cluster's.
+    drop(postgres);
     let (mut failures, mut ratios) = (0, Vec::new());
     for &layout in &options.layout {
         let mut shoal = System::shoal(options, layout)?;
@@ -84,7 +87,7 @@ pub fn run(options: &Options) -> Result<()> {
             failures += usize::from(outcome.is_err());
         }
     }
-    ratios.extend(peers::run(options, &postgres, &cases)?);
+    ratios.extend(others);
     if let Some(path) = &options.chart {
         std::fs::write(path, chart::bars("TPC-H: time against one PostgreSQL, geometric mean", &ratios))?;
     }

@@ -309,8 +309,8 @@ fn an_old_snapshot_gets_neither_newer_rows_nor_an_older_definition() {
 
     reader.both("COMMIT; BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
     writer.both("ALTER TABLE t DROP v, ADD v int DEFAULT 5");
-    reader.check(TOTAL, 0);
-    reader.both("COMMIT");
+    assert_eq!(reader.client.error(TOTAL).0, "40001");
+    reader.both("ROLLBACK");
 
     // A snapshot shows the columns as they were, while statements get them as they are.
     let mut database = writer.behind("worker-1");

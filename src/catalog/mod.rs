@@ -184,11 +184,17 @@ pub struct Relation {
 pub struct FunctionBody {
     /// The normalized query.
     pub definition: String,
+    /// What stands before a parameter's name in it.
+    pub qualifier: String,
+    pub parameters: Vec<FunctionParameter>,
+}
+
+/// All as SQL spells it.
+#[derive(Clone, Debug, Deserialize)]
+pub struct FunctionParameter {
     pub name: String,
-    /// As SQL spells them.
-    pub parameters: Vec<String>,
-    /// Those with their types.
-    pub declaration: String,
+    pub type_name: String,
+    pub default: Option<String>,
 }
 
 /// What a statement names, directly or through views and functions.

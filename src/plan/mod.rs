@@ -41,6 +41,8 @@ pub struct Query {
     pub fenced: Vec<usize>,
     /// The fenced ones whose fence is only there to hide rows.
     pub barriers: Vec<usize>,
+    /// The functions whose bodies it holds.
+    pub inlined: Vec<u32>,
     pub factory: ColumnFactory,
 }
 

@@ -322,3 +322,35 @@ fn bounds_and_query_texts_show_only_to_those_who_may_know_them() {
         assert_eq!(user.0[1].column("SELECT query FROM shoal.queries"), [own]);
     }
 }
+
+#[test]
+fn a_plain_users_functions_of_any_shape_are_inlined() {
+    let (mut oracle, mut cluster, mut ann) = notes("shapes");
+    _ = [&mut oracle, &mut cluster]
+        .map(|it| it.run("CREATE TABLE secret (k int); ALTER TABLE notes OWNER TO shapes_ann"));
+    for (function, body, calls) in [
+        ("notes(id int) RETURNS text", "SELECT body FROM notes WHERE notes.id = $1", "notes(2)"),
+        ("n(tenant int) RETURNS bigint", "SELECT count(*) FROM notes n WHERE n.tenant = $1", "n(1)"),
+        ("own(id int) RETURNS text", "SELECT body FROM notes WHERE notes.id = own.id", "own(3)"),
+        ("summed(k int) RETURNS bigint", "SELECT sum(k) FILTER (WHERE k > 1) FROM notes", "summed(2)"),
+        ("either(k text) RETURNS bigint", "SELECT count(*) FROM secret", "1"),
+        ("either(k int) RETURNS int", "SELECT pin FROM notes WHERE id = k", "either(1)"),
+        ("among(VARIADIC ids int[]) RETURNS bigint", "SELECT sum(pin) FROM notes WHERE id = ANY (ids)", "among(1, 2)"),
+        (
+            "within(low bigint = 3, \"High\" int = 9, word text = 'note%') RETURNS bigint STRICT",
+            "SELECT count(*) FROM notes WHERE id BETWEEN low AND \"High\" AND body LIKE word",
+            "within(), within(5), within(\"High\" => 20), within(1, word => '%1', \"High\" => 12), within(NULL)",
+        ),
+    ] {
+        ann.same(&format!("CREATE FUNCTION {function} LANGUAGE sql STABLE AS '{body}'"));
+        ann.same(&format!("SELECT {calls} FROM notes WHERE id < 3"));
+    }
+    ann.same("ALTER TABLE notes DISABLE TRIGGER ALL; INSERT INTO notes (id) VALUES (99); ALTER TABLE notes ENABLE TRIGGER ALL");
+    ann.same(
+        "CREATE FUNCTION same(id int) RETURNS text RETURN (SELECT body FROM notes same WHERE same.id = $1);
+         CREATE FUNCTION twice(int) RETURNS int IMMUTABLE RETURN 2 * $1",
+    );
+    for sql in ["SELECT same(2)", "CREATE INDEX ON notes (twice(pin))"] {
+        assert_eq!(ann.0[1].error(sql).0, "0A000", "{sql}");
+    }
+}

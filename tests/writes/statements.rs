@@ -229,7 +229,9 @@ fn columns_that_are_assigned_together_come_from_one_row() {
          UPDATE u SET (a, b) = (SELECT k, n FROM t WHERE t.k = u.k * 5) RETURNING *
          UPDATE u SET (a, b) = (SELECT count(*), sum(k) FROM t WHERE t.k % 7 = u.k) FROM t o WHERE o.k = u.k + 1 RETURNING u.*
          UPDATE u SET (a, b) = (SELECT 6 / (u.k - 3), 1) WHERE k <> 3 RETURNING *
+         UPDATE u SET (a, b) = (SELECT 10 / (u.k - 1), n FROM t WHERE t.k = u.k) WHERE k IN (SELECT k FROM t WHERE v = 'v2')
          ! UPDATE u SET (a, b) = (SELECT k, k FROM t WHERE t.k < u.k)
+         ! UPDATE u SET (a, b) = (SELECT k, k FROM t WHERE t.k < u.k LIMIT 5)
          UPDATE u SET (a, b) = (SELECT k, k FROM t WHERE t.k < u.k) WHERE k < 3
          TABLE u",
     );

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use itertools::Itertools;
 use serde::Deserialize;
 use shoal::catalog::Table;
-use shoal::sql::lexer::{TokenKind, find_outside, lex, parenthesized, split_at_commas, text_of};
+use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, parenthesized, split_at_commas, text_of};
 use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 
@@ -111,18 +111,36 @@ impl ColumnChanges {
     }
 }
 
+/// The name and the actions of an `ALTER TABLE`.
+fn altered_table<'t, 'a>(tokens: &'t [Token<'a>]) -> Option<(&'t [Token<'a>], &'t [Token<'a>])> {
+    let rest = tokens.get(2..).filter(|_| tokens[0].is("alter") && tokens[1].is("table"))?;
+    let rest = &rest[rest.iter().take(3).take_while(|it| it.is_any(&["if", "exists", "only"])).count()..];
+    let dots = rest.iter().skip(1).step_by(2).take_while(|it| it.is(".")).count();
+    let (name, actions) = parenthesized(rest).or_else(|| rest.split_at_checked(1 + 2 * dots))?;
+    Some((name, &actions[usize::from(actions.first().is_some_and(|it| it.is("*")))..]))
+}
+
 impl Session {
+    async fn is_distributed(&mut self, table: &str) -> Result<bool> {
+        self.catalog.json("SELECT to_jsonb(shoal.shards_of(pg_catalog.to_regclass($1)) IS NOT NULL)", &[table]).await
+    }
+
+    /// A shell's guards are internal triggers, so `TRIGGER ALL` would take a superuser. `USER` has the same effect.
+    pub(super) async fn sparing_guards(&mut self, sql: &str) -> Result<String> {
+        let (tokens, mut spared) = (lex(sql, self.standard_strings), sql.to_owned());
+        let (name, actions) = altered_table(&tokens).unwrap_or_default();
+        for all in actions.windows(2).rev().filter(|it| it[0].is("trigger") && it[1].is("all")) {
+            if self.is_distributed(text_of(sql, name)).await? {
+                spared.replace_range(all[1].start..all[1].end(), "USER");
+            }
+        }
+        Ok(spared)
+    }
+
     /// To be called before the statement runs, while its expressions still mean what they should.
     pub(super) async fn conversions(&mut self, sql: &str) -> Result<Conversions> {
         let (tokens, mut conversions) = (lex(sql, self.standard_strings), Conversions::default());
-        let [alter, kind, rest @ ..] = &tokens[..] else { return Ok(conversions) };
-        if !alter.is("alter") || !kind.is("table") {
-            return Ok(conversions);
-        }
-        let rest = &rest[rest.iter().take(3).take_while(|it| it.is_any(&["if", "exists", "only"])).count()..];
-        let dots = rest.iter().skip(1).step_by(2).take_while(|it| it.is(".")).count();
-        let (name, actions) = parenthesized(rest).unwrap_or_else(|| rest.split_at((1 + 2 * dots).min(rest.len())));
-        let actions = &actions[usize::from(actions.first().is_some_and(|it| it.is("*")))..];
+        let Some((name, actions)) = altered_table(&tokens) else { return Ok(conversions) };
         let has = |word: &str| tokens.iter().any(|token| token.is(word));
         let has_escapes = tokens.windows(3).any(|it| it[0].is("u") && it[1].is("&") && it[2].kind == TokenKind::Quoted);
         if has_escapes && has("type") && has("using") {
@@ -136,8 +154,7 @@ impl Session {
             let Some(using) = find_outside(action, |token| token.is("using")) else { continue };
             let column = action[1 + usize::from(action[1].is("column"))].name().unwrap_or_default().into_owned();
             let table = text_of(sql, name);
-            let is_distributed = "SELECT to_jsonb(shoal.shards_of(pg_catalog.to_regclass($1)) IS NOT NULL)";
-            if self.catalog.json(is_distributed, &[table]).await? {
+            if self.is_distributed(table).await? {
                 let printed = match &action[using + 1..] {
                     // These take the column's new type, which a query of them would not.
                     [value] if value.is("null") => Ok("NULL".to_owned()),

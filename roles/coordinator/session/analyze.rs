@@ -7,14 +7,13 @@ use std::time::Instant;
 
 use itertools::Itertools;
 use lru::LruCache;
-use serde::Deserialize;
 use serde_json::Value;
 use shoal::catalog::policy::CLIENT;
-use shoal::catalog::{FunctionBody, Relation, Sources};
+use shoal::catalog::{Relation, Sources};
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::error::state;
 use shoal::sql::lexer::{Token, TokenKind, lex};
-use shoal::sql::parse::{check_complexity, parse_normalized, qualified_names};
+use shoal::sql::parse::{check_complexity, qualified_names};
 use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 
@@ -22,6 +21,7 @@ use super::super::definitions::{Definitions, Details};
 use super::Session;
 use super::check::Checked;
 use super::context::{Context, TRUSTED_FOR};
+use super::functions::is_ambiguous;
 use super::lent::lend;
 
 const CACHED_ANALYSES: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
@@ -76,15 +76,6 @@ impl AnalysisCache {
     pub fn clear(&mut self) {
         self.0.clear();
     }
-}
-
-#[derive(Deserialize)]
-struct FunctionSource {
-    name: String,
-    source: String,
-    normalized: Option<String>,
-    parameters: Vec<String>,
-    declaration: String,
 }
 
 pub fn json_list<T: Into<Value>>(items: impl IntoIterator<Item = T>) -> String {
@@ -168,13 +159,12 @@ impl Session {
         self.transaction.work.read.extend(analysis.storages());
         self.guards_names |= analysis.hides_rows() && !context.is_superuser;
         self.check_names().await?;
-        self.check_function_bodies(&analysis, checked).await?;
         Ok(Some(analysis))
     }
 
     /// `function` is a name, parameters, a result and a body. The inner error is about that text, and has not
     /// harmed the transaction.
-    async fn normalize(&mut self, function: [&str; 4], context: &Context) -> Result<Result<String>> {
+    pub(super) async fn normalize(&mut self, function: [&str; 4], context: &Context) -> Result<Result<String>> {
         type Outcome = Result<String, (String, String)>;
         let mut outcome: Outcome = self.catalog.json("SELECT shoal.normalize($1, $2, $3, $4)", &function).await?;
         if outcome.as_ref().is_err_and(|(code, _)| CANNOT_WRITE.contains(&code.as_str())) {
@@ -251,29 +241,17 @@ impl Session {
                     relation.view.iter().for_each(|view| add(&mut unread, view.role(), &view.definition));
                 }
             }
-            let routines =
-                qualified_names(&text, &tokens).flat_map(|(_, name)| details.dictionary.functions_named(name));
-            for oid in routines
-                .filter(|routine| routine.inlinable && tried.insert(routine.oid))
-                .map(|routine| routine.oid)
-                .collect_vec()
-            {
-                let function: FunctionSource =
-                    self.catalog.json("SELECT shoal.function_source($1)", &[&oid.to_string()]).await?;
-                let body = match function.normalized {
-                    Some(body) => Ok(body),
-                    None => {
-                        self.normalize([&function.name, &function.declaration, "void", &function.source], context)
-                            .await?
-                    }
-                };
-                if let Some(definition) = body.ok().filter(|body| parse_normalized(body).is_ok()) {
-                    add(&mut unread, CLIENT, &definition);
-                    let FunctionSource { name, parameters, declaration, .. } = function;
-                    sources.functions.insert(oid, FunctionBody { definition, name, parameters, declaration });
+            let called =
+                qualified_names(&text, &tokens).filter(|(at, _)| tokens.get(at + 3).is_some_and(|it| it.is("(")));
+            let routines = called.flat_map(|(_, name)| details.dictionary.functions_named(name));
+            for oid in routines.filter(|it| it.inlinable && tried.insert(it.oid)).map(|it| it.oid).collect_vec() {
+                if let Some(body) = self.function_body(oid, context).await? {
+                    add(&mut unread, CLIENT, &body.definition);
+                    sources.functions.insert(oid, body);
                 }
             }
         }
+        sources.functions.retain(|_, body| !is_ambiguous(body, &sources.relations));
         Ok(())
     }
 }

@@ -48,7 +48,7 @@ impl Session {
 
     pub(super) async fn define(&mut self, sql: &str, call: &Call, builds_indexes: bool) -> Result<()> {
         self.context().await?;
-        let conversions = self.conversions(sql).await?;
+        let (conversions, sql) = (self.conversions(sql).await?, &self.sparing_guards(sql).await?);
         self.set_driving(true, builds_indexes).await?;
         let mut done = self.relay_statement(sql, call).await?;
         self.set_driving(false, false).await?;

@@ -9,6 +9,7 @@ use shoal::catalog::policy::CLIENT;
 use shoal::catalog::{Relation, Table};
 use shoal::database::postgres::generate::{column_name, transport_type};
 use shoal::database::postgres::pool::Environment;
+use shoal::error::state;
 use shoal::native::spool::Spool;
 use shoal::plan::{Column, kinds_of};
 use shoal::types::binary::RowDecoder;
@@ -43,14 +44,24 @@ impl Session {
         environment: &Environment,
         checked: &Checked,
     ) -> Result<Spool> {
+        let refusal = |when: &str| {
+            let name = &table.name;
+            Error::unsupported(format!(
+                "table {name} cannot be read through another role's view of a distributed table {when}"
+            ))
+        };
         if self.catalog.run(HAS_WRITTEN, &[&table.oid.to_string()]).await?.is_some() {
-            return Err(Error::unsupported(format!(
-                "table {} cannot be read through another role's view of a distributed table after a write to it",
-                table.name
-            )));
+            return Err(refusal("after a write to it"));
         }
         let snapshot = match checked.context.keeps_snapshot() {
-            true => self.catalog.run("SELECT pg_catalog.pg_export_snapshot()", &[]).await?,
+            true => {
+                self.catalog.run("SELECT pg_catalog.pg_export_snapshot()", &[]).await.map_err(|error| match &*error
+                    .code
+                {
+                    state::ACTIVE_SQL_TRANSACTION => refusal("in a savepoint above READ COMMITTED"),
+                    _ => error,
+                })?
+            }
             false => None,
         };
         let (pool, mut rows) = (self.coordinator.engine.pool.clone(), self.coordinator.engine.spool());

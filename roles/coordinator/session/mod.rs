@@ -26,6 +26,7 @@ mod exports;
 mod extended;
 mod floor;
 mod floor_rewrite;
+mod functions;
 mod lent;
 mod load_partitions;
 mod login;

@@ -1,11 +1,9 @@
 //! Makes sure that the client may do what a statement was analyzed to mean. The workers run it as a superuser.
 
 use itertools::Itertools;
-use shoal::catalog::{FunctionBody, Relation};
+use shoal::catalog::Relation;
 use shoal::database::postgres::connection::{Parameter, TEXT};
 use shoal::sql::lexer::{Token, TokenKind, lex};
-use shoal::sql::parse::qualified_names;
-use shoal::types::quoting::quote_identifier;
 use shoal::{Error, Result};
 
 use super::Session;
@@ -24,24 +22,6 @@ impl Analysis {
     pub(super) fn hides_rows(&self) -> bool {
         let mut distributed = self.sources.relations.values().filter(|it| it.reads_shards);
         distributed.any(|it| is_others_view(it) || !it.policies.is_empty() || !it.is_readable)
-    }
-}
-
-/// A query that runs a function's body once, on arguments of which the planner knows nothing.
-fn call_of(body: &FunctionBody) -> String {
-    let (text, mut query, mut copied) = (&body.definition, String::new(), 0);
-    for token in lex(text, true).iter().filter(|token| token.kind == TokenKind::Parameter) {
-        let named = token.text[1..].parse().ok().and_then(|number: usize| body.parameters.get(number.checked_sub(1)?));
-        query.extend([&text[copied..token.start], named.map_or(token.text, |name| name)]);
-        copied = token.end();
-    }
-    let (name, declaration, rest) = (quote_identifier(&body.name), &body.declaration, &text[copied..]);
-    match declaration.is_empty() {
-        true => text.clone(),
-        false => format!(
-            "SELECT shoal_body.* FROM pg_catalog.jsonb_to_record('{{}}') {name}({declaration}),
-            LATERAL ({query}{rest}) shoal_body"
-        ),
     }
 }
 
@@ -87,24 +67,6 @@ impl Session {
     pub(super) async fn check_names(&mut self) -> Result<()> {
         if self.guards_names {
             self.catalog.run("SELECT shoal.check_names(pg_catalog.current_schemas(true))", &[]).await?;
-        }
-        Ok(())
-    }
-
-    /// The statement's check saw nothing of what functions read and call, and their bodies are about to be inlined.
-    pub(super) async fn check_function_bodies(&mut self, analysis: &Analysis, checked: &Checked) -> Result<()> {
-        for body in analysis.sources.functions.values() {
-            if !checked.context.is_superuser {
-                self.check_names().await?;
-                self.check(&call_of(body), &[], false).await.map_err(|error| error.without_field(b'P'))?;
-                continue;
-            }
-            // Only the locks are needed.
-            let tokens = lex(&body.definition, true);
-            let named = qualified_names(&body.definition, &tokens).map(|(_, name)| name);
-            for name in named.filter(|name| analysis.sources.relations.contains_key(*name)).unique().collect_vec() {
-                self.check(&format!("TABLE {name}"), &[], false).await?;
-            }
         }
         Ok(())
     }

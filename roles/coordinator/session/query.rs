@@ -124,6 +124,7 @@ impl Session {
             && sources.functions.is_empty();
         let bound = || bind(sql, parameters, dictionary, &sources);
         let mut query = if is_quick { bound() } else { block_in_place(bound) }?;
+        self.check_inlined(&query.inlined, &sources).await?;
         self.fold_constants(&mut query).await?;
         if is_quick { optimize(&mut query) } else { block_in_place(|| optimize(&mut query)) }?;
         constants::check_portable(&query, dictionary)?;

@@ -54,7 +54,7 @@ fn import(into: &mut Query, query: &Query) -> (Plan, Vec<Column>) {
 /// One query whose root has an exit for each of these optimized ones.
 pub fn combine(queries: &[Query]) -> Query {
     let (root, shared, fenced, barriers, factory) = Default::default();
-    let mut batch = Query { root, output: Vec::new(), shared, fenced, barriers, factory };
+    let mut batch = Query { root, output: Vec::new(), shared, fenced, barriers, inlined: Vec::new(), factory };
     let (inputs, arms) = queries.iter().map(|query| import(&mut batch, query)).unzip();
     batch.output = Exits::columns(&batch.factory);
     Query { root: Plan { op: Op::Exits(Exits { columns: batch.output.clone(), arms }), inputs }, ..batch }

@@ -16,6 +16,16 @@ use crate::types::Type;
 /// Deep enough for any view; it stops functions that call themselves.
 const MAX_INLINING: usize = 64;
 
+/// The first value of a query without `FROM`.
+fn only_expression(plan: &Plan) -> Option<Expr> {
+    match (&plan.op, &plan.inputs[..]) {
+        (Op::Project(items), [Plan { op: Op::Values { columns, .. }, .. }]) if columns.is_empty() => {
+            Some(items.first()?.1.clone())
+        }
+        _ => None,
+    }
+}
+
 impl Binder<'_> {
     fn body(&mut self, definition: &str, environment: Environment) -> Result<Bound> {
         if self.inlining >= MAX_INLINING {
@@ -58,22 +68,50 @@ impl Binder<'_> {
         Ok(if view.security_barrier { self.behind_barrier(bound) } else { bound })
     }
 
-    fn function_body(&mut self, call: &ResolvedCall) -> Result<Option<Bound>> {
-        let Some(body) = self.sources.functions.get(&call.resolved.routine.oid) else { return Ok(None) };
-        let by_position = call.labels.iter().all(String::is_empty) && call.resolved.routine.variadic == 0;
-        if !by_position || call.args.len() != body.parameters.len() || !call.args.iter().all(Expr::is_copyable) {
+    /// A call's argument for each parameter, in their order. None if the body cannot take its place.
+    fn arguments(&mut self, call: &ResolvedCall) -> Result<Option<Vec<Expr>>> {
+        let routine = call.resolved.routine;
+        let Some(body) = self.sources.functions.get(&routine.oid) else { return Ok(None) };
+        let is_named = |at: &usize| call.labels[*at].contains("=>");
+        let is_spread = routine.variadic != 0 && !call.labels.iter().any(|label| label.contains("VARIADIC"));
+        if is_spread && call.args.len() >= body.parameters.len() {
             return Ok(None);
         }
-        let function = call.name.rsplit('.').next();
-        let named =
-            body.parameters.iter().zip(&call.args).map(|(name, value)| ScopeColumn::new(function, name, value.clone()));
-        let environment =
-            Environment { scopes: vec![named.collect()], ctes: Vec::new(), parameters: call.args.clone() };
-        self.body_as(CLIENT, &body.definition, environment).map(Some)
+        let mut args = Vec::new();
+        for (at, (parameter, oid)) in body.parameters.iter().zip(&routine.parameters).enumerate() {
+            let named = call.labels.iter().position(|label| label.strip_suffix(" => ") == Some(&parameter.name));
+            let given = named.or(Some(at).filter(|at| *at < call.args.len() && !is_named(at)));
+            let value = match (given, &parameter.default) {
+                (Some(given), _) => Some(call.args[given].clone()),
+                (None, Some(default)) => {
+                    let bound = self.body_as(CLIENT, &format!("SELECT {default}"), Environment::default())?;
+                    only_expression(&bound.plan).zip(self.dictionary.ty(*oid).ok()).map(|(value, ty)| value.cast(&ty))
+                }
+                (None, None) => None,
+            };
+            let Some(value) = value.filter(Expr::is_copyable) else { return Ok(None) };
+            args.push(value);
+        }
+        Ok(Some(args))
+    }
+
+    /// With what a strict function needs of its arguments.
+    fn function_body(&mut self, call: &ResolvedCall) -> Result<Option<(Bound, Vec<Expr>)>> {
+        let Some(args) = self.arguments(call)? else { return Ok(None) };
+        let (routine, sources) = (call.resolved.routine, self.sources);
+        let body = &sources.functions[&routine.oid];
+        if !self.inlined.contains(&routine.oid) {
+            self.inlined.push(routine.oid);
+        }
+        let named = body.parameters.iter().zip(&args);
+        let named = named.map(|(it, value)| ScopeColumn::new(Some(&body.qualifier), &it.name, value.clone())).collect();
+        let conditions = if routine.strict { self.preconditions(&args) } else { Vec::new() };
+        let environment = Environment { scopes: vec![named], ctes: Vec::new(), parameters: args };
+        Ok(Some((self.body_as(CLIENT, &body.definition, environment)?, conditions)))
     }
 
     /// What a strict function needs of its arguments in order to run.
-    fn preconditions(&self, call: &ResolvedCall) -> Vec<Expr> {
+    fn preconditions(&self, args: &[Expr]) -> Vec<Expr> {
         let is_given = |arg: &Expr| match self.is_scalar_type(arg.ty()) {
             true => arg.clone().test_not_null(),
             // `IS NOT NULL` would look at the fields.
@@ -83,7 +121,7 @@ impl Binder<'_> {
                 nulls.compare("=", Expr::integer(0))
             }
         };
-        call.args.iter().filter(|_| call.resolved.routine.strict).map(is_given).collect()
+        args.iter().map(is_given).collect()
     }
 
     pub(super) fn scalar_function(&mut self, call: &ResolvedCall) -> Result<Option<Expr>> {
@@ -91,11 +129,9 @@ impl Binder<'_> {
         if routine.kind != RoutineKind::Scalar || !self.is_scalar_type(result) {
             return Ok(None);
         }
-        let Some(mut bound) = self.function_body(call)? else { return Ok(None) };
-        let value = match (&bound.plan.op, &bound.plan.inputs[..]) {
-            (Op::Project(items), [Plan { op: Op::Values { columns, .. }, .. }]) if columns.is_empty() => {
-                items[0].1.clone()
-            }
+        let Some((mut bound, conditions)) = self.function_body(call)? else { return Ok(None) };
+        let value = match only_expression(&bound.plan) {
+            Some(value) => value,
             // As a subquery it would run once for each distinct argument, and not for each row.
             _ if bound.plan.contains(&Op::is_volatile) => return Ok(None),
             _ => {
@@ -106,7 +142,7 @@ impl Binder<'_> {
                 self.only_row(bound).remove(0)
             }
         };
-        let (value, conditions) = (value.cast(result), self.preconditions(call));
+        let value = value.cast(result);
         Ok(Some(if conditions.is_empty() { value } else { value.only_if(Expr::all(conditions)) }))
     }
 
@@ -115,9 +151,11 @@ impl Binder<'_> {
             return Ok(None);
         }
         let body = self.function_body(call)?;
-        let Some(bound) = body.filter(|body| body.columns.len() == outputs.len()) else { return Ok(None) };
+        let Some((bound, conditions)) = body.filter(|(body, _)| body.columns.len() == outputs.len()) else {
+            return Ok(None);
+        };
         let values = bound.columns.iter().zip(outputs).map(|(column, (_, ty))| column.expr().cast(ty));
-        let (plan, mut columns) = bound.plan.filter(self.preconditions(call)).computing(values, &self.factory);
+        let (plan, mut columns) = bound.plan.filter(conditions).computing(values, &self.factory);
         for (column, (name, _)) in columns.iter_mut().zip(outputs) {
             column.name = name.as_str().into();
         }

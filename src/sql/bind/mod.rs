@@ -59,6 +59,7 @@ struct Binder<'a> {
     shared: Vec<Plan>,
     fenced: Vec<usize>,
     barriers: Vec<usize>,
+    inlined: Vec<u32>,
     environment: Environment,
     pending: Pending,
     /// That of each query around the present one, the innermost last.
@@ -112,6 +113,7 @@ pub fn bind(sql: &str, parameters: Vec<Expr>, dictionary: &Dictionary, sources: 
         shared: Vec::new(),
         fenced: Vec::new(),
         barriers: Vec::new(),
+        inlined: Vec::new(),
         environment: Environment { parameters, ..Default::default() },
         pending: Pending::default(),
         enclosing: Vec::new(),
@@ -135,8 +137,8 @@ pub fn bind(sql: &str, parameters: Vec<Expr>, dictionary: &Dictionary, sources: 
     if !plan.outer_columns().is_empty() {
         return unsupported("a subquery that depends on a window or set-returning function");
     }
-    let Binder { shared, fenced, barriers, factory, .. } = binder;
-    Ok(Query { root: plan, output, shared, fenced, barriers, factory })
+    let Binder { shared, fenced, barriers, inlined, factory, .. } = binder;
+    Ok(Query { root: plan, output, shared, fenced, barriers, inlined, factory })
 }
 
 impl Binder<'_> {

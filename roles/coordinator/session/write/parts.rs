@@ -74,6 +74,7 @@ impl Session {
     ) -> Result<Portable> {
         let dictionary = &analysis.details.dictionary;
         let mut query = bind(sql, checked.literals(dictionary)?, dictionary, &analysis.sources)?;
+        self.check_inlined(&query.inlined, &analysis.sources).await?;
         let values = computed(&query.root).filter(|_| query.shared.is_empty());
         let values = values.ok_or_else(|| Error::unsupported("it has a subquery"))?;
         let items = query.output.iter().map(|column| (column.clone(), column.expr().substituted(&values))).collect();

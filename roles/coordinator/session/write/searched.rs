@@ -12,6 +12,7 @@ use shoal::database::postgres::connection::Parameter;
 use shoal::error::state;
 use shoal::flow::protocol::Change;
 use shoal::sql::lexer::{Token, lex, split_at_commas, text_of};
+use shoal::sql::parse::qualified_names;
 use shoal::sql::write::{SharedRow, Verb};
 use shoal::types::Kind;
 use shoal::types::quoting::array_literal;
@@ -57,7 +58,7 @@ impl Halves {
             let (value, subscripts) = (&assignment.value, &assignment.target[assignment.column.len()..]);
             let tokens = lex(value, true);
             let is_whole_row = tokens.windows(2).any(|it| it[0].is(".") && it[1].is("*"));
-            let value = match assignment.shared {
+            let value = match assignment.shared.filter(|row| !is_repeatable(row.subquery, writing)) {
                 Some(row) => halves.carry_field(row, text.alias),
                 None if is_whole_row || has_subquery(&tokens) || writing.reads_shards(value) => {
                     halves.carry(value, text.alias)
@@ -138,6 +139,19 @@ impl Halves {
 
 pub fn concurrent_update() -> Error {
     Error::new(state::SERIALIZATION_FAILURE, "could not serialize access due to concurrent update")
+}
+
+/// Whether a subquery is certain to give the same row each time. In the select list, `WHERE` protects it from errors.
+fn is_repeatable(subquery: &str, writing: &Writing) -> bool {
+    let (tokens, sources) = (lex(subquery, true), &writing.analysis.sources);
+    let chooses = |token: &Token| {
+        token.is_any(&["limit", "offset", "fetch", "distinct", "over", "tablesample"]) || token.text.contains("agg")
+    };
+    let may_choose = |(at, name): (usize, &str)| {
+        tokens.get(at + 3).is_some_and(|it| it.is("("))
+            || sources.relations.get(name).is_some_and(|it| it.view.is_some())
+    };
+    writing.text.with.is_empty() && !tokens.iter().any(chooses) && !qualified_names(subquery, &tokens).any(may_choose)
 }
 
 fn has_subquery(tokens: &[Token]) -> bool {

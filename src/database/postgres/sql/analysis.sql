@@ -108,17 +108,17 @@ END $$;
 REVOKE ALL ON FUNCTION shoal.lend FROM PUBLIC;
 
 CREATE OR REPLACE FUNCTION shoal.function_source(function oid) RETURNS jsonb LANGUAGE sql STABLE
-SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
-  SELECT jsonb_build_object('name', proname, 'source', prosrc, 'normalized', shoal.body_of(oid),
-    'parameters', coalesce(names, '{}'), 'declaration', coalesce(declaration, ''))
-  FROM pg_proc, LATERAL (
-    SELECT array_agg(spelled ORDER BY at) AS names,
-      string_agg(spelled || ' ' || format_type(type, -1), ', ' ORDER BY at) AS declaration
-    FROM unnest(coalesce(proallargtypes, proargtypes::oid[]), proargnames, proargmodes) WITH ORDINALITY a(type, name,
-      mode, at),
-      quote_ident(coalesce(nullif(name, ''), 'parameter ' || at)) spelled
-    WHERE coalesce(mode, 'i') IN ('i', 'b', 'v')) parameters
-  WHERE oid = function
+SET search_path = pg_catalog, pg_temp
+SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET extra_float_digits = 3 SET bytea_output = hex
+SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$
+  SELECT jsonb_build_object('name', proname, 'sql_name', quote_ident(proname), 'source', prosrc,
+    'normalized', shoal.body_of(oid), 'parameters', ARRAY(
+      SELECT jsonb_build_object('name', quote_ident(coalesce(nullif(name, ''), 'parameter ' || at)),
+        'type_name', format_type(type, -1), 'default', pg_get_function_arg_default(oid, at::integer))
+      FROM unnest(coalesce(proallargtypes, proargtypes::oid[]), proargnames, proargmodes)
+        WITH ORDINALITY a(type, name, mode, at)
+      WHERE coalesce(mode, 'i') IN ('i', 'b', 'v') ORDER BY at))
+  FROM pg_proc WHERE oid = function
 $$;
 
 -- The characters past ASCII of an encoding, by their bytes, or null if it takes several bytes for one.

@@ -43,8 +43,8 @@ $$;
 -- words names a table, a function that is not, or anything else that belongs to the session.
 CREATE OR REPLACE FUNCTION shoal.is_portable(function oid, callers oid[] DEFAULT '{}') RETURNS boolean
 LANGUAGE plpgsql STABLE
-SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
-DECLARE p pg_proc := (SELECT f FROM pg_proc f WHERE oid = function); words name[];
+SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+DECLARE p pg_proc := (SELECT f FROM pg_proc f WHERE oid = function); body text; words name[];
 BEGIN
   IF function < 16384 THEN
     RETURN shoal.is_portable_builtin(p);
@@ -65,18 +65,17 @@ BEGIN
                 WHERE (d.classid, d.objid) = ('pg_proc'::regclass, function) AND c.relkind <> 'c') THEN
     RETURN false;
   END IF;
-  words := shoal.words(coalesce(pg_get_function_sqlbody(function), p.prosrc));
+  body := coalesce(pg_get_function_sqlbody(function), p.prosrc);
+  -- Each as it reads in quotes and without, so that the indexes on names serve.
+  words := ARRAY(SELECT DISTINCT regexp_split_to_table((body || ' ' || lower(body COLLATE "C")) COLLATE "default", '\W+'));
   RETURN NOT words && '{execute,set,notify,listen,lock,create,drop,call,user,current_user,current_role,session_user,'
       'current_catalog,current_schema,current_date,current_time,current_timestamp,localtime,localtimestamp,today}'
     AND NOT EXISTS (SELECT FROM pg_class WHERE relkind IN ('r', 'v', 'm', 'p', 'f', 'S')
-      AND lower(relname) = ANY (words)
+      AND relname = ANY (words)
       AND relnamespace NOT IN ('shoal'::regnamespace, 'information_schema'::regnamespace))
     AND NOT EXISTS (SELECT FROM pg_type WHERE typname = ANY (words) AND typtype = 'd' AND oid >= 16384)
-    -- Both halves go by an index.
     AND NOT EXISTS (
-      SELECT FROM (SELECT oid, pronamespace FROM pg_proc WHERE proname = ANY (words)
-                   UNION SELECT oid, pronamespace FROM pg_proc
-                   WHERE oid >= 16384 AND pronamespace <> 'shoal'::regnamespace AND lower(proname) = ANY (words)) f
+      SELECT FROM (SELECT oid, pronamespace FROM pg_proc WHERE proname = ANY (words) OFFSET 0) f
       WHERE CASE WHEN f.oid <> ALL (callers || function) AND f.pronamespace <> 'shoal'::regnamespace
         THEN NOT shoal.is_portable(f.oid, callers || function) END);
 END $$;
@@ -107,7 +106,7 @@ CREATE OR REPLACE FUNCTION shoal.is_neutral(initial text, type regtype, combine 
 LANGUAGE plpgsql STABLE AS $$
 DECLARE is_same boolean;
 BEGIN
-  IF shoal.has_hooks(type) THEN
+  IF type::oid >= 16384 AND type = ANY (shoal.hooked_types()) THEN
     RETURN false;
   END IF;
   EXECUTE format('SELECT %1$s($1::%2$s, $1::%2$s)::text = $1::%2$s::text', combine, type) INTO is_same USING initial;
@@ -154,7 +153,7 @@ $$;
 CREATE OR REPLACE FUNCTION shoal.dictionary(builtin boolean) RETURNS jsonb LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off SET jit = off AS $$
 DECLARE low oid := CASE WHEN builtin THEN 0 ELSE 16384 END; high oid := CASE WHEN builtin THEN 16383
-  ELSE 4294967295 END;
+  ELSE 4294967295 END; hooked oid[] := shoal.hooked_types();
 BEGIN
   RETURN jsonb_build_object('namesake_schemas', ARRAY(SELECT DISTINCT schema::regnamespace::text FROM shoal.namesakes()),
     'collations', ARRAY(
@@ -169,7 +168,7 @@ BEGIN
         'category', t.typcategory,
         'preferred', t.typispreferred, 'array', t.typarray::bigint, 'portable', shoal.is_shipped_type(t.oid),
         'collation', nullif(t.typcollation, 0)::regcollation::text,
-        'has_hooks', CASE WHEN builtin THEN false ELSE shoal.has_hooks(t.oid) END,
+        'has_hooks', t.oid = ANY (hooked),
         'inner', coalesce((SELECT rngsubtype FROM pg_range WHERE rngtypid = t.oid),
           (SELECT rngtypid FROM pg_range WHERE rngmultitypid = t.oid), t.typelem)::bigint,
         'labels', ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder),

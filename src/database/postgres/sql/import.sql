@@ -101,6 +101,13 @@ BEGIN
   END IF;
 END $$;
 
+CREATE OR REPLACE FUNCTION shoal.set_importing(is_on boolean) RETURNS void LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+  PERFORM shoal.check_may_attach();
+  DELETE FROM shoal.guarding WHERE xact = pg_current_xact_id();
+  INSERT INTO shoal.guarding SELECT WHERE is_on;
+END $$;
+
 -- `key` is the primary key only if it holds across the shards. The indexes tell the planner where look-ups are cheap.
 CREATE OR REPLACE FUNCTION shoal.import_definition(schema name, name name, blueprint jsonb, key jsonb, indexed jsonb)
 RETURNS bigint LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -109,7 +116,7 @@ DECLARE
   primary_key text := (SELECT 'PRIMARY KEY (' || string_agg(quote_ident(k), ', ') || ')' FROM jsonb_array_elements_text(key) k);
   step text;
 BEGIN
-  INSERT INTO shoal.guarding DEFAULT VALUES;
+  PERFORM shoal.set_importing(true);
   PERFORM shoal.import_schema(schema);
   shell := to_regclass(format('%I.%I', schema, name));
   IF shell IS NULL THEN
@@ -134,6 +141,6 @@ BEGIN
   FOR step IN SELECT it FROM jsonb_array_elements_text(indexed) it WHERE it IS DISTINCT FROM key ->> 0 LOOP
     EXECUTE format('CREATE INDEX ON %s (%I)', shell, step);
   END LOOP;
-  DELETE FROM shoal.guarding;
+  PERFORM shoal.set_importing(false);
   RETURN shell::oid;
 END $$;

@@ -50,9 +50,9 @@ SET search_path = pg_catalog, pg_temp SET DateStyle = ISO SET TimeZone = UTC AS 
 END $$;
 
 -- The user's types among these, and those that they are made of.
-CREATE OR REPLACE FUNCTION shoal.parts_of(types oid[]) RETURNS SETOF oid LANGUAGE sql STABLE
-SET search_path = pg_catalog, pg_temp AS $$
-  WITH RECURSIVE used(type) AS (
+CREATE OR REPLACE FUNCTION shoal.parts_of(types oid[]) RETURNS SETOF oid LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+  RETURN QUERY WITH RECURSIVE used(type) AS (
     SELECT type FROM unnest(types) type WHERE type >= 16384
     UNION
     SELECT part FROM used JOIN pg_type t ON t.oid = used.type, LATERAL (
@@ -61,12 +61,12 @@ SET search_path = pg_catalog, pg_temp AS $$
       UNION ALL SELECT rngsubtype FROM pg_range WHERE rngtypid = t.oid
       UNION ALL SELECT rngtypid FROM pg_range WHERE rngmultitypid = t.oid) parts(part)
     WHERE part >= 16384)
-  SELECT type FROM used
-$$;
+  SELECT type FROM used;
+END $$;
 
 -- The same for a table's columns.
-CREATE OR REPLACE FUNCTION shoal.types_of(relation regclass) RETURNS SETOF oid LANGUAGE sql STABLE
-SET search_path = pg_catalog, pg_temp AS $$
-  SELECT shoal.parts_of(types) FROM (SELECT array_agg(atttypid) FROM pg_attribute
-    WHERE attrelid = relation AND attnum > 0 AND atttypid >= 16384) own(types) WHERE types IS NOT NULL
-$$;
+CREATE OR REPLACE FUNCTION shoal.types_of(relation regclass) RETURNS SETOF oid LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+  RETURN QUERY SELECT shoal.parts_of(types) FROM (SELECT array_agg(atttypid) FROM pg_attribute
+    WHERE attrelid = relation AND attnum > 0 AND atttypid >= 16384) own(types) WHERE types IS NOT NULL;
+END $$;

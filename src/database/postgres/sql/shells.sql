@@ -151,8 +151,8 @@ SET search_path = pg_catalog, pg_temp AS $$
   WHERE CASE WHEN state <> 'ready' AND relation IN (SELECT shoal.locked_for_change()) THEN shoal.claim(storage) END
 $$;
 
--- Has a row while Shoal itself changes a shell. Unlike a setting, nobody else can put one there.
-CREATE UNLOGGED TABLE IF NOT EXISTS shoal.guarding ();
+-- The transactions in which Shoal itself is changing a shell. Unlike a setting, this takes a privilege.
+CREATE UNLOGGED TABLE IF NOT EXISTS shoal.guarding (xact xid8 DEFAULT pg_catalog.pg_current_xact_id());
 
 CREATE OR REPLACE FUNCTION shoal.change_guards(VARIADIC commands text[]) RETURNS void LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$
@@ -162,7 +162,7 @@ BEGIN
   FOREACH command IN ARRAY commands LOOP
     EXECUTE command;
   END LOOP;
-  DELETE FROM shoal.guarding;
+  DELETE FROM shoal.guarding WHERE xact = pg_current_xact_id();
 END $$;
 
 CREATE OR REPLACE FUNCTION shoal.enable_guards(shell regclass) RETURNS void LANGUAGE sql
@@ -235,11 +235,18 @@ CREATE OR REPLACE FUNCTION shoal.check_stored_calls(changed oid[]) RETURNS void 
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE call record;
 BEGIN
-  FOR call IN SELECT relation, features, columns, p.oid FROM shoal.tables, shoal.stored_calls(relation) stored
-      JOIN pg_proc p ON p.oid = stored
-    WHERE state = 'ready' AND attachment IS NULL AND p.oid >= 16384 AND (ARRAY[p.oid, pronamespace] && changed
-      OR EXISTS (SELECT FROM pg_proc c WHERE c.oid = ANY (changed) AND shoal.words(p.prosrc) @> shoal.words(c.proname)))
+  FOR call IN SELECT relation, features, columns, oid FROM (
+      SELECT DISTINCT p.oid, CASE classid
+        WHEN 'pg_constraint'::regclass THEN (SELECT conrelid FROM pg_constraint WHERE oid = objid)
+        WHEN 'pg_attrdef'::regclass THEN (SELECT adrelid FROM pg_attrdef WHERE oid = objid)
+        ELSE coalesce((SELECT indrelid FROM pg_index WHERE indexrelid = objid), objid) END AS relation
+      FROM pg_depend JOIN pg_proc p ON p.oid = refobjid
+      WHERE refclassid = 'pg_proc'::regclass AND classid = ANY ('{pg_constraint, pg_attrdef, pg_class}'::regclass[])
+        AND (ARRAY[p.oid, pronamespace] && changed OR EXISTS (
+          SELECT FROM pg_proc c WHERE c.oid = ANY (changed) AND shoal.words(p.prosrc) @> shoal.words(c.proname)))
+    ) users JOIN shoal.tables USING (relation) WHERE state = 'ready' AND attachment IS NULL
   LOOP
+    CONTINUE WHEN call.oid NOT IN (SELECT shoal.stored_calls(call.relation));
     IF NOT shoal.is_portable(call.oid) OR call.features <> shoal.features(call.relation)
       OR call.columns <> shoal.column_list(call.relation) THEN
       PERFORM shoal.refuse(format('function %s cannot be changed this way: the shards of table %s call it',
@@ -253,7 +260,7 @@ SET search_path = pg_catalog, pg_temp AS $$
 DECLARE shell shoal.tables; copied record; is_private boolean;
 BEGIN
   -- Putting one shell's guards in place is no reason to check all the others again.
-  IF EXISTS (SELECT FROM shoal.guarding) THEN
+  IF EXISTS (SELECT FROM shoal.guarding WHERE xact = pg_current_xact_id_if_assigned()) THEN
     RETURN;
   ELSIF TG_EVENT = 'sql_drop' THEN
     is_private := (SELECT bool_and(is_temporary AND object_type <> 'view') FROM pg_event_trigger_dropped_objects()
