@@ -298,9 +298,9 @@ BEGIN
     SELECT * INTO shell FROM shoal.tables WHERE relation = shell.relation;
     CONTINUE WHEN NOT FOUND;
     -- An old snapshot sees both its own new version of a row and the one that another session has replaced. The casts
-    -- keep the indexes out, through which it would find only one of them.
+    -- and the ctids keep the indexes out, through which it would find only one of them.
     IF current_setting('transaction_isolation') <> 'read committed' AND (
-      SELECT count(*) > count(DISTINCT attnum) FROM pg_class c, pg_attribute
+      SELECT count(DISTINCT (c.ctid, a.ctid)) > count(DISTINCT attnum) FROM pg_class c, pg_attribute a
       WHERE c.oid::bigint = shell.relation::bigint AND attrelid::bigint = shell.relation::bigint) THEN
       RAISE serialization_failure
         USING MESSAGE = 'could not serialize access due to a concurrent change of a distributed table';
