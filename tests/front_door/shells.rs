@@ -173,7 +173,7 @@ fn an_older_snapshot_takes_no_statement_by_older_definitions() {
         reader.only_cluster("ROLLBACK");
     }
     reader.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
-    owner.run("GRANT SELECT ON t TO PUBLIC; CREATE TABLE unrelated ()");
+    owner.run("GRANT SELECT ON t TO PUBLIC; CREATE SCHEMA shell_others; CREATE FUNCTION shell_others.f() RETURNS int RETURN 1");
     reader.script("TABLE w \n SELECT f()");
     reader.cluster_fails("ALTER TABLE t ADD own int", "40001");
     reader.script(

@@ -20,6 +20,7 @@ BEGIN
     UNION ALL
     SELECT oid, concat(oid, prosrc, prosqlbody) FROM pg_proc
     WHERE has_functions AND proname = ANY (named) AND prolang = 14 AND shoal.is_users(oid, pronamespace)
+      AND spellings ? shoal.spell(pronamespace, proname)
   ) parts(object, part));
 END $$;
 
