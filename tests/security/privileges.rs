@@ -40,6 +40,8 @@ impl User {
 pub fn notes(schema: &str) -> (Client, Client, User) {
     let (mut oracle, mut cluster) = own_schema(schema);
     let (ann, boss) = (format!("{schema}_ann"), format!("{schema}_boss"));
+    let has_invoker_views = oracle.value("SELECT current_setting('server_version_num')::int >= 150000") == "t";
+    let invoker = if has_invoker_views { "WITH (security_invoker)" } else { "" };
     for admin in [&mut oracle, &mut cluster] {
         admin.run(&format!(
             "CREATE ROLE {ann} LOGIN PASSWORD 'secret'; CREATE ROLE {boss}; GRANT ALL ON SCHEMA {schema} TO {ann}, {boss};
@@ -47,7 +49,7 @@ pub fn notes(schema: &str) -> (Client, Client, User) {
              INSERT INTO notes SELECT n, n % 3, n + 100, 'note ' || n FROM generate_series(1, 30) n;
              CREATE TABLE members AS SELECT 1 AS tenant, '{ann}'::text AS name; GRANT SELECT ON members TO PUBLIC;
              CREATE VIEW all_notes AS SELECT id, tenant, body FROM notes; ALTER VIEW all_notes OWNER TO {boss};
-             CREATE VIEW own_notes WITH (security_invoker) AS SELECT id, body FROM notes;
+             CREATE VIEW own_notes {invoker} AS SELECT id, body FROM notes;
              CREATE VIEW even_notes WITH (security_barrier) AS SELECT id, pin FROM notes WHERE md5(body) > '' AND id % 2 = 0;
              CREATE FUNCTION note_count() RETURNS bigint LANGUAGE sql STABLE RETURN (SELECT count(*) FROM notes);
              GRANT SELECT ON all_notes, own_notes, even_notes TO {ann}; GRANT SELECT ON notes TO {boss}"
