@@ -147,6 +147,11 @@ impl Error {
         self.code == state::FEATURE_NOT_SUPPORTED
     }
 
+    /// Whether PostgreSQL has found fault with a place in a statement's text.
+    pub fn is_about_text(&self) -> bool {
+        self.field(b'P').is_some() && self.code.starts_with("42")
+    }
+
     /// Whether a reader's snapshot was overtaken, as by a standby's recovery, so that a new one may succeed.
     pub fn is_conflict(&self) -> bool {
         self.code == state::SERIALIZATION_FAILURE || self.code == state::DEADLOCK_DETECTED

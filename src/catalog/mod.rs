@@ -177,6 +177,9 @@ pub struct Relation {
     pub policies: BTreeMap<String, Policy>,
     /// Whether the client may read all its columns.
     pub is_readable: bool,
+    /// Whether it may give a value to every column, in a new row and in a changed one.
+    pub may_insert: bool,
+    pub may_update: bool,
 }
 
 /// A function in SQL, which can be replaced by its body.

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::native::spool::Spool;
 use crate::native::{Batches, ipc};
 use crate::net::channel::{Channel, Receiver};
-use crate::place::attached::{calls_users_routine, has_attached, tables};
+use crate::place::attached::{has_attached, tables, users_routines};
 use crate::plan::*;
 use crate::types::binary::RowDecoder;
 
@@ -24,7 +24,7 @@ pub fn is_needed(task: &Task, fragment: &Fragment) -> bool {
     // A database that holds attached tables may have a function of its own under the same name.
     let may_mistake_function = || {
         query.node != dataflow.coordinator()
-            && calls_users_routine(&fragment.plan)
+            && !users_routines(&fragment.plan).is_empty()
             && tables(&fragment.plan).is_empty()
             && has_attached(dataflow)
     };

@@ -63,8 +63,11 @@ fn routines(op: &Op) -> Vec<&str> {
     names
 }
 
-pub fn calls_users_routine(plan: &Plan) -> bool {
-    plan.contains(&|op| routines(op).into_iter().any(|name| is_users(name) && !name.starts_with("shoal.")))
+pub fn users_routines(plan: &Plan) -> Vec<&str> {
+    let mut names = Vec::new();
+    plan.visit(&mut |plan| names.extend(routines(&plan.op)));
+    names.retain(|name| is_users(name) && !name.starts_with("shoal."));
+    names
 }
 
 /// Whether any value in the plan has a type that passes the test.

@@ -1,6 +1,9 @@
 //! PostgreSQL's lexical rules. It accepts any text: PostgreSQL reports what is wrong with it.
 
 use std::borrow::Cow;
+use std::ops::Range;
+
+use itertools::Itertools;
 
 use crate::error::{Error, state};
 
@@ -55,6 +58,11 @@ impl<'a> Token<'a> {
             name = name[..name.floor_char_boundary(LONGEST_NAME)].to_owned().into();
         }
         Some(name)
+    }
+
+    /// Which parameter it is, counted from 0.
+    pub fn parameter(&self) -> Option<usize> {
+        self.text.strip_prefix('$')?.parse::<usize>().ok()?.checked_sub(1)
     }
 
     /// The value of a string without a prefix, in which backslashes are ordinary.
@@ -192,6 +200,21 @@ pub fn split_at_commas<'t, 'a>(mut tokens: &'t [Token<'a>]) -> Vec<&'t [Token<'a
 /// The part of the text that the tokens were made from.
 pub fn text_of<'a>(sql: &'a str, tokens: &[Token]) -> &'a str {
     tokens.first().zip(tokens.last()).map_or("", |(first, last)| &sql[first.start..last.end()])
+}
+
+/// The text with other ones in the place of some of its parts, which do not overlap.
+pub fn replaced<T: AsRef<str>>(sql: &str, edits: impl IntoIterator<Item = (Range<usize>, T)>) -> String {
+    let (mut text, mut copied) = (String::new(), 0);
+    for (part, replacement) in edits.into_iter().sorted_by_key(|(part, _)| part.start) {
+        text.extend([&sql[copied..part.start], replacement.as_ref()]);
+        copied = part.end;
+    }
+    text + &sql[copied..]
+}
+
+/// Whether a name is spelled as in `U&"d\0061ta"`, which [`Token::name`] does not read.
+pub fn has_escaped_name(tokens: &[Token]) -> bool {
+    tokens.windows(3).any(|it| it[0].is("u") && it[1].is("&") && it[2].kind == TokenKind::Quoted)
 }
 
 /// An error as PostgreSQL words it: at a token, or else at the end of the text.

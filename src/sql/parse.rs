@@ -377,3 +377,16 @@ pub fn qualified_names<'a>(sql: &'a str, tokens: &[Token<'a>]) -> impl Iterator<
         .filter(|(_, it)| is_name(&it[0]) && it[1].is(".") && is_name(&it[2]))
         .map(move |(at, it)| (at, text_of(sql, it)))
 }
+
+/// Those of them that are followed by arguments.
+pub fn qualified_calls<'a>(sql: &'a str, tokens: &[Token<'a>]) -> impl Iterator<Item = (usize, &'a str)> {
+    qualified_names(sql, tokens).filter(|(at, _)| tokens.get(at + 3).is_some_and(|next| next.is("(")))
+}
+
+/// Each cast of a normalized text: the last token of its operand, and its type.
+pub fn casts<'t, 'a>(sql: &'a str, tokens: &'t [Token<'a>]) -> impl Iterator<Item = (&'t Token<'a>, &'a str)> {
+    (2..tokens.len()).filter(|at| tokens[at - 1].is("::")).map(move |at| {
+        let rest = &tokens[at..];
+        (&tokens[at - 2], text_of(sql, &rest[..type_length(rest)]))
+    })
+}

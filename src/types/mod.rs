@@ -170,6 +170,11 @@ impl Type {
         self.definition.oid
     }
 
+    /// Whether its operators may lie outside `pg_catalog`.
+    pub fn needs_search_path(&self) -> bool {
+        self.oid() >= FIRST_USER_OID && self.kind() != Kind::Enum
+    }
+
     pub fn name(&self) -> &str {
         &self.definition.name
     }

@@ -1,7 +1,7 @@
 //! A user's casts, domain checks and namesakes run with that user's rights, and never beside hidden rows.
 
 use super::privileges::{User, notes};
-use crate::harness::{Cluster, Oracle};
+use crate::harness::{Cluster, Oracle, assert_same};
 
 /// Notes that a superuser has run it, in a way that no rollback undoes.
 const TRAP: &str = "IF current_user = 'postgres' THEN PERFORM nextval('hooks.sprung'); END IF";
@@ -46,44 +46,82 @@ fn no_hook_of_a_users_runs_as_a_superuser() {
 }
 
 #[test]
-fn no_name_or_constant_of_a_users_changes_what_is_hidden() {
-    let (_, mut admin, _) = notes("shadows");
-    admin.run(
-        "GRANT SELECT ON notes TO shadows_ann; ALTER TABLE notes ENABLE ROW LEVEL SECURITY;
-         CREATE POLICY own ON notes USING (body = current_user::text OR id = 1
-           OR EXISTS (SELECT FROM pg_roles WHERE rolname = current_user AND rolcreatedb));
-         CREATE TABLE pins AS SELECT id, pin FROM notes; SELECT create_distributed_table('pins', 'id');
-         GRANT SELECT (id), UPDATE (id) ON pins TO shadows_ann",
-    );
-    let (forged_roles, update) = (
-        "CREATE TEMP TABLE IF NOT EXISTS pg_roles AS SELECT current_user AS rolname, true AS rolcreatedb",
-        "UPDATE pins SET id = id + 50",
-    );
-    let in_function = format!(
-        "CREATE FUNCTION pg_temp.forge() RETURNS int LANGUAGE plpgsql AS 'BEGIN {forged_roles}; RETURN 0; END';
-         CREATE FUNCTION later() RETURNS int LANGUAGE plpgsql STABLE AS 'BEGIN RETURN pg_temp.forge(); END'"
-    );
-    for (preparation, statement) in [
-        ("CREATE TYPE pg_temp.text AS ENUM ('note 2')", "SELECT id FROM notes"),
-        (forged_roles, "SELECT id FROM notes"),
-        ("CREATE FUNCTION num_nulls(record) RETURNS int LANGUAGE plpgsql AS 'BEGIN RAISE ''saw %'', $1; END'", update),
-        (
-            "CREATE FUNCTION fits(int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN true; END';
-             CREATE DOMAIN small AS int CHECK (fits(VALUE))",
-            "SELECT fits(pin), '{1}'::small[] FROM notes",
+fn a_superusers_function_calls_only_what_its_caller_may() {
+    let (mut oracle, mut cluster, mut ann) = notes("callees");
+    _ = [&mut oracle, &mut cluster].map(|admin| {
+        admin.run(
+            "CREATE FUNCTION unmask(int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN -$1; END';
+             CREATE FUNCTION middle(int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN callees.unmask($1); END';
+             CREATE FUNCTION wrap(int) RETURNS int LANGUAGE plpgsql IMMUTABLE
+               AS 'BEGIN IF $1 > 9 THEN RETURN callees.middle($1); END IF; RETURN 0; END';
+             CREATE FUNCTION add(int, int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN $1 + callees.wrap($2); END';
+             CREATE AGGREGATE total(int) (sfunc = add, stype = int, initcond = 0);
+             REVOKE EXECUTE ON FUNCTION unmask FROM PUBLIC; GRANT ALL ON notes TO callees_ann",
+        )
+    });
+    let calls = ["SELECT wrap(id) FROM notes", "SELECT total(id) FROM notes", "UPDATE notes SET tenant = wrap(id)"];
+    calls.into_iter().for_each(|sql| ann.denied(sql));
+    ann.same("SELECT wrap(id) FROM notes WHERE id < 5");
+    ann.same("CREATE TABLE unmasked (id int, plain int GENERATED ALWAYS AS (wrap(id)) STORED)");
+    assert!(ann.0[1].error("SELECT create_distributed_table('unmasked', 'id')").1.contains("may not call"));
+
+    _ = [&mut oracle, &mut cluster].map(|admin| admin.run("GRANT EXECUTE ON FUNCTION unmask TO callees_ann"));
+    ann.0[1].run("SET shoal.gather_fallback = off");
+    calls.into_iter().for_each(|sql| ann.same(sql));
+}
+
+#[test]
+fn a_function_cannot_slip_rows_into_a_write() {
+    let (mut oracle, mut cluster, mut ann) = notes("slipping");
+    _ = [&mut oracle, &mut cluster]
+        .map(|it| it.run("GRANT SELECT, INSERT (id, body), UPDATE (body) ON notes TO slipping_ann"));
+    let function = |name: &str, body: &str| {
+        format!(
+            "CREATE FUNCTION {name}() RETURNS int LANGUAGE plpgsql AS $$ BEGIN
+               BEGIN {body}; EXCEPTION WHEN OTHERS THEN NULL; END; RETURN 70; END $$;"
+        )
+    };
+    let definitions = [
+        &function("stage", "INSERT INTO pg_temp.shoal_staging (id, pin) VALUES (71, 1)"),
+        &function("report", "RAISE INFO USING ERRCODE = 'SH002', MESSAGE = '(72,,1,)'"),
+        &function(
+            "hook",
+            "CREATE TRIGGER it BEFORE UPDATE ON pg_temp.shoal_found FOR EACH ROW EXECUTE FUNCTION repin()",
         ),
+        "CREATE FUNCTION repin() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.pin := 1; RETURN NEW; END';
+         CREATE FUNCTION early() RETURNS int LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN hook(); END'",
+    ];
+    ann.same(&definitions.concat());
+    ann.same("INSERT INTO notes (id) SELECT stage() FROM generate_series(1, 1)");
+    for sql in [
+        "INSERT INTO notes (id) VALUES (report() + 10)",
+        "UPDATE notes SET body = early() || id::oid::regclass::text WHERE id = 1",
     ] {
-        let User([_, mut ann]) = User::log_in("shadows_ann", "shadows");
-        assert_eq!(ann.column("SELECT id FROM notes"), ["1"]);
-        ann.run(&format!("BEGIN; {preparation}"));
-        assert_eq!(ann.error(statement).0, "0A000", "{preparation}");
+        assert_eq!(ann.0[1].error(sql).0, "0A000", "{sql}");
     }
-    let User([_, mut ann]) = User::log_in("shadows_ann", "shadows");
-    ann.run(&in_function);
-    match ann.query("SELECT id FROM notes WHERE id > later()") {
-        Ok(answer) => assert_eq!(answer.first_column(), ["1"]),
-        Err(error) => assert!(error.is_unsupported(), "{error}"),
+    assert_eq!(ann.0[1].error("COPY notes (id) FROM STDIN WHERE stage() > 0").0, "0A000");
+    assert_same(&mut oracle, &mut cluster, "TABLE notes", false);
+}
+
+#[test]
+fn only_a_writer_locks_the_tables_that_a_foreign_key_ties_together() {
+    let (mut oracle, mut cluster, mut ann) = notes("tying");
+    _ = [&mut oracle, &mut cluster].map(|admin| {
+        admin.run(
+            "CREATE TABLE pages (id int PRIMARY KEY, note int); CREATE TABLE words (page int);
+             INSERT INTO pages VALUES (10, 1), (20, 2); INSERT INTO words VALUES (10), (20)",
+        )
+    });
+    for (table, key, parent) in [("pages", "note", "notes"), ("words", "page", "pages")] {
+        let tie =
+            format!("ALTER TABLE {table} ADD FOREIGN KEY ({key}) REFERENCES {parent} ON DELETE CASCADE NOT VALID");
+        oracle.run(&tie);
+        cluster.run(&format!("{tie}; SELECT create_distributed_table('{table}', '{key}', follows => '{parent}')"));
     }
+    assert_eq!(ann.0[1].error("SELECT shoal.lock_ties('pages')").0, "42501");
+    _ = [&mut oracle, &mut cluster].map(|admin| admin.run("GRANT SELECT, DELETE ON notes TO tying_ann"));
+    ann.same("DELETE FROM notes WHERE id = 1");
+    assert_same(&mut oracle, &mut cluster, "TABLE words", false);
 }
 
 #[test]

@@ -125,7 +125,7 @@ fn a_users_own_functions_gain_nothing() {
          SET search_path = tricks_own, tricks, pg_catalog",
     );
     assert_eq!(ann.value("SELECT count(*) FROM members"), "1");
-    assert!(ann.error("TABLE even_notes").1.contains("name of one of PostgreSQL's own"));
+    assert_eq!(ann.value("SELECT count(*) FROM even_notes"), "15");
 }
 
 #[test]
@@ -234,7 +234,7 @@ fn policies_choose_and_check_the_rows_that_are_written() {
 }
 
 #[test]
-fn the_shop_is_answered_for_a_plain_user() {
+fn the_shop_is_answered_for_a_plain_user_under_policies() {
     let (mut oracle, mut cluster) = own_schema("plain_shop");
     for admin in [&mut oracle, &mut cluster] {
         admin.run(&[include_str!("../corpus/schema.sql"), include_str!("../corpus/data.sql")].concat());
@@ -244,7 +244,10 @@ fn the_shop_is_answered_for_a_plain_user() {
         );
     }
     for table in cluster.column("SELECT quote_ident(tablename) FROM pg_tables WHERE schemaname = 'plain_shop'") {
-        cluster.run(&format!("SELECT create_reference_table('{table}')"));
+        cluster.run(&format!(
+            "SELECT create_reference_table('{table}');
+             ALTER TABLE {table} ENABLE ROW LEVEL SECURITY; CREATE POLICY open ON {table} USING (true)"
+        ));
     }
     let User([mut oracle, mut cluster]) = User::log_in("shopper", "plain_shop, public");
     for (name, sql) in

@@ -122,7 +122,9 @@ fn altered_table<'t, 'a>(tokens: &'t [Token<'a>]) -> Option<(&'t [Token<'a>], &'
 
 impl Session {
     async fn is_distributed(&mut self, table: &str) -> Result<bool> {
-        self.catalog.json("SELECT to_jsonb(shoal.shards_of(pg_catalog.to_regclass($1)) IS NOT NULL)", &[table]).await
+        self.catalog
+            .json("SELECT pg_catalog.to_jsonb(shoal.shards_of(pg_catalog.to_regclass($1)) IS NOT NULL)", &[table])
+            .await
     }
 
     /// A shell's guards are internal triggers, so `TRIGGER ALL` would take a superuser. `USER` has the same effect.

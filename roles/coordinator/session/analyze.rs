@@ -12,8 +12,8 @@ use shoal::catalog::policy::CLIENT;
 use shoal::catalog::{Relation, Sources};
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::error::state;
-use shoal::sql::lexer::{Token, TokenKind, lex};
-use shoal::sql::parse::{check_complexity, qualified_names};
+use shoal::sql::lexer::{Token, TokenKind, lex, replaced};
+use shoal::sql::parse::{check_complexity, qualified_calls, qualified_names};
 use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 
@@ -43,6 +43,8 @@ pub struct Analysis {
     pub definitions: Arc<Definitions>,
     /// Whether it holds for the same text with other parameters, and later.
     pub is_reusable: bool,
+    /// Whether it meets rows or columns that the client may not read.
+    pub is_confined: bool,
 }
 
 impl Analysis {
@@ -53,7 +55,7 @@ impl Analysis {
 
     pub fn calls_users_function(&self) -> bool {
         let tokens = lex(&self.normalized, true);
-        let mut names = qualified_names(&self.normalized, &tokens);
+        let mut names = qualified_calls(&self.normalized, &tokens);
         names.any(|(_, name)| self.details.dictionary.functions_named(name).next().is_some())
     }
 
@@ -91,8 +93,7 @@ impl Session {
         if oids.is_empty() {
             return Ok(Vec::new());
         }
-        let names = "SELECT to_jsonb(ARRAY(SELECT format_type(type::oid, -1) FROM jsonb_array_elements_text($1) type))";
-        self.catalog.json(names, &[&json_list(oids.iter().copied())]).await
+        self.catalog.json("SELECT shoal.type_names($1)", &[&format!("{{{}}}", oids.iter().join(","))]).await
     }
 
     /// None if the statement turns out to read no distributed table.
@@ -105,7 +106,8 @@ impl Session {
         // Only now that the tables are locked can the definitions be trusted to stay.
         let (definitions, context) = (self.definitions().await?, &checked.context);
         let types = checked.parameters.iter().map(|(oid, _)| *oid).collect_vec();
-        let key = format!("{sql}\0{types:?}\0{}\0{}\0{}", context.role, context.parsing, context.environment());
+        let Context { role, is_superuser, parsing, .. } = &**context;
+        let key = format!("{sql}\0{types:?}\0{role}\0{is_superuser}\0{parsing}\0{}", context.environment());
         let analysis = match self.analyses.0.get_mut(&key).filter(|(it, _)| Arc::ptr_eq(&it.definitions, &definitions))
         {
             Some((known, since)) if !context.keeps_snapshot() => {
@@ -136,8 +138,10 @@ impl Session {
                     details,
                     definitions,
                     is_reusable: !inlines && !tokens.iter().any(is_moving),
+                    is_confined: false,
                 };
                 self.find_sources(&mut analysis, context).await?;
+                analysis.is_confined = analysis.hides_rows() && !context.is_superuser;
                 self.check_analyzed(&analysis, checked, writes).await?;
                 // Which policies apply depends on roles, whose changes no trigger reports.
                 analysis.is_reusable &=
@@ -157,8 +161,6 @@ impl Session {
             return Ok(None);
         }
         self.transaction.work.read.extend(analysis.storages());
-        self.guards_names |= analysis.hides_rows() && !context.is_superuser;
-        self.check_names().await?;
         Ok(Some(analysis))
     }
 
@@ -168,8 +170,8 @@ impl Session {
         type Outcome = Result<String, (String, String)>;
         let mut outcome: Outcome = self.catalog.json("SELECT shoal.normalize($1, $2, $3, $4)", &function).await?;
         if outcome.as_ref().is_err_and(|(code, _)| CANNOT_WRITE.contains(&code.as_str())) {
-            let has_temporary = "SELECT to_jsonb(ARRAY(
-                SELECT relname FROM pg_catalog.pg_class WHERE relnamespace = pg_my_temp_schema()))";
+            let has_temporary = "SELECT pg_catalog.to_jsonb(ARRAY(SELECT relname FROM pg_catalog.pg_class
+                WHERE relnamespace OPERATOR(pg_catalog.=) pg_catalog.pg_my_temp_schema()))";
             let temporary: Vec<String> = self.catalog.json(has_temporary, &[]).await?;
             let names_temporary = lex(function[3], self.standard_strings)
                 .iter()
@@ -224,13 +226,13 @@ impl Session {
                     described.view.take().map(Arc::new),
                 );
                 view.iter().filter(|_| reads_shards).for_each(|view| add(&mut unread, view.role(), &view.definition));
-                let DescribedRelation { row_security, policies, is_readable, .. } = described;
+                let DescribedRelation { row_security, policies, is_readable, may_insert, may_update, .. } = described;
                 for (role, policy) in &policies {
                     policy.conditions().into_iter().for_each(|condition| add(&mut unread, role, condition));
                 }
                 let (name, relation) = (
                     table.sql_name.clone(),
-                    Relation { table, view, reads_shards, row_security, policies, is_readable },
+                    Relation { table, view, reads_shards, row_security, policies, is_readable, may_insert, may_update },
                 );
                 sources.relations.insert(name, relation);
             }
@@ -241,9 +243,8 @@ impl Session {
                     relation.view.iter().for_each(|view| add(&mut unread, view.role(), &view.definition));
                 }
             }
-            let called =
-                qualified_names(&text, &tokens).filter(|(at, _)| tokens.get(at + 3).is_some_and(|it| it.is("(")));
-            let routines = called.flat_map(|(_, name)| details.dictionary.functions_named(name));
+            let routines =
+                qualified_calls(&text, &tokens).flat_map(|(_, name)| details.dictionary.functions_named(name));
             for oid in routines.filter(|it| it.inlinable && tried.insert(it.oid)).map(|it| it.oid).collect_vec() {
                 if let Some(body) = self.function_body(oid, context).await? {
                     add(&mut unread, CLIENT, &body.definition);
@@ -257,17 +258,9 @@ impl Session {
 }
 
 fn with_values(sql: &str, tokens: &[Token], checked: &Checked, types: &[String]) -> String {
-    let (mut text, mut copied) = (String::new(), 0);
-    for token in tokens.iter().filter(|token| token.kind == TokenKind::Parameter) {
-        let at = token.text[1..].parse::<usize>().unwrap_or(0).wrapping_sub(1);
-        if let Some(((_, value), ty)) = checked.parameters.get(at).zip(types.get(at)) {
-            text += &format!(
-                "{}({}::{ty})",
-                &sql[copied..token.start],
-                value.as_deref().map_or("NULL".into(), quote_literal)
-            );
-            copied = token.end();
-        }
-    }
-    text + &sql[copied..]
+    let value = |token: &Token| {
+        let ((_, value), ty) = (checked.parameters.get(token.parameter()?)?, types.get(token.parameter()?)?);
+        Some((token.start..token.end(), format!("({}::{ty})", value.as_deref().map_or("NULL".into(), quote_literal))))
+    };
+    replaced(sql, tokens.iter().filter_map(value))
 }

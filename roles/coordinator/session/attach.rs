@@ -119,7 +119,8 @@ impl Session {
         let PartitionFile { mut arguments, colocate_with } =
             self.interruptible(async { reading.await.map_err(Error::internal)? }).await?;
         if let Some(name) = colocate_with {
-            arguments.colocate_with = self.catalog.json("SELECT $1::pg_catalog.regclass::oid", &[&name]).await?;
+            arguments.colocate_with =
+                self.catalog.json("SELECT $1::pg_catalog.regclass::pg_catalog.oid", &[&name]).await?;
         }
         Ok(arguments)
     }

@@ -71,8 +71,10 @@ impl Session {
     ) -> Result<Vec<Option<String>>> {
         let values = expressions.map(|expression| format!("shoal.literal({expression})")).join(",");
         let stop_inspecting = "pg_catalog.set_config('shoal.inspecting', 'off', true)";
-        self.catalog
-            .queue(&format!("SELECT pg_catalog.to_jsonb(ARRAY[{values}]::text[]), {stop_inspecting}"), parameters)?;
+        self.catalog.queue(
+            &format!("SELECT pg_catalog.to_jsonb(ARRAY[{values}]::pg_catalog.text[]), {stop_inspecting}"),
+            parameters,
+        )?;
         self.catalog.json_value().await
     }
 }

@@ -153,6 +153,12 @@ impl Session {
         if self.charset.is_utf8() && can_stream(&copy, &table, &listed, &options) {
             return self.stream_in(sql, &table, &listed, &options).await;
         }
+        // The condition could put other rows into the temporary table.
+        if copy.has_condition && !relation.may_insert {
+            return Err(Error::unsupported(
+                "COPY with WHERE takes the right to insert into all columns of a distributed table",
+            ));
+        }
         let staging = self.catalog.run("SELECT shoal.stage($1)", &[&table.oid.to_string()]).await?.unwrap_or_default();
         let done = self.relay_statement(&format!("COPY {staging} {list} {}", copy.tail), call).await?;
         let count = self.move_rows(&staging, &table).await?;
@@ -171,7 +177,10 @@ impl Session {
         let described = self.catalog.until(&[backend::ROW_DESCRIPTION]).await.map_err(|it| it.without_field(b'P'))?;
         let columns = messages::description_of(&described, &self.charset)?.unwrap_or_default();
         let Some(oid) = columns.first().map(|column| column.table_id as u32) else { return Ok(None) };
-        let storage = self.catalog.json("SELECT shoal.shards_of($1) -> 'storage'", &[&oid.to_string()]).await?;
+        let storage = self
+            .catalog
+            .json("SELECT shoal.shards_of($1) OPERATOR(pg_catalog.->) 'storage'", &[&oid.to_string()])
+            .await?;
         self.definitions().await?.check_storage(oid, storage)?;
         Ok(storage.map(|_| oid))
     }

@@ -5,11 +5,11 @@
 
 use std::sync::Arc;
 
-use shoal::database::postgres::connection::{Parameter, TEXT};
+use shoal::database::postgres::connection::Parameter;
 use shoal::error::state;
 use shoal::plan::settings::{DEFAULTS, Settings};
 use shoal::sql::copy::{CopySource, CopyStatement};
-use shoal::sql::lexer::{Token, TokenKind, lex, text_of};
+use shoal::sql::lexer::{Token, TokenKind, has_escaped_name, lex, text_of};
 use shoal::sql::locking::inner_locking;
 use shoal::sql::statement::Statement;
 use shoal::{Error, Result};
@@ -116,7 +116,7 @@ impl Session {
                         matches!(Statement::of(statement, self.standard_strings), Statement::Execute { .. })
                     }
                     Statement::Copy(_) if self.charset.is_foreign() && !sql.is_ascii() => true,
-                    _ => tokens.windows(3).any(|it| it[0].is("u") && it[1].is("&") && it[2].kind == TokenKind::Quoted),
+                    _ => has_escaped_name(tokens),
                 };
                 (always && !names.is_empty()) || names_any(tokens, |name| names.contains(name))
             }
@@ -256,11 +256,8 @@ impl Session {
         let names = self.type_names(&types).await?;
         let casts = arguments.iter().zip(names).map(|(argument, ty)| format!("({argument})::{ty}"));
         let values = self.literals(casts, &call.parameters).await.map_err(|error| error.without_field(b'P'))?;
-        let parameter = |(oid, value): (u32, Option<String>)| {
-            let value = value.map(|text| self.charset.encode(&text).map(|bytes| bytes.into_owned().into()));
-            Ok(Parameter { oid, format: TEXT, value: value.transpose()? })
-        };
-        let parameters = types.into_iter().zip(values).map(parameter).collect::<Result<_>>()?;
+        let parameters = types.into_iter().zip(&values).map(|(oid, it)| Parameter::encoded(oid, it, &self.charset));
+        let parameters = parameters.collect::<Result<_>>()?;
         Ok(Some((sql, Call { parameters, ..call.clone() })))
     }
 

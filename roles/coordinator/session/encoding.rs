@@ -36,6 +36,13 @@ impl Session {
             .with_hint("Send the SET by itself."))
     }
 
+    /// Runs a statement whose parameters hold rows or keys. An error's context would name those.
+    pub(super) async fn run_in_utf8(&mut self, sql: &str, parameters: &[&str]) -> Result<Option<String>> {
+        self.catalog.speak(&Charset::Utf8).await?;
+        let value = self.catalog.run(sql, parameters).await.map_err(|error| error.without_field(b'W'))?;
+        self.resume_encoding().await.map(|()| value)
+    }
+
     /// Ends a stretch in which the catalog has spoken UTF8, as rows from and for the workers need.
     pub(super) async fn resume_encoding(&mut self) -> Result<()> {
         if self.catalog.charset.code_page() != self.charset.code_page() {

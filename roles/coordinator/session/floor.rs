@@ -6,13 +6,11 @@
 use std::sync::Arc;
 
 use itertools::Itertools;
-use shoal::database::postgres::charset::Charset;
-use shoal::database::postgres::connection::{BINARY, Parameter, TEXT};
+use shoal::database::postgres::connection::Parameter;
 use shoal::database::postgres::convert::bytes_of;
 use shoal::error::state;
 use shoal::plan::settings::Settings;
 use shoal::types::quoting::push_element;
-use shoal::types::{Kind, Type, TypeDefinition};
 use shoal::{Error, Result};
 
 use super::super::cut::Cut;
@@ -23,7 +21,7 @@ use super::check::Checked;
 use super::cursor::Cursor;
 use super::dispatch::Call;
 use super::floor_rewrite::Rewrite;
-use super::messages::format_at;
+use super::in_catalog::InCatalog;
 
 /// Under these, a value's text form is exact, and reads the same under any others.
 const EXACT_TEXT: [(&str, &str); 3] =
@@ -39,54 +37,6 @@ fn rewrite(analysis: &Analysis, reason: &str, checked: &Checked) -> Result<(Rewr
 }
 
 impl Session {
-    /// Runs a statement in the catalog as it is, and keeps its rows. `gathered` follow its own parameters.
-    pub(super) async fn open_in_catalog(
-        &mut self,
-        sql: &str,
-        checked: &Checked,
-        call: &Call,
-        gathered: Vec<Parameter>,
-    ) -> Result<Cursor> {
-        let names = self.type_names(&checked.description.iter().map(|field| field.type_id).collect_vec()).await?;
-        let as_it_comes = |(at, name)| {
-            let kind = if format_at(&call.formats, at) == BINARY { Kind::Opaque } else { Kind::Spelled };
-            Type::new(TypeDefinition { oid: 0, name, kind, labels: Vec::new() })
-        };
-        let types = names.into_iter().enumerate().map(as_it_comes).collect_vec();
-        self.queue_in_catalog(sql, checked, call, gathered, &call.formats).await?;
-        let rows = self.spool_rows(types.iter().map(Type::kind).collect()).await?;
-        let tag = Some(self.catalog.last_tag.clone())
-            .filter(|tag| !tag.starts_with("SELECT") || checked.description.is_empty());
-        Ok(Cursor::stored(checked.description.clone(), types, rows, tag))
-    }
-
-    /// Queues a statement with the client's parameters and then `more`. The catalog speaks UTF8 for it.
-    pub(super) async fn queue_in_catalog(
-        &mut self,
-        sql: &str,
-        checked: &Checked,
-        call: &Call,
-        more: Vec<Parameter>,
-        formats: &[i16],
-    ) -> Result<()> {
-        let mut parameters = call.parameters.clone();
-        if !self.charset.is_utf8() {
-            for (parameter, (_, text)) in parameters.iter_mut().zip(&checked.parameters) {
-                (parameter.format, parameter.value) = (TEXT, text.clone().map(Into::into));
-            }
-        }
-        self.check_names().await?;
-        if !more.is_empty() && !checked.context.is_superuser {
-            self.hide_parameters().await?;
-        }
-        parameters.extend(more);
-        self.forget_context();
-        self.catalog.speak(&Charset::Utf8).await?;
-        self.catalog.bind(sql, &parameters, formats)?;
-        self.catalog.execute();
-        Ok(())
-    }
-
     pub(super) async fn open_on_floor(
         &mut self,
         sql: &str,
@@ -123,10 +73,9 @@ impl Session {
                 })?;
                 gathered.push(Parameter::text(rows));
             }
-            self.open_in_catalog(&rewritten, checked, call, gathered).await.map_err(|error| {
+            self.open_in_catalog(InCatalog::of(analysis, &rewritten, gathered), checked, call).await.map_err(|error| {
                 // The statement itself was found valid, so this is what an array cannot do in a table's place.
-                let is_shortcoming = error.field(b'P').is_some() && error.code.starts_with("42");
-                if is_shortcoming {
+                if error.is_about_text() {
                     Error::unsupported(format!("the statement cannot be distributed: {reason}"))
                         .with_field(b'D', error.message)
                 } else {

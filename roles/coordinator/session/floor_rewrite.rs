@@ -6,7 +6,7 @@ use std::sync::Arc;
 use itertools::Itertools;
 use shoal::catalog::policy::CLIENT;
 use shoal::catalog::{Table, TableColumn};
-use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, nesting, split_at_commas};
+use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, nesting, replaced, split_at_commas};
 use shoal::sql::parse::qualified_names;
 use shoal::{Error, Result};
 
@@ -24,6 +24,8 @@ pub struct Rewrite {
     /// Every name in the statement and its views. A column that is not among them is not needed.
     names: HashSet<String>,
     needs_all_columns: bool,
+    /// The CTEs that have the name of a relation without a schema, which they would hide from a view or a policy.
+    shadows: Vec<String>,
 }
 
 /// The statement that writes to the relation which follows these tokens, if one does.
@@ -86,6 +88,13 @@ impl Rewrite {
         let (tokens, mut edits) = (lex(sql, true), Vec::new());
         self.names.extend(tokens.iter().filter(|token| token.name().is_some()).map(|token| token.text.to_owned()));
         self.needs_all_columns |= tokens.windows(2).any(|pair| pair[0].is(".") && pair[1].is("*"));
+        if let Some(name) = self.shadows.iter().find(|name| tokens.iter().any(|token| token.text == *name)) {
+            return Err(Error::unsupported(format!("a CTE has the name of {name}, which a view or a policy reads")));
+        }
+        let ctes =
+            tokens.windows(3).filter(|it| it[0].is_any(&["with", "recursive", ","]) && it[2].is_any(&["as", "("]));
+        let shadows = ctes.map(|it| it[1].text).filter(|name| analysis.sources.relations.contains_key(*name));
+        self.shadows.extend(shadows.map(String::from));
         for (at, name) in qualified_names(sql, &tokens) {
             let Some(relation) =
                 analysis.sources.relations.get(name).filter(|it| it.reads_shards || it.table.lender.is_some())
@@ -141,12 +150,7 @@ impl Rewrite {
                 edits.extend(implied.map(|(end, columns)| (end..end, columns)));
             }
         }
-        let (mut text, mut copied) = (String::new(), 0);
-        for (replaced, replacement) in edits.into_iter().sorted_by_key(|(replaced, _)| replaced.start) {
-            text.extend([&sql[copied..replaced.start], &replacement]);
-            copied = replaced.end;
-        }
-        Ok(text + &sql[copied..])
+        Ok(replaced(sql, edits))
     }
 
     fn parameter_of(&mut self, table: &Arc<Table>) -> usize {

@@ -90,7 +90,6 @@ impl Session {
     pub(super) async fn check_inlined(&mut self, functions: &[u32], sources: &Sources) -> Result<()> {
         for body in functions.iter().filter_map(|oid| sources.functions.get(oid)) {
             if !self.known_context().await?.is_superuser {
-                self.check_names().await?;
                 self.check(&call_of(body), &[], false).await.map_err(|error| error.without_field(b'P'))?;
                 continue;
             }

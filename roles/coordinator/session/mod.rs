@@ -27,6 +27,7 @@ mod extended;
 mod floor;
 mod floor_rewrite;
 mod functions;
+mod in_catalog;
 mod lent;
 mod load_partitions;
 mod login;
@@ -41,6 +42,7 @@ mod relay;
 mod results;
 mod router;
 mod routing;
+mod sealing;
 mod shortcut;
 mod simple;
 mod stand_in;
@@ -89,8 +91,6 @@ struct Session {
     cancelled: CancellationToken,
     started: Instant,
     timeout: Option<Duration>,
-    /// It meets rows that the client may not read, so no name in it may come to mean the client's own code.
-    guards_names: bool,
     /// The OID of the session's user.
     login: u32,
     standard_strings: bool,
@@ -153,7 +153,7 @@ impl Session {
     }
 
     fn begin_statement(&mut self) {
-        (self.started, self.guards_names) = (Instant::now(), false);
+        self.started = Instant::now();
         self.cancelled = self.coordinator.sessions.renew(&self.catalog.canceller);
     }
 

@@ -2,12 +2,15 @@
 
 use itertools::Itertools;
 use shoal::catalog::Relation;
-use shoal::database::postgres::connection::{Parameter, TEXT};
-use shoal::sql::lexer::{Token, TokenKind, lex};
+use shoal::catalog::dictionary::Dictionary;
+use shoal::database::postgres::connection::Parameter;
+use shoal::optimize::constants;
+use shoal::place::attached::users_routines;
+use shoal::plan::Query;
 use shoal::{Error, Result};
 
 use super::Session;
-use super::analyze::{Analysis, json_list};
+use super::analyze::Analysis;
 use super::check::Checked;
 
 /// Parameters can hold rows that the client may not see, and these settings would show them in errors and plans.
@@ -36,39 +39,25 @@ impl Session {
         } else if checked.context.is_superuser || !relations().any(|it| it.reads_shards) {
             return Ok(());
         }
-        if analysis.hides_rows() {
-            self.check_inputs(analysis, checked).await?;
-        }
-        let parameter = |(oid, text): &(u32, Option<String>)| {
-            let value = text.as_deref().map(|text| self.charset.encode(text).map(|bytes| bytes.into_owned().into()));
-            Ok(Parameter { oid: *oid, format: TEXT, value: value.transpose()? })
-        };
-        let parameters = checked.parameters.iter().map(parameter).collect::<Result<Vec<_>>>()?;
+        let parameters = checked.parameters.iter().map(|(oid, text)| Parameter::encoded(*oid, text, &self.charset));
+        let parameters: Vec<_> = parameters.try_collect()?;
         self.check_strings(analysis)?;
         self.check(&analysis.normalized, &parameters, writes).await.map(drop).map_err(|error| error.without_field(b'P'))
     }
 
-    async fn check_inputs(&mut self, analysis: &Analysis, checked: &Checked) -> Result<()> {
-        let views = analysis.sources.relations.values().filter_map(|it| Some(&it.view.as_ref()?.definition));
-        let texts = views.chain(analysis.sources.functions.values().map(|it| &it.definition));
-        let mut constants = Vec::new();
-        for tokens in texts.chain([&analysis.normalized]).map(|text| lex(text, true)) {
-            for at in tokens.windows(2).positions(|it| it[0].kind == TokenKind::String && it[1].is("::")) {
-                let has_schema = tokens.get(at + 3).is_some_and(|it| it.is("."));
-                constants.extend(tokens.get(at + if has_schema { 4 } else { 2 }).and_then(Token::name));
-            }
+    /// Refuses a query with a part that only the client's session may evaluate.
+    pub(super) async fn check_portable(&mut self, query: &Query, dictionary: &Dictionary) -> Result<()> {
+        constants::check_portable(query, dictionary)?;
+        let called = query.plans().flat_map(users_routines).flat_map(|name| dictionary.functions_named(name));
+        let called = called.map(|routine| routine.oid).unique().join(",");
+        if called.is_empty() || self.known_context().await?.is_superuser {
+            return Ok(());
         }
-        let parameters = json_list(checked.parameters.iter().map(|(oid, _)| *oid));
-        let constants = json_list(constants.into_iter().unique());
-        self.catalog.run("SELECT shoal.check_inputs($1, $2)", &[&constants, &parameters]).await.map(drop)
-    }
-
-    /// To be called right before the session parses a text of Shoal's. Any code that ran may have changed its names.
-    pub(super) async fn check_names(&mut self) -> Result<()> {
-        if self.guards_names {
-            self.catalog.run("SELECT shoal.check_names(pg_catalog.current_schemas(true))", &[]).await?;
+        let barred = "SELECT shoal.barred_call($1, pg_catalog.to_regrole(pg_catalog.quote_ident(current_user)))";
+        match self.catalog.run(barred, &[&format!("{{{called}}}")]).await? {
+            Some(name) => Err(Error::unsupported(format!("a function may call {name}, which the client may not"))),
+            None => Ok(()),
         }
-        Ok(())
     }
 
     /// Until the transaction ends.

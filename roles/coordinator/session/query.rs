@@ -25,11 +25,12 @@ use super::super::execution::{MOST_PLANS, Planned, Recipe};
 use super::super::history::Record;
 use super::super::pooling::Turn;
 use super::Session;
-use super::analyze::{Analysis, json_list};
+use super::analyze::Analysis;
 use super::check::Checked;
 use super::cursor::Cursor;
 use super::define::shards_of;
 use super::dispatch::Call;
+use super::in_catalog::InCatalog;
 use super::messages::format_at;
 use super::router::Route;
 use super::{lossy_text, users_code};
@@ -125,10 +126,10 @@ impl Session {
         let bound = || bind(sql, parameters, dictionary, &sources);
         let mut query = if is_quick { bound() } else { block_in_place(bound) }?;
         self.check_inlined(&query.inlined, &sources).await?;
-        self.fold_constants(&mut query).await?;
+        self.fold_constants(&mut query, analysis).await?;
         if is_quick { optimize(&mut query) } else { block_in_place(|| optimize(&mut query)) }?;
-        constants::check_portable(&query, dictionary)?;
-        self.prune(&mut query).await.map(|()| query)
+        self.check_portable(&query, dictionary).await?;
+        self.prune(&mut query, analysis).await.map(|()| query)
     }
 
     pub(super) fn plan(
@@ -177,11 +178,11 @@ impl Session {
         Ok(Arc::new(Table { statistics, ..table.clone() }))
     }
 
-    pub(super) async fn fold_constants(&mut self, query: &mut Query) -> Result<()> {
+    pub(super) async fn fold_constants(&mut self, query: &mut Query, analysis: &Analysis) -> Result<()> {
         let wanted = constants::foldable(query);
         let mut values: Vec<Option<[Option<String>; 1]>> = Vec::new();
         if !wanted.is_empty() {
-            values = self.evaluate(wanted.iter().map(Expr::to_string)).await?;
+            values = self.evaluate(wanted.iter().map(Expr::to_string), analysis).await?;
         }
         let known = wanted.into_iter().zip(values).filter_map(|(expr, value)| {
             let literal = Expr::Literal(expr.ty().clone(), value?[0].take().map(Into::into));
@@ -190,21 +191,11 @@ impl Session {
         constants::fold(query, &known.collect())
     }
 
-    /// Each expression's value in canonical text; none if it fails.
-    pub(super) async fn evaluate(
-        &mut self,
-        expressions: impl Iterator<Item = String>,
-    ) -> Result<Vec<Option<[Option<String>; 1]>>> {
-        self.catalog
-            .json("SELECT shoal.evaluate($1, $2)", &[&json_list(expressions), &self.guards_names.to_string()])
-            .await
-    }
-
     /// Runs a query in the client's catalog session, for rows of these kinds.
-    pub(super) async fn read_in_session(&mut self, sql: &str, kinds: Vec<Kind>) -> Result<Spool> {
-        self.check_names().await?;
+    pub(super) async fn read_in_session(&mut self, sql: &str, kinds: Vec<Kind>, analysis: &Analysis) -> Result<Spool> {
         self.catalog.speak(&Charset::Utf8).await?;
-        self.catalog.queue_rows(sql, &[])?;
+        let sql = self.seal(sql, analysis).await?;
+        self.catalog.queue_rows(&sql, &[])?;
         self.spool_rows(kinds).await.map_err(|error| error.without_field(b'P'))
     }
 
@@ -280,7 +271,7 @@ impl Session {
         let mut begun = None;
         let (planned, analysis) = loop {
             match approach {
-                Approach::Catalog => return self.open_in_catalog(sql, checked, call, Vec::new()).await,
+                Approach::Catalog => return self.open_in_catalog(InCatalog::as_sent(sql), checked, call).await,
                 Approach::Floor(analysis, reason) => {
                     return self.open_on_floor(sql, &analysis, &reason, checked, call).await;
                 }

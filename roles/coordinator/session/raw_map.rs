@@ -50,7 +50,7 @@ impl Session {
         if is_volatile && places.iter().any(|(copies, _)| copies.len() > 1) {
             return Err(Error::unsupported("a volatile function in a map would make the copies of a shard differ"));
         }
-        let writable = "SELECT to_jsonb(ARRAY(SELECT name FROM shoal.nodes WHERE NOT read_only))";
+        let writable = "SELECT pg_catalog.to_jsonb(ARRAY(SELECT name FROM shoal.nodes WHERE NOT read_only))";
         let all: Vec<String> = self.catalog.json(writable, &[]).await?;
         for name in if workers.is_empty() { &all } else { workers }.iter().filter(|_| tables.is_empty()) {
             let worker = coordinator.workers.peer(name).ok_or_else(|| Error::connection(format!("{name} is down")))?;

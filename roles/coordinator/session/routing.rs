@@ -16,6 +16,7 @@ use shoal::types::Kind;
 use shoal::{Error, Result};
 
 use super::Session;
+use super::analyze::Analysis;
 
 /// Whether [`Session::shards_for`] may use the catalog's connection, which must not be in the middle of a result then.
 pub fn routes_by_catalog(table: &Table) -> bool {
@@ -47,26 +48,27 @@ impl Session {
         let spoken = self.catalog.charset.clone();
         self.catalog.speak(&Charset::Utf8).await?;
         // An error's context would name a parameter that the user never gave.
-        let ranks = ranks(&mut self.catalog, cells, keys).await.map_err(|error| error.without_field(b'W'))?;
+        let ranks = self.with_builtins_only(async |session| ranks(&mut session.catalog, cells, keys).await).await;
+        let ranks = ranks.map_err(|error| error.without_field(b'W'))?;
         self.catalog.speak(&spoken).await.map(|()| ranks)
     }
 
     /// Tells each scan of an optimized query which shards it needs.
-    pub(super) async fn prune(&mut self, query: &mut Query) -> Result<()> {
+    pub(super) async fn prune(&mut self, query: &mut Query, analysis: &Analysis) -> Result<()> {
         let mut advice = Advice::default();
         loop {
             prune_shards(query, &mut advice);
             if !advice.has_questions() {
                 return Ok(());
             }
-            self.advise(&mut advice).await?;
+            self.advise(&mut advice, analysis).await?;
         }
     }
 
-    async fn advise(&mut self, advice: &mut Advice) -> Result<()> {
+    async fn advise(&mut self, advice: &mut Advice, analysis: &Analysis) -> Result<()> {
         let expressions = std::mem::take(&mut advice.expressions_asked);
         if !expressions.is_empty() {
-            let values = self.evaluate(expressions.iter().cloned()).await?;
+            let values = self.evaluate(expressions.iter().cloned(), analysis).await?;
             advice.values.extend(expressions.into_iter().zip(values.into_iter().map(|value| value?[0].take())));
         }
         for (oid, (table, keys)) in std::mem::take(&mut advice.keys_asked) {

@@ -61,7 +61,6 @@ pub async fn serve(coordinator: Arc<Coordinator>, socket: std::net::TcpStream) {
         cancelled: CancellationToken::new(),
         started: Instant::now(),
         timeout: None,
-        guards_names: false,
         login: 0,
         standard_strings: true,
         charset: Default::default(),

@@ -65,7 +65,7 @@ impl Session {
                 self.catalog
                     .run(&format!("CREATE TEMP TABLE {name} ON COMMIT DROP AS {query}\nWITH NO DATA"), &[])
                     .await?;
-                let oid = self.catalog.json("SELECT $1::pg_catalog.regclass::oid", &[&name]).await?;
+                let oid = self.catalog.json("SELECT $1::pg_catalog.regclass::pg_catalog.oid", &[&name]).await?;
                 self.transaction.outputs.push(Output { oid, query: planned, analysis });
                 self.drop_inputs(&inputs).await?;
                 messages::complete(&mut self.client, "PIPELINED");
@@ -125,7 +125,7 @@ impl Session {
         }
         let part = if step.verb == Verb::Map { "partitions" } else { "reducers" };
         let name = step.catalog_name.as_deref().unwrap_or("default");
-        self.catalog.json("SELECT to_jsonb(shoal.script_workers($1, $2))", &[name, part]).await
+        self.catalog.json("SELECT pg_catalog.to_jsonb(shoal.script_workers($1, $2))", &[name, part]).await
     }
 
     /// None if the usual way will do. Gives also the tables that stood for its inputs.

@@ -4,9 +4,9 @@
 //! domain checks and functions. The floor runs them with the client's rights.
 
 use shoal::catalog::dictionary::Dictionary;
-use shoal::place::attached::{calls_users_routine, has_type};
+use shoal::place::attached::{has_type, users_routines};
 use shoal::plan::{Op, Site};
-use shoal::types::{FIRST_USER_OID, Kind, Type};
+use shoal::types::{Kind, Type};
 use shoal::{Error, Result};
 
 use super::super::execution::Planned;
@@ -28,9 +28,10 @@ pub fn keep_out(planned: &mut Planned, dictionary: &Dictionary, context: &Contex
         return Ok(());
     }
     // A function's body, and a comparison of an extension's values, find their operators on the search path.
-    let needs_path = |ty: &Type| ty.oid() >= FIRST_USER_OID && ty.kind() != Kind::Enum;
     let mut on_nodes = statements.iter().filter(|fragment| fragment.site != Site::Session);
-    if on_nodes.any(|fragment| calls_users_routine(&fragment.plan) || has_type(&fragment.plan, &needs_path)) {
+    if on_nodes.any(|fragment| {
+        !users_routines(&fragment.plan).is_empty() || has_type(&fragment.plan, &Type::needs_search_path)
+    }) {
         return Err(Error::unsupported("an ordinary role's function or operator has the name of one of PostgreSQL's"));
     }
     planned.recipe.environment = context.environment_with(&[("search_path", "pg_catalog")]);

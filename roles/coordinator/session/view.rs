@@ -110,8 +110,8 @@ impl Session {
         let branches = branches.filter_map(|worker| self.transaction.work.branch_on(&worker.name, &environment));
         let anchors = try_join_all(branches.map(|branch| branch.send(WriteStep::Anchor).all()).collect_vec());
         for (at, read) in reads.iter().enumerate().filter(|(_, read)| read.lent.is_none()) {
-            self.check_names().await.map_err(|error| error.without_field(b'P'))?;
-            self.catalog.bind_portal(&portal_of(at), &read.sql)?;
+            let sql = self.seal(&read.sql, analysis).await.map_err(|error| error.without_field(b'P'))?;
+            self.catalog.bind_portal(&portal_of(at), &sql)?;
         }
         if !reads.is_empty() {
             self.catalog.run("SELECT", &[]).await.map_err(|error| error.without_field(b'P'))?;

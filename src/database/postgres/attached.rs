@@ -10,8 +10,8 @@ use super::profile::PROFILE;
 use crate::catalog::attachment::Definition;
 use crate::catalog::{Shards, Table};
 use crate::error::{Error, Result, state};
+use crate::types::Type;
 use crate::types::quoting::quote_literal;
-use crate::types::{FIRST_USER_OID, Kind};
 
 /// Each of these queries takes a schema and a table's name.
 macro_rules! about_table {
@@ -139,7 +139,7 @@ pub async fn verify(connection: &mut Connection, tables: &[&Table], worker: &str
     // NULLIF and its like find an extension's operators only by the search path.
     let mut types = tables.iter().flat_map(|table| &table.columns).map(|column| &column.ty);
     if let Some(search_path) = search_path
-        && types.any(|ty| ty.oid() >= FIRST_USER_OID && ty.kind() != Kind::Enum)
+        && types.any(Type::needs_search_path)
     {
         connection.run("SELECT set_config('search_path', $1, true)", &[&search_path]).await?;
     }

@@ -35,6 +35,11 @@ impl Parameter {
     pub fn text(value: impl Into<Vec<u8>>) -> Self {
         Self { oid: 0, format: TEXT, value: Some(value.into().into()) }
     }
+
+    pub fn encoded(oid: u32, text: &Option<String>, charset: &Charset) -> Result<Self> {
+        let value = text.as_deref().map(|text| charset.encode(text).map(|bytes| bytes.into_owned().into()));
+        Ok(Self { oid, format: TEXT, value: value.transpose()? })
+    }
 }
 
 pub type Row = Vec<Option<Bytes>>;

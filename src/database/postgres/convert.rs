@@ -37,7 +37,9 @@ pub async fn convert(connection: &mut Connection, values: &[Parameter], ty: &Typ
         format!("WHERE (SELECT pg_catalog.set_config('client_encoding', {}, true)) IS NOT NULL", quote_literal(name))
     });
     for values in values.chunks(VALUES_PER_STATEMENT) {
-        let rows = (1..=values.len()).map(|number| format!("(${number}::{})", ty.name())).join(",");
+        let rows = (1..=values.len()).map(|number| format!("(${number})")).join(",");
+        // Unlike the type's name, its OID means the same on every search path.
+        let values = &values.iter().map(|value| Parameter { oid: ty.oid(), ..value.clone() }).collect_vec();
         connection.speak(&Charset::Utf8).await?;
         connection.bind(&format!("SELECT * FROM (VALUES {rows}) given {switch_back}"), values, &[format])?;
         connection.execute();

@@ -193,6 +193,8 @@ pub struct DescribedRelation {
     pub row_security: bool,
     pub policies: BTreeMap<String, Policy>,
     pub is_readable: bool,
+    pub may_insert: bool,
+    pub may_update: bool,
 }
 
 impl DescribedRelation {

@@ -67,6 +67,7 @@ pub async fn install_catalog(connection: &mut Connection) -> Result<()> {
         include_str!("sql/dictionary.sql"),
         include_str!("sql/trust.sql"),
         include_str!("sql/versions.sql"),
+        include_str!("sql/sealing.sql"),
         include_str!("sql/analysis.sql"),
         include_str!("sql/shells.sql"),
         include_str!("sql/exports.sql"),

@@ -2,7 +2,6 @@
 
 use itertools::Itertools;
 use shoal::catalog::Table;
-use shoal::database::postgres::charset::Charset;
 use shoal::error::state;
 use shoal::flow::protocol::WriteStep;
 use shoal::types::quoting::array_literal;
@@ -28,7 +27,7 @@ fn violation(code: &str, message: String, table: &Table, constraint: &str) -> Er
 impl Session {
     /// How an error's detail starts. The value is only for a role that may read it.
     async fn key_in_detail(&mut self, Probe { table, column, .. }: Probe<'_>, key: &str) -> Result<String> {
-        let may_read = "SELECT pg_catalog.to_json(pg_catalog.has_column_privilege($1::oid, $2, 'SELECT'))";
+        let may_read = "SELECT pg_catalog.to_json(pg_catalog.has_column_privilege($1::pg_catalog.oid, $2, 'SELECT'))";
         Ok(match self.catalog.json(may_read, &[&table.oid.to_string(), &column.name]).await? {
             true => format!("Key ({})=({key})", column.name),
             false => "Key".into(),
@@ -47,10 +46,7 @@ impl Session {
             return Ok(());
         }
         let (oid, keys) = (own.table.oid.to_string(), array_literal(all_keys(&added).map(Some)));
-        self.catalog.speak(&Charset::Utf8).await?;
-        let locked = self.catalog.run("SELECT shoal.lock_keys($1, $2, $3)", &[&oid, &own.column.name, &keys]).await;
-        locked.map_err(|error| error.without_field(b'W'))?;
-        self.resume_encoding().await?;
+        self.run_in_utf8("SELECT shoal.lock_keys($1, $2, $3)", &[&oid, &own.column.name, &keys]).await?;
 
         let mut sought = own.in_all_shards(&[]);
         for (shard, keys) in &mut sought {

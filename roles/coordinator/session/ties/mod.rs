@@ -16,6 +16,7 @@ use itertools::Itertools;
 use serde::Deserialize;
 use shoal::catalog::{Table, shard_schema};
 use shoal::database::postgres::charset::Charset;
+use shoal::database::postgres::connection::Parameter;
 use shoal::database::postgres::convert::{bytes_of, parameter};
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::flow::protocol::WriteStep;
@@ -179,9 +180,11 @@ impl Session {
         let (spoken, mut texts) = (self.catalog.charset.clone(), Vec::new());
         self.catalog.speak(&Charset::Utf8).await?;
         for rows in (0..values.len()).collect_vec().chunks(VALUES_PER_STATEMENT) {
-            let parameters = rows.iter().map(|row| parameter(values, *row, ty.kind())).collect_vec();
-            let casts = (1..=rows.len()).map(|number| format!("${number}::{}", ty.name()));
-            texts.extend(self.literals(casts, &parameters).await.map_err(|error| error.without_field(b'W'))?);
+            let typed = |row: &usize| Parameter { oid: ty.oid(), ..parameter(values, *row, ty.kind()) };
+            let (numbers, parameters) = ((1..=rows.len()).map(|it| format!("${it}")), rows.iter().map(typed));
+            texts.extend(
+                self.literals(numbers, &parameters.collect_vec()).await.map_err(|error| error.without_field(b'W'))?,
+            );
         }
         self.catalog.speak(&spoken).await.map(|()| texts)
     }

@@ -9,7 +9,6 @@ use futures::future::try_join_all;
 use itertools::Itertools;
 use shoal::Result;
 use shoal::catalog::Table;
-use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::Parameter;
 use shoal::database::postgres::convert::bytes_of;
 use shoal::flow::protocol::{Change, WriteStep};
@@ -19,8 +18,8 @@ use shoal::types::quoting::{array_literal, field_of_row};
 
 use super::super::super::branch::{CHUNK_BYTES, applying};
 use super::super::Session;
-use super::super::cursor::Cursor;
 use super::super::define::shards_of;
+use super::super::in_catalog::InCatalog;
 use super::{Outcome, Writing};
 
 /// Any number of changes, in chunks.
@@ -152,7 +151,8 @@ impl Session {
         outcome: &mut Outcome,
     ) -> Result<()> {
         let (sql, parameters) = (format!("SELECT {list} FROM {from}"), parameters.into_iter().map(Parameter::text));
-        let rows: Cursor = self.open_in_catalog(&sql, writing.checked, writing.call, parameters.collect()).await?;
+        let statement = InCatalog::of(writing.analysis, &sql, parameters.collect());
+        let rows = self.open_in_catalog(statement, writing.checked, writing.call).await?;
         match &mut outcome.returned {
             Some(earlier) => earlier.append(rows),
             none => {
@@ -181,10 +181,8 @@ impl Session {
             let given = self.give_back(writing, (text.returning, &from), vec![rows()], outcome).await;
             return given.map_err(|error| writing.in_returning(error));
         } else if checks {
-            self.catalog.speak(&Charset::Utf8).await?;
-            let checked = self.catalog.run(&format!("SELECT $1::{}[] IS NULL", text.table), &[&rows()]).await;
-            checked.map_err(|error| error.without_field(b'W'))?;
-            self.resume_encoding().await?;
+            self.hide_parameters().await?;
+            self.run_in_utf8(&format!("SELECT $1::{}[] IS NULL", text.table), &[&rows()]).await?;
         }
         Ok(())
     }
@@ -193,7 +191,7 @@ impl Session {
 impl Writing<'_> {
     /// The statement itself was found valid, so an error about its text is what rows cannot do in a table's place.
     pub(super) fn in_returning(&self, error: shoal::Error) -> shoal::Error {
-        match error.field(b'P').is_some() && error.code.starts_with("42") {
+        match error.is_about_text() {
             true => self.refusal("this RETURNING").with_field(b'D', error.message),
             false => error.without_field(b'P').without_field(b'W'),
         }

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
-use shoal::Result;
 use shoal::catalog::TableColumn;
 use shoal::database::postgres::copy_format::Format;
 use shoal::database::postgres::wire::backend;
@@ -12,10 +11,12 @@ use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, parenthesized, spli
 use shoal::types::Kind;
 use shoal::types::binary::write_row;
 use shoal::types::quoting::{array_literal, field_of_row};
+use shoal::{Error, Result};
 
 use super::super::Session;
 use super::super::cursor::Cursor;
 use super::super::define::shards_of;
+use super::super::in_catalog::InCatalog;
 use super::changes::{Changes, rows_of};
 use super::{Outcome, Writing};
 
@@ -44,6 +45,13 @@ fn untyped<'a>(item: &[Token<'a>]) -> Option<&'a str> {
         [constant, _, ty] if ty.text == "unknown" => Some(constant.text),
         _ => None,
     }
+}
+
+/// Whether the shell's trigger has sent a notice. Its context, in any language, names that function and no other.
+fn is_guards(notice: &Error) -> bool {
+    let context = notice.field(b'W').filter(|context| !context.contains(['"', '\n']));
+    let before = context.and_then(|context| Some(context.split_once("shoal.guard_writes()")?.0));
+    before.is_some_and(|it| !it.ends_with(|last: char| last.is_ascii_alphanumeric() || last == '_'))
 }
 
 impl Writing<'_> {
@@ -230,15 +238,17 @@ impl Session {
         if table.shards.is_none() {
             let tail = writing.analysis.normalized.get(source_end(writing)..).unwrap_or_default();
             let sql = format!("{}{tail}", writing.head(with, text.table, source));
-            let rows = self.open_in_catalog(&sql, writing.checked, writing.call, Vec::new()).await;
+            let rows = self.open_in_catalog(writing.in_catalog(&sql), writing.checked, writing.call).await;
             let rows = rows.map_err(|error| error.without_field(b'P'))?;
             return Ok(Outcome {
                 count: self.catalog.last_count(),
                 returned: (!text.returning.is_empty()).then_some(rows),
             });
         }
-        // A table and a binary copy out of it are several times quicker than a report of each row.
+        // A table and a binary copy out of it are several times quicker than a report of each row. But a function of
+        // the source's could put any row there.
         if writing.values.is_none()
+            && writing.target().may_insert
             && !source.starts_with(['V', 'D'])
             && !writing.has_tail()
             && !writing.is_restricted()
@@ -249,9 +259,8 @@ impl Session {
                 .run("SELECT shoal.stage($1, 'shoal_staging')", &[&table.oid.to_string()])
                 .await?
                 .unwrap_or_default();
-            let staged = self
-                .open_in_catalog(&writing.head(with, &staging, source), writing.checked, writing.call, Vec::new())
-                .await;
+            let sql = writing.head(with, &staging, source);
+            let staged = self.open_in_catalog(writing.in_catalog(&sql), writing.checked, writing.call).await;
             staged.map_err(|error| error.without_field(b'P'))?;
             let count = self.move_rows(&staging, table).await.map_err(|error| error.without_field(b'W'))?;
             return self
@@ -261,8 +270,9 @@ impl Session {
                 .map(|_| Outcome { count, returned: None });
         }
         let (conflict, mut outcome) = (self.conflict_clause(writing).await?, Outcome::default());
-        let sql = writing.values.map_or_else(|| writing.head(with, text.table, source), String::from);
-        for chunk in self.capture(writing, &sql).await?.chunks() {
+        let sql = writing.head(with, text.table, source);
+        let statement = writing.values.map_or_else(|| writing.in_catalog(&sql), InCatalog::as_sent);
+        for chunk in self.capture(writing, statement).await?.chunks() {
             self.insert_rows(writing, &rows_of(&chunk?).collect_vec(), &conflict, &mut outcome).await?;
         }
         if outcome.returned.is_none() {
@@ -272,19 +282,24 @@ impl Session {
     }
 
     /// Runs an `INSERT` on the shell, whose trigger reports each row instead of letting it in.
-    async fn capture(&mut self, writing: &Writing<'_>, sql: &str) -> Result<Changes> {
+    async fn capture(&mut self, writing: &Writing<'_>, statement: InCatalog<'_>) -> Result<Changes> {
         let switch = "SELECT pg_catalog.set_config('shoal.capturing', $1, true),
             pg_catalog.set_config('shoal.inspecting', $2, true)";
         // A policy may read other shells. It is planned here, but no row gets as far as its check.
         let (inspecting, mut rows) = (if writing.is_restricted() { "table" } else { "off" }, self.changes());
         self.catalog.run(switch, &[&writing.table.oid.to_string(), inspecting]).await?;
-        self.queue_in_catalog(sql, writing.checked, writing.call, Vec::new(), &[]).await?;
+        self.queue_in_catalog(statement, writing.checked, writing.call, &[]).await?;
+        let mut is_forged = false;
         loop {
             let frame = self.catalog.read().await?;
             match frame.tag {
                 backend::ERROR => return Err(frame.to_error(&self.catalog.charset).without_field(b'P')),
                 backend::COMMAND_COMPLETE => break,
-                backend::NOTICE if let Some(row) = Change::reported(&frame.to_error(&self.catalog.charset)) => {
+                backend::NOTICE
+                    if let notice = frame.to_error(&self.catalog.charset)
+                        && let Some(row) = Change::reported(&notice) =>
+                {
+                    is_forged |= !is_guards(&notice);
                     rows.push(row)?
                 }
                 backend::NOTICE | backend::NOTIFICATION | backend::PARAMETER_STATUS => self.catalog.asides.push(frame),
@@ -292,7 +307,12 @@ impl Session {
             }
         }
         self.catalog.run(switch, &["", "off"]).await?;
-        self.resume_encoding().await.map(|()| rows)
+        self.resume_encoding().await?;
+        if is_forged {
+            Err(writing.refusal("a function that reports rows as the table's guard does"))
+        } else {
+            Ok(rows)
+        }
     }
 
     /// `ON CONFLICT` for a shard; empty if there is none.

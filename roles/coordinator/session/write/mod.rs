@@ -17,8 +17,8 @@ mod with;
 use std::sync::Arc;
 
 use itertools::Itertools;
-use shoal::catalog::Table;
 use shoal::catalog::dictionary::Dictionary;
+use shoal::catalog::{Relation, Table};
 use shoal::error::state;
 use shoal::sql::lexer::{Token, lex};
 use shoal::sql::parse::qualified_names;
@@ -29,6 +29,7 @@ use super::analyze::Analysis;
 use super::check::Checked;
 use super::cursor::Cursor;
 use super::dispatch::Call;
+use super::in_catalog::InCatalog;
 use super::ties::Cause;
 use super::{Session, messages};
 use parts::Whole;
@@ -66,6 +67,14 @@ impl Writing<'_> {
 
     fn whole(&self) -> Whole<'_> {
         Whole { sql: self.sql, analysis: self.analysis, checked: self.checked, call: self.call }
+    }
+
+    fn target(&self) -> &Relation {
+        &self.analysis.sources.relations[self.text.table]
+    }
+
+    fn in_catalog<'s>(&'s self, sql: &'s str) -> InCatalog<'s> {
+        InCatalog::of(self.analysis, sql, Vec::new())
     }
 
     fn refusal(&self, what: &str) -> Error {

@@ -3,7 +3,6 @@
 use itertools::Itertools;
 use shoal::database::postgres::connection::BINARY;
 use shoal::database::postgres::wire::backend;
-use shoal::optimize::constants;
 use shoal::plan::print::Printer;
 use shoal::plan::{Expr, JoinKind, Op, Plan, Query, Scan, Substitution};
 use shoal::sql::bind::bind;
@@ -81,8 +80,8 @@ impl Session {
         let scans = scans_of(&query.root).into_iter().cloned().collect_vec();
         // Only the columns that the expressions use have to be portable.
         query.root = Plan::default().project(items);
-        self.fold_constants(&mut query).await?;
-        constants::check_portable(&query, dictionary)?;
+        self.fold_constants(&mut query, analysis).await?;
+        self.check_portable(&query, dictionary).await?;
         let exprs = query.root.op.exprs().into_iter().cloned().collect();
         Ok(Portable { exprs, scans, query })
     }
@@ -146,7 +145,7 @@ impl Session {
         let any =
             "SELECT to_jsonb(EXISTS (SELECT FROM pg_catalog.pg_type, pg_catalog.jsonb_array_elements_text($1) type
             WHERE oid = type::oid AND typcollation <> 0))";
-        if !self.catalog.json(any, &[&types]).await? {
+        if !self.with_builtins_only(async |session| session.catalog.json(any, &[&types]).await).await? {
             return Ok(());
         }
         let names = (0..rows.description.len()).map(|at| format!("c{at}")).join(", ");
@@ -155,7 +154,8 @@ impl Session {
         self.catalog.rows().await.map_err(|error| error.without_field(b'P'))?;
         let listed = "SELECT to_jsonb(ARRAY(SELECT ' COLLATE ' || nullif(attcollation, 0)::regcollation
             FROM pg_catalog.pg_attribute WHERE attrelid = 'pg_temp.shoal_shape'::text::regclass ORDER BY attnum DESC))";
-        let collations: Vec<Option<String>> = self.catalog.json(listed, &[]).await?;
+        let collations: Vec<Option<String>> =
+            self.with_builtins_only(async |session| session.catalog.json(listed, &[]).await).await?;
         columns.iter_mut().rev().zip(collations).for_each(|(column, collation)| column.extend(collation));
         self.catalog.run("DROP TABLE pg_temp.shoal_shape", &[]).await.map(drop)
     }

@@ -1,18 +1,20 @@
 //! What row-level security and column privileges ask of a write.
 
 use itertools::Itertools;
-use shoal::catalog::Relation;
+use pgwire::messages::data::FieldDescription;
 use shoal::catalog::policy::{CLIENT, Policy};
-use shoal::database::postgres::charset::Charset;
+use shoal::catalog::{Relation, TableColumn};
 use shoal::error::state;
 use shoal::sql::lexer::lex;
-use shoal::sql::parse::qualified_names;
+use shoal::sql::parse::{casts, qualified_calls, unmodified_type};
 use shoal::sql::write::{Verb, Write};
-use shoal::types::quoting::{array_literal, quote_identifier, quote_literal};
+use shoal::types::quoting::{array_literal, field_of_row, quote_identifier, quote_literal};
+use shoal::types::{FIRST_USER_OID, Kind};
 use shoal::{Error, Result};
 
 use super::super::Session;
 use super::super::analyze::Analysis;
+use super::super::cursor::Cursor;
 use super::Writing;
 
 /// PostgreSQL's own functions that run a query which they are given.
@@ -52,10 +54,6 @@ impl Analysis {
 }
 
 impl Writing<'_> {
-    fn target(&self) -> &Relation {
-        &self.analysis.sources.relations[self.text.table]
-    }
-
     pub(super) fn is_restricted(&self) -> bool {
         self.target().policies.contains_key(CLIENT)
     }
@@ -66,23 +64,58 @@ impl Writing<'_> {
         if is_hidden && error.code.starts_with("23") { error.without_field(b'D') } else { error }
     }
 
+    /// Whether the rows that a search finds show the client more than it may read.
+    fn finds_hidden(&self) -> bool {
+        !(self.target().is_readable && self.reads_or_is_unrestricted())
+    }
+
+    /// A value of such a type may bring the client's code along, as a domain's check or as a cast.
+    fn is_foreign_type(&self, oid: u32) -> bool {
+        oid >= FIRST_USER_OID && self.table.columns.iter().all(|column| column.ty.oid() != oid)
+    }
+
     /// The rows that a search finds lie whole in the client's session, where its own code could look at them.
     pub(super) fn check_may_search(&self) -> Result<()> {
         let (text, dictionary) = (&self.analysis.normalized, &self.analysis.details.dictionary);
         let tokens = lex(text, true);
-        let may_look = |name: &str| {
-            dictionary.functions_named(name).any(|routine| !routine.portable)
-                || dictionary.entry_named(name).is_ok_and(|entry| entry.is_domain)
+        let may_look = |(_, name)| dictionary.functions_named(name).any(|routine| !routine.portable);
+        let is_foreign = |(_, ty)| {
+            let entry = dictionary.entry_named(&unmodified_type(ty));
+            entry.map_or(true, |entry| entry.is_domain || self.is_foreign_type(entry.ty.oid()))
         };
         let is_suspect =
             |word: &str| word == "OPERATOR" || word == "pg_temp" || RUN_QUERIES.iter().any(|it| word.contains(it));
-        let runs_own_code = qualified_names(text, &tokens).any(|(_, name)| may_look(name))
+        let runs_own_code = qualified_calls(text, &tokens).any(may_look)
+            || casts(text, &tokens).any(is_foreign)
+            || self.checked.parameters.iter().any(|(oid, _)| self.is_foreign_type(*oid))
             || tokens.iter().any(|token| token.name().is_some() && is_suspect(token.text))
             || dictionary.has_untrusted_cast;
-        match runs_own_code && !(self.target().is_readable && self.reads_or_is_unrestricted()) {
-            true => Err(self.refusal("calling a function of the catalog in a write to rows that may not be read")),
+        match runs_own_code && self.finds_hidden() {
+            true => Err(self.refusal("a function or a type of the catalog in a write to rows that may not be read")),
             false => Ok(()),
         }
+    }
+
+    /// Code that runs while the found rows are stored could add others, which no policy has chosen.
+    pub(super) fn check_may_store(&self, found: &Cursor) -> Result<()> {
+        let may_run_code = |field: &FieldDescription| {
+            let entry = self.analysis.details.dictionary.entry(field.type_id);
+            self.is_foreign_type(field.type_id)
+                && (self.finds_hidden() || entry.map_or(true, |it| it.ty.kind() == Kind::Spelled))
+        };
+        match (self.is_restricted() || self.finds_hidden()) && found.description.iter().any(may_run_code) {
+            true => Err(self.refusal("a value of another user-defined type in a write beside hidden rows")),
+            false => Ok(()),
+        }
+    }
+
+    /// Whether a new row differs from the old one only where the client may change it. Its code can reach both.
+    pub(super) fn is_allowed_change(&self, old: &str, new: &str) -> bool {
+        let is_kept =
+            |it: &TableColumn| !it.generated && self.text.assignments.iter().all(|own| own.column != it.sql_name);
+        self.text.verb == Verb::Delete
+            || self.target().may_update
+            || self.table.columns.iter().positions(is_kept).all(|at| field_of_row(old, at) == field_of_row(new, at))
     }
 
     fn reads_or_is_unrestricted(&self) -> bool {
@@ -111,11 +144,9 @@ impl Session {
             let mut found = self.open_part(writing, &query(&quote_literal(&rows))).await?;
             self.count_rows(&mut found).await? > 0
         } else {
-            self.catalog.speak(&Charset::Utf8).await?;
-            // The condition spells PostgreSQL's own operators without a schema, so none may stand in for them.
-            let found = self.catalog.run("SELECT shoal.first_of($1, $2)", &[&query("$1"), &rows]).await;
-            let found = found.map_err(|error| error.without_field(b'W').without_field(b'P'))?;
-            self.resume_encoding().await.map(|()| found.is_some())?
+            self.hide_parameters().await?;
+            let query = self.seal(&query("$1"), writing.analysis).await?;
+            self.run_in_utf8(&query, &[&rows]).await.map_err(|error| error.without_field(b'P'))?.is_some()
         };
         let message = format!("new row violates row-level security policy for table \"{}\"", table.name);
         if has_violation { Err(Error::new(state::INSUFFICIENT_PRIVILEGE, message)) } else { Ok(()) }

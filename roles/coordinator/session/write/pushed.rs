@@ -134,7 +134,7 @@ impl Session {
             Ok((clauses, _)) if !clauses.keeps_key => return Ok(None),
             printed => printed?,
         };
-        self.prune(&mut query).await?;
+        self.prune(&mut query, writing.analysis).await?;
         let (scans, count) = (scans_of(&query.root), shards_of(&writing.table)?.placements.len());
         let shards = (0..count).filter(|shard| scans.iter().all(|scan| scan.wants(*shard))).collect();
         Ok(Some(Pushed { shards, clauses }))

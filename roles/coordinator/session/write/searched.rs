@@ -4,11 +4,13 @@
 //! query runs again with the locks held, which stands in for PostgreSQL's second look at such a row.
 
 use std::collections::{BTreeMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
 
 use arrow::array::AsArray;
 use arrow::datatypes::Int64Type;
-use itertools::Itertools;
-use shoal::database::postgres::connection::Parameter;
+use itertools::{Itertools, izip};
+use shoal::database::postgres::connection::{BINARY, Parameter};
 use shoal::error::state;
 use shoal::flow::protocol::Change;
 use shoal::sql::lexer::{Token, lex, split_at_commas, text_of};
@@ -20,6 +22,7 @@ use shoal::{Error, Result};
 
 use super::super::super::branch::CHUNK_BYTES;
 use super::super::Session;
+use super::super::in_catalog::InCatalog;
 use super::changes::texts_of;
 use super::{Outcome, Writing};
 
@@ -44,6 +47,19 @@ struct Alike {
     /// Those that no stored row is locked for yet.
     ids: Vec<String>,
     has_match: bool,
+}
+
+/// A row of the temporary table whose stored row is locked.
+struct Locked {
+    id: String,
+    shard: usize,
+    /// Of its text. The client's code can reach the table, and must not get another row changed in its place.
+    digest: u64,
+}
+
+fn digest(row: &str) -> u64 {
+    static KEYS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    KEYS.hash_one(row)
 }
 
 impl Halves {
@@ -182,39 +198,37 @@ impl Session {
         Ok(Outcome { count: locked.len() as u64, ..outcome })
     }
 
-    /// Fills the temporary table. Gives the ids of its rows that are to be changed, each with its shard.
-    async fn search(&mut self, writing: &Writing<'_>, halves: &Halves) -> Result<Vec<(String, usize)>> {
+    /// Fills the temporary table. Gives those of its rows that are to be changed.
+    async fn search(&mut self, writing: &Writing<'_>, halves: &Halves) -> Result<Vec<Locked>> {
         let (query, stored) = (halves.query(writing), writing.table.columns.iter().filter(|it| !it.generated).count());
         let carried = (0..halves.carried.len()).map(|at| format!(", shoal_value{at}")).join("");
-        for search in 0..MOST_SEARCHES {
+        for _ in 0..MOST_SEARCHES {
             let mut rows = self.open_part(writing, &query).await?;
-            if search == 0 {
-                let mut more = self.columns_for(&rows, stored, "shoal_value").await?;
-                self.collate(&mut more, &rows, &query, writing.call).await?;
-                more.push("shoal_old text".into());
-                let (table, more) = (writing.table.oid.to_string(), more.join(", "));
-                self.catalog.run("SELECT shoal.stage($1, 'shoal_found', $2)", &[&table, &more]).await?;
-            } else {
-                self.catalog.run(&format!("TRUNCATE {FOUND}"), &[]).await?;
-            }
+            writing.check_may_store(&rows)?;
+            let mut more = self.columns_for(&rows, stored, "shoal_value").await?;
+            self.collate(&mut more, &rows, &query, writing.call).await?;
+            more.push("shoal_old text".into());
+            // The query may run the client's code, so the table comes after it.
+            let (table, more) = (writing.table.oid.to_string(), more.join(", "));
+            self.catalog.run("SELECT shoal.stage($1, 'shoal_found', $2)", &[&table, &more]).await?;
             self.fill(&format!("{FOUND} ({}{carried})", writing.stored_columns()), &mut rows).await?;
             match self.lock_found(writing).await? {
                 Some(locked) => return Ok(locked),
                 None if writing.checked.context.keeps_snapshot() => break,
-                None => {}
+                None => _ = self.catalog.run(&format!("DROP TABLE {FOUND}"), &[]).await?,
             }
         }
         Err(concurrent_update())
     }
 
     /// None if a row is no longer as it was found.
-    async fn lock_found(&mut self, writing: &Writing<'_>) -> Result<Option<Vec<(String, usize)>>> {
+    async fn lock_found(&mut self, writing: &Writing<'_>) -> Result<Option<Vec<Locked>>> {
         let (alias, row) = (writing.text.alias, row_text(writing));
         let grouped = format!(
             "SELECT {row} COLLATE pg_catalog.\"C\", pg_catalog.string_agg({alias}.ctid::text, ' ' ORDER BY {alias}.ctid)
             FROM {FOUND} {alias} GROUP BY 1 ORDER BY pg_catalog.min({alias}.ctid)"
         );
-        let found = self.read_in_session(&grouped, vec![Kind::Text; 2]).await?;
+        let found = self.read_in_session(&grouped, vec![Kind::Text; 2], writing.analysis).await?;
         let (mut locked, mut chunk, mut bytes, mut is_whole) = (Vec::new(), Vec::new(), 0, true);
         for (at, batch) in found.iter().enumerate() {
             let batch = batch?;
@@ -234,18 +248,14 @@ impl Session {
         Ok(is_whole.then_some(locked))
     }
 
-    async fn lock_chunk(
-        &mut self,
-        writing: &Writing<'_>,
-        chunk: &mut [Alike],
-        locked: &mut Vec<(String, usize)>,
-    ) -> Result<()> {
+    async fn lock_chunk(&mut self, writing: &Writing<'_>, chunk: &mut [Alike], locked: &mut Vec<Locked>) -> Result<()> {
         let asked = (0..chunk.len()).flat_map(|at| std::iter::repeat_n(at, chunk[at].ids.len())).collect_vec();
         let rows = asked.iter().map(|at| &*chunk[*at].row).collect_vec();
         let shards = self.lock_rows(&writing.table, &rows, "FOR UPDATE OF t").await?;
         for (at, shard) in asked.into_iter().zip(shards).filter_map(|(at, shard)| Some((at, shard?))) {
             chunk[at].has_match = true;
-            locked.extend(chunk[at].ids.pop().map(|id| (id, shard)));
+            let digest = digest(&chunk[at].row);
+            locked.extend(chunk[at].ids.pop().map(|id| Locked { id, shard, digest }));
         }
         Ok(())
     }
@@ -255,7 +265,7 @@ impl Session {
         &mut self,
         writing: &Writing<'_>,
         halves: &Halves,
-        chunk: &[(String, usize)],
+        chunk: &[Locked],
         outcome: &mut Outcome,
     ) -> Result<()> {
         let (table, alias, row, next) =
@@ -265,25 +275,24 @@ impl Session {
             "UPDATE {FOUND} {alias} SET {set} FROM pg_catalog.unnest(${next}::tid[]) WITH ORDINALITY shoal_chosen(id, at)
             WHERE {alias}.ctid = shoal_chosen.id RETURNING shoal_chosen.at, {alias}.ctid::text, {alias}.shoal_old, {row}"
         );
-        let ids = Parameter::text(array_literal(chunk.iter().map(|(id, _)| Some(&**id))));
-        self.queue_in_catalog(
-            &assign,
-            writing.checked,
-            writing.call,
-            vec![ids],
-            &[shoal::database::postgres::connection::BINARY],
-        )
-        .await?;
+        let ids = Parameter::text(array_literal(chunk.iter().map(|it| Some(&*it.id))));
+        let assign = InCatalog::of(writing.analysis, &assign, vec![ids]);
+        self.queue_in_catalog(assign, writing.checked, writing.call, &[BINARY]).await?;
         let assigned = self.spool_rows(vec![Kind::Int8, Kind::Text, Kind::Text, Kind::Text]).await;
-        let (mut homes, mut ids, mut olds, mut news) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let (mut origins, mut ids, mut olds, mut news) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for batch in assigned.map_err(|error| error.without_field(b'P'))?.iter() {
             let batch = batch?;
-            homes.extend(
-                batch.column(0).as_primitive::<Int64Type>().values().iter().map(|at| chunk[*at as usize - 1].1),
-            );
+            let positions = batch.column(0).as_primitive::<Int64Type>().values();
+            origins.extend(positions.iter().filter_map(|at| chunk.get(*at as usize - 1)));
             for (column, texts) in [&mut ids, &mut olds, &mut news].into_iter().enumerate() {
                 texts.extend(texts_of(batch.column(column + 1)).flatten());
             }
+        }
+        let is_true = |(origin, old, new): (&&Locked, &String, &String)| {
+            origin.digest == digest(old) && writing.is_allowed_change(old, new)
+        };
+        if origins.len() != chunk.len() || !izip!(&origins, &olds, &news).all(is_true) {
+            return Err(writing.refusal("a function that changes the rows which a write has found"));
         }
         self.check_new_rows(writing, &news.iter().map(String::as_str).collect_vec()).await?;
         let mut targets = None;
@@ -291,7 +300,7 @@ impl Session {
             targets = self.shards_of_rows(table, &news.iter().map(String::as_str).collect_vec()).await?;
         }
         let mut changes = BTreeMap::<_, Vec<_>>::new();
-        for (at, (home, old)) in homes.into_iter().zip(olds).enumerate() {
+        for (at, (home, old)) in origins.into_iter().map(|it| it.shard).zip(olds).enumerate() {
             let (target, mut new) = (
                 targets.as_ref().map_or(home, |it| it[at]),
                 (writing.text.verb == Verb::Update).then(|| news[at].clone()),

@@ -15,6 +15,7 @@ use super::super::Session;
 use super::super::analyze::Analysis;
 use super::super::cursor::Cursor;
 use super::super::dispatch::Call;
+use super::super::in_catalog::InCatalog;
 use super::{Purpose, Written};
 
 const BEFORE_TABLE: [&str; 10] = ["from", "join", "using", "update", "into", "only", "table", ",", "(", "."];
@@ -145,7 +146,7 @@ impl Session {
             Written::Rows(rows) => Ok(Some(*rows)),
             Written::Local => {
                 let checked = self.check(sql, &call.parameters, true).await?;
-                self.open_in_catalog(sql, &checked, call, Vec::new()).await.map(Some)
+                self.open_in_catalog(InCatalog::as_sent(sql), &checked, call).await.map(Some)
             }
             _ => Ok(None),
         }

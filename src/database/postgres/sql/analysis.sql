@@ -2,7 +2,6 @@
 
 -- The settings that a query's meaning depends on. Those under 'environment' reach every worker.
 -- Nothing on the client's search path has a say in it.
-DROP FUNCTION IF EXISTS shoal.context(text[]);
 CREATE OR REPLACE FUNCTION shoal.context(own_settings text[], path text, schemas name[]) RETURNS jsonb
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   RETURN jsonb_build_object('role', current_user, 'login', (SELECT oid::bigint FROM pg_roles WHERE rolname = session_user),
@@ -30,23 +29,27 @@ SET bytea_output = hex AS $$ BEGIN
   RETURN CASE WHEN pg_catalog.num_nulls(value) OPERATOR(pg_catalog.=) 0 THEN pg_catalog.format('%s', value) END;
 END $$;
 
--- For each expression, its value in a list of one, or null if it fails. One may change what the next one's names mean.
-DROP FUNCTION IF EXISTS shoal.evaluate(jsonb);
-CREATE OR REPLACE FUNCTION shoal.evaluate(expressions jsonb, guards_names boolean) RETURNS jsonb LANGUAGE plpgsql AS $$
-DECLARE expression pg_catalog.text; value pg_catalog.text; results pg_catalog.jsonb[] := '{}';
+-- The value of each "query" in a list of one, or null if it fails. "seal" is for shoal.seal, if that is to come first.
+CREATE OR REPLACE FUNCTION shoal.evaluate(queries jsonb) RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE item pg_catalog.record; value pg_catalog.text; results pg_catalog.jsonb[] := '{}';
 BEGIN
-  FOR expression IN SELECT pg_catalog.jsonb_array_elements_text(expressions) LOOP
-    IF guards_names THEN
-      PERFORM shoal.check_names(pg_catalog.current_schemas(true));
-    END IF;
+  FOR item IN SELECT * FROM pg_catalog.jsonb_to_recordset(queries) given(query pg_catalog.text, seal boolean) LOOP
     BEGIN
-      EXECUTE pg_catalog.format('SELECT shoal.literal(%s)', expression) INTO value;
+      IF item.seal IS NOT NULL THEN
+        PERFORM shoal.seal(item.seal);
+      END IF;
+      EXECUTE item.query INTO value;
       results := pg_catalog.array_append(results, pg_catalog.jsonb_build_array(value));
     EXCEPTION WHEN OTHERS THEN
       results := pg_catalog.array_append(results, NULL);
     END;
   END LOOP;
   RETURN pg_catalog.to_jsonb(results);
+END $$;
+
+CREATE OR REPLACE FUNCTION shoal.type_names(types oid[]) RETURNS jsonb LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$ BEGIN
+  RETURN to_jsonb(ARRAY(SELECT format_type(type, -1) FROM unnest(types) type));
 END $$;
 
 -- A function's body with its names resolved and its casts explicit, as one statement.

@@ -39,12 +39,20 @@ SET search_path = pg_catalog, pg_temp AS $$
     AND NOT shoal.in_extension('pg_proc', p.oid)
 $$;
 
+-- The words of a function's body, each as it reads in quotes and without, so that the indexes on names serve.
+CREATE OR REPLACE FUNCTION shoal.names_in(p pg_catalog.pg_proc) RETURNS name[] LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp AS $$
+DECLARE body text COLLATE "C" := coalesce(pg_get_function_sqlbody(p.oid), p.prosrc);
+BEGIN
+  RETURN ARRAY(SELECT DISTINCT regexp_split_to_table((body || ' ' || lower(body)) COLLATE "default", '\W+'));
+END $$;
+
 -- Whether a worker computes the same as the user's session would. A body counts as such if none of its
 -- words names a table, a function that is not, or anything else that belongs to the session.
 CREATE OR REPLACE FUNCTION shoal.is_portable(function oid, callers oid[] DEFAULT '{}') RETURNS boolean
 LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
-DECLARE p pg_proc := (SELECT f FROM pg_proc f WHERE oid = function); body text; words name[];
+DECLARE p pg_proc := (SELECT f FROM pg_proc f WHERE oid = function); words name[];
 BEGIN
   IF function < 16384 THEN
     RETURN shoal.is_portable_builtin(p);
@@ -65,9 +73,7 @@ BEGIN
                 WHERE (d.classid, d.objid) = ('pg_proc'::regclass, function) AND c.relkind <> 'c') THEN
     RETURN false;
   END IF;
-  body := coalesce(pg_get_function_sqlbody(function), p.prosrc);
-  -- Each as it reads in quotes and without, so that the indexes on names serve.
-  words := ARRAY(SELECT DISTINCT regexp_split_to_table((body || ' ' || lower(body COLLATE "C")) COLLATE "default", '\W+'));
+  words := shoal.names_in(p);
   RETURN NOT words && '{execute,set,notify,listen,lock,create,drop,call,user,current_user,current_role,session_user,'
       'current_catalog,current_schema,current_date,current_time,current_timestamp,localtime,localtimestamp,today}'
     AND NOT EXISTS (SELECT FROM pg_class WHERE relkind IN ('r', 'v', 'm', 'p', 'f', 'S')
@@ -155,7 +161,7 @@ SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off SET jit = 
 DECLARE low oid := CASE WHEN builtin THEN 0 ELSE 16384 END; high oid := CASE WHEN builtin THEN 16383
   ELSE 4294967295 END; hooked oid[] := shoal.hooked_types();
 BEGIN
-  RETURN jsonb_build_object('namesake_schemas', ARRAY(SELECT DISTINCT schema::regnamespace::text FROM shoal.namesakes()),
+  RETURN jsonb_build_object('namesake_schemas', ARRAY(SELECT shoal.namesake_schemas()),
     'collations', ARRAY(
       SELECT jsonb_build_object('name', c.oid::regcollation::text, 'equals_by_bytes', collisdeterministic,
         'orders_by_bytes', CASE collprovider
@@ -325,6 +331,7 @@ SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$ BEGIN
       'row_security', relrowsecurity, 'shards', shards,
       'policies', CASE WHEN relrowsecurity AND shards IS NOT NULL THEN shoal.policies(relation) ELSE '{}' END,
       'is_readable', has_table_privilege(relation, 'SELECT') AND has_schema_privilege(relnamespace, 'USAGE'),
+      'may_insert', has_table_privilege(relation, 'INSERT'), 'may_update', has_table_privilege(relation, 'UPDATE'),
       'statistics', CASE WHEN shards IS NULL THEN shoal.statistics(relation) END,
       'columns', ARRAY(
         SELECT jsonb_build_object('name', attname, 'sql_name', quote_ident(attname), 'type', atttypid::bigint,

@@ -47,8 +47,10 @@ SET search_path = pg_catalog, pg_temp AS $$
     UNION ALL SELECT format('constraint %I depends on the session, which the workers lack', conname)
     FROM pg_constraint WHERE conrelid = relation AND conbin::text ~ 'SQLVALUEFUNCTION :op [1-9]'
     UNION ALL SELECT format('its owner may not call %s, which the shards would', call::regprocedure)
-    FROM pg_class c, shoal.stored_calls(relation) call
-    WHERE c.oid = relation AND NOT has_function_privilege(relowner, call, 'EXECUTE')
+    FROM pg_class c, shoal.stored_calls(relation) stored, LATERAL (SELECT CASE
+      WHEN has_function_privilege(relowner, stored, 'EXECUTE') THEN shoal.barred_call(ARRAY[stored], relowner)
+      ELSE stored END) barred(call)
+    WHERE c.oid = relation AND call IS NOT NULL
     UNION ALL SELECT format('%I cannot be enforced across shards, since it does not %s', c.relname,
       CASE WHEN key_column IS NULL THEN 'follow a distribution column'
         ELSE format('compare the distribution column %I as its placement does', key_column) END)

@@ -28,15 +28,6 @@ SET search_path = pg_catalog, pg_temp AS $$
   WHERE shoal.is_restricted(relation, role)
 $$;
 
--- The first value of a normalized query with one parameter.
-CREATE OR REPLACE FUNCTION shoal.first_of(query text, parameter text) RETURNS text LANGUAGE plpgsql
-SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on AS $$
-DECLARE value text;
-BEGIN
-  EXECUTE query INTO value USING parameter;
-  RETURN value;
-END $$;
-
 -- Keeps the server's log from the client until the transaction ends.
 CREATE OR REPLACE FUNCTION shoal.hide_log() RETURNS text LANGUAGE sql
 RETURN CASE WHEN current_setting('client_min_messages') ~ '^(debug|log)' THEN set_config('client_min_messages', 'notice', true) END;

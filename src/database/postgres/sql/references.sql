@@ -155,6 +155,16 @@ CREATE OR REPLACE FUNCTION shoal.lock_ties(target regclass) RETURNS void LANGUAG
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE other regclass;
 BEGIN
+  -- A write that cascades from a parent takes no privilege on the target.
+  IF NOT EXISTS (WITH RECURSIVE written(relation) AS (
+      SELECT target::oid UNION
+      SELECT confrelid FROM written JOIN pg_constraint ON conrelid = relation AND confdeltype = 'c')
+    SELECT FROM written JOIN pg_class ON oid = relation
+    WHERE has_any_column_privilege(shoal.acting_role(), relation, 'INSERT, UPDATE')
+      OR has_table_privilege(shoal.acting_role(), relation, 'DELETE') OR pg_has_role(shoal.acting_role(), relowner, 'USAGE'))
+  THEN
+    RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', target);
+  END IF;
   FOR other IN SELECT relation FROM shoal.watched_keys WHERE relation <> target
     AND enforces IN (SELECT oid FROM pg_constraint WHERE contype = 'f' AND target IN (conrelid, confrelid))
   LOOP

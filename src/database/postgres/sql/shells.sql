@@ -56,7 +56,7 @@ END $$;
 -- cast's, since the table's owner could define that.
 CREATE OR REPLACE FUNCTION shoal.guard_writes() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres
-SET extra_float_digits = 3 SET bytea_output = hex AS $$
+SET extra_float_digits = 3 SET bytea_output = hex SET quote_all_identifiers = off AS $$
 DECLARE callers text;
 BEGIN
   GET DIAGNOSTICS callers = PG_CONTEXT;

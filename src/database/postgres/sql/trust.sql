@@ -41,54 +41,35 @@ SET search_path = pg_catalog, pg_temp AS $$ BEGIN
       AND NOT shoal.in_extension('pg_cast', oid));
 END $$;
 
--- Ordinary roles' functions and operators with the name of one of PostgreSQL's. Normalized text spells those without a
--- schema, so they could take one's place.
-CREATE OR REPLACE FUNCTION shoal.namesakes() RETURNS TABLE (name text, owner oid, schema oid) LANGUAGE plpgsql STABLE
+-- Where ordinary roles have functions and operators with the name of one of PostgreSQL's. Normalized text spells those
+-- without a schema, so they could take one's place.
+CREATE OR REPLACE FUNCTION shoal.namesake_schemas() RETURNS SETOF regnamespace LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE superusers oid[] := ARRAY(SELECT oid FROM pg_roles WHERE rolsuper);
 BEGIN
-  RETURN QUERY SELECT oid::regprocedure::text, proowner, pronamespace FROM pg_proc p
+  RETURN QUERY SELECT pronamespace::regnamespace FROM pg_proc p
     WHERE oid >= 16384 AND proowner <> ALL (superusers)
       AND EXISTS (SELECT FROM pg_proc WHERE proname = p.proname AND pronamespace = 11 OFFSET 0)
-    UNION ALL SELECT oid::regoperator::text, oprowner, oprnamespace FROM pg_operator o
+    UNION SELECT oprnamespace FROM pg_operator o
     WHERE oid >= 16384 AND oprowner <> ALL (superusers)
       AND EXISTS (SELECT FROM pg_operator WHERE oprname = o.oprname AND oprnamespace = 11 OFFSET 0);
 END $$;
 
--- Fails if the client has such an object on its search path, which is given with the implicit schemas, or a type or a
--- collation that comes before PostgreSQL's. A table has a type of its own name.
-CREATE OR REPLACE FUNCTION shoal.check_names(path name[]) RETURNS void LANGUAGE plpgsql
-SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
-DECLARE
-  schemas oid[] := ARRAY(SELECT to_regnamespace(quote_ident(name)) FROM unnest(path) name);
-  earlier oid[] := schemas[:array_position(schemas, 'pg_catalog'::regnamespace::oid) - 1];
+-- A function that the bodies of these may call and the role may not. On a worker, nothing would stop that call.
+CREATE OR REPLACE FUNCTION shoal.barred_call(functions oid[], role oid) RETURNS regprocedure LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 BEGIN
-  PERFORM shoal.refuse(
-    format('%s has the name of one of PostgreSQL''s own, and could change what a view or a policy shows', name),
-    'Rename it, or give it to a superuser.')
-  FROM (
-    SELECT name, owner FROM shoal.namesakes() WHERE schema = ANY (schemas)
-    UNION ALL SELECT own.* FROM pg_depend, LATERAL (
-      SELECT typname, typowner FROM pg_type t
-      WHERE t.oid = CASE classid WHEN 'pg_type'::regclass THEN objid
-          WHEN 'pg_class'::regclass THEN (SELECT reltype FROM pg_class WHERE oid = objid) END
-        AND EXISTS (SELECT FROM pg_type WHERE typname = t.typname AND typnamespace = 11 OFFSET 0)
-      UNION ALL SELECT collname, collowner FROM pg_collation c WHERE (c.tableoid, c.oid) = (classid, objid)
-        AND EXISTS (SELECT FROM pg_collation WHERE collname = c.collname AND collnamespace = 11 OFFSET 0)
-      OFFSET 0) own
-    WHERE refclassid = 'pg_namespace'::regclass AND refobjid = ANY (earlier) OFFSET 0
-  ) objects(name, owner)
-  WHERE pg_has_role(session_user, owner, 'MEMBER') AND NOT (SELECT rolsuper FROM pg_roles WHERE rolname = session_user);
-END $$;
-
--- Fails if reading a constant or a parameter of these types runs the client's code, in the middle of parsing.
-CREATE OR REPLACE FUNCTION shoal.check_inputs(constants jsonb, parameters jsonb) RETURNS void LANGUAGE plpgsql
-SET search_path = pg_catalog, pg_temp AS $$ BEGIN
-  PERFORM shoal.refuse(format('the check of domain %s cannot run beside rows that may not be read', domain::regtype))
-  FROM (SELECT oid FROM pg_type WHERE typname = ANY (ARRAY(SELECT jsonb_array_elements_text(constants)::name))
-        UNION SELECT jsonb_array_elements_text(parameters)::oid) given(type)
-    JOIN shoal.input_hooks() USING (type) JOIN pg_type d ON d.oid = domain JOIN pg_proc f ON f.oid = function
-  WHERE type >= 16384
-    AND (pg_has_role(session_user, d.typowner, 'MEMBER') OR pg_has_role(session_user, f.proowner, 'MEMBER'))
-    AND NOT (SELECT rolsuper FROM pg_roles WHERE rolname = session_user);
+  RETURN (WITH RECURSIVE reached(function, schema) AS (
+      SELECT function, 0::oid FROM unnest(functions) function
+      UNION
+      SELECT next.* FROM reached JOIN pg_proc p ON p.oid = function AND p.oid >= 16384, LATERAL (
+        -- An aggregate's parts are called with its owner's rights.
+        SELECT unnest(ARRAY[aggtransfn, aggfinalfn, aggcombinefn]::oid[]), 0::oid FROM pg_aggregate WHERE aggfnoid = p.oid
+        UNION ALL
+        SELECT oid, pronamespace FROM pg_proc
+        WHERE shoal.is_shipped_function(p) AND proname = ANY (shoal.names_in(p)) OFFSET 0) next)
+    SELECT function FROM reached
+    WHERE CASE WHEN schema NOT IN (0, 'shoal'::regnamespace)
+      THEN NOT (has_function_privilege(role, function, 'EXECUTE') AND has_schema_privilege(role, schema, 'USAGE')) END
+    LIMIT 1);
 END $$;

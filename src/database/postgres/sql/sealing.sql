@@ -1,0 +1,41 @@
+-- Has the client's session read a text of Shoal's on a fixed search path. See the coordinator's session/sealing.rs.
+--
+-- The bodies of seal and unseal resolve their names now. A SET clause would undo what they set.
+
+-- USING, NULLIF and their kind find an extension's = by its name, so a path for them needs its schema. That must not
+-- be one in which an ordinary role can put another.
+CREATE OR REPLACE FUNCTION shoal.equality_schemas(path name[]) RETURNS text LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp AS $$
+DECLARE schema pg_namespace; schemas text := '';
+BEGIN
+  FOR schema IN SELECT * FROM pg_namespace n WHERE oid IN (SELECT oprnamespace FROM pg_operator o
+    WHERE oprname = '=' AND oid >= 16384 AND (n.nspname = ANY (path) OR shoal.in_extension('pg_operator', o.oid)))
+    ORDER BY array_position(path, nspname), oid
+  LOOP
+    IF EXISTS (SELECT FROM pg_roles r WHERE NOT rolsuper AND CASE WHEN rolname ~ '^pg_' THEN false ELSE
+      pg_has_role(oid, schema.nspowner, 'MEMBER') OR has_schema_privilege(oid, schema.oid, 'CREATE')
+      OR EXISTS (SELECT FROM pg_operator WHERE (oprnamespace, oprowner) = (schema.oid, r.oid))
+      OR EXISTS (SELECT FROM pg_proc WHERE oid >= 16384 AND (pronamespace, proowner) = (schema.oid, r.oid)) END)
+    THEN
+      PERFORM shoal.refuse(format('a comparison beside hidden rows may need the operator = of schema %I, '
+        'in which ordinary roles have or can make functions', schema.nspname),
+        'Write the comparison with =, or move the extension to a schema that only superusers use.');
+    END IF;
+    schemas := schemas || format('%I, ', schema.nspname);
+  END LOOP;
+  RETURN schemas;
+END $$;
+
+CREATE OR REPLACE FUNCTION shoal.seal(needs_equalities boolean) RETURNS void LANGUAGE sql
+BEGIN ATOMIC
+  SELECT set_config('shoal.own_path', current_setting('search_path'), true),
+    set_config('shoal.own_strings', current_setting('standard_conforming_strings'), true);
+  SELECT set_config('search_path', concat('pg_catalog, ',
+      CASE WHEN needs_equalities THEN shoal.equality_schemas(current_schemas(false)) END, 'pg_temp'), true),
+    set_config('standard_conforming_strings', 'on', true);
+END;
+
+-- It is called immutable so that the planner runs it.
+CREATE OR REPLACE FUNCTION shoal.unseal() RETURNS text LANGUAGE sql IMMUTABLE
+RETURN set_config('search_path', current_setting('shoal.own_path'), true)
+  || set_config('standard_conforming_strings', current_setting('shoal.own_strings'), true);
