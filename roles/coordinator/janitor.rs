@@ -21,6 +21,8 @@ struct Holdings {
     /// Each copy, as its set's id, its number and its worker.
     copies: HashSet<(i64, usize, String)>,
     last_id: i64,
+    /// Ranges of ids, with both ends.
+    unknown: Vec<(i64, i64)>,
     workers: usize,
     has_needless_marks: bool,
 }
@@ -42,6 +44,17 @@ impl Coordinator {
         self.engine.pool.json("SELECT to_jsonb(ARRAY(SELECT id FROM shoal.writes))", &[]).await
     }
 
+    /// Shards that are newer than the catalog may hold the only copy of rows, so their ids must never count as its own.
+    async fn keep_unknown(&self, inventories: &[Inventory], holdings: &Holdings) -> Result<()> {
+        let newest = inventories.iter().flat_map(|it| &it.shards).map(|(id, _)| *id).max();
+        if let Some(last) = newest.filter(|id| *id > holdings.last_id) {
+            let (first, last) = ((holdings.last_id + 1).to_string(), last.to_string());
+            self.engine.pool.run("SELECT shoal.keep_unknown($1, $2)", &[&first, &last]).await?;
+            tracing::warn!("shards with the ids {first} to {last} are newer than the catalog, and are left alone");
+        }
+        Ok(())
+    }
+
     /// Resolves these workers' abandoned writes, and drops the shards that no table has.
     /// Fails if a write is left that no session will resolve.
     pub(super) async fn sweep(&self, workers: &[Peer]) -> Result<()> {
@@ -54,6 +67,11 @@ impl Coordinator {
         let holdings: Holdings = self.engine.pool.json("SELECT shoal.holdings()", &[]).await?;
         // What was read is only a verdict if no other coordinator has been at work.
         self.lease.confirm().await?;
+        self.keep_unknown(&inventories, &holdings).await?;
+        let places = holdings.copies.iter().map(|(id, shard, worker)| ((*id, *shard), worker)).into_group_map();
+        let has = |name: &String, shard: &(i64, usize)| {
+            workers.iter().zip(&inventories).any(|(worker, it)| worker.name == *name && it.shards.contains(shard))
+        };
 
         let no_moves =
             inventories.iter().any(|it| it.has_change_log).then(|| self.rebalancing.try_lock().ok()).flatten();
@@ -66,11 +84,14 @@ impl Coordinator {
                     return Err(Error::connection(format!("the catalog has yet to decide on write {id}")));
                 }
             }
-            // Shards that are newer than the catalog mean that it was restored from a backup, and they are left alone.
-            let is_orphan = |(id, shard): &&(i64, usize)| {
-                !claimed.contains(id)
-                    && *id <= holdings.last_id
-                    && !holdings.copies.contains(&(*id, *shard, worker.name.clone()))
+            let is_orphan = |shard: &&(i64, usize)| {
+                let (id, _) = shard;
+                let is_known = *id <= holdings.last_id
+                    && !holdings.unknown.iter().any(|(first, last)| (first..=last).contains(&id));
+                // A restored catalog does not know of a later move, so a copy goes only once its successor is seen.
+                let is_elsewhere =
+                    |names: &Vec<&String>| !names.contains(&&worker.name) && names.iter().any(|it| has(it, shard));
+                is_known && !claimed.contains(id) && places.get(*shard).is_none_or(is_elsewhere)
             };
             let mut commands = Vec::new();
             for (id, shard) in inventory.shards.iter().filter(is_orphan) {

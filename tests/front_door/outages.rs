@@ -9,7 +9,7 @@ use shoal::database::postgres::wire::frontend;
 use super::Workers;
 use super::copy::lines;
 use crate::harness::wire::{Messages, error_in};
-use crate::harness::{Cluster, Oracle, Twin, eventually, succeeded};
+use crate::harness::{Client, Cluster, Oracle, Twin, eventually, succeeded};
 
 fn wait_for_workers(cluster: &Cluster, up: usize) {
     let count = "SELECT count(*) FROM shoal.nodes WHERE state = 'up'";
@@ -103,4 +103,42 @@ fn loads_work_without_prepared_transactions() {
     twin.cluster.exchange(&Messages::new().copy("COPY t FROM STDIN", lines(0..50).as_bytes()));
     cluster.command(["kill", "worker-1"]);
     twin.cluster_fails("COMMIT", "08006");
+}
+
+#[test]
+fn a_catalog_from_a_backup_drops_no_shard_that_it_does_not_know() {
+    let cluster = Cluster::start(3);
+    let catalog = cluster.database_url("coordinator").replace("/shoal", "/postgres");
+    let without_coordinator = |statements: &[&str]| {
+        cluster.command(["kill", "coordinator"]);
+        let mut server = Client::connect(&catalog);
+        server.run("SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = 'shoal'");
+        statements.iter().for_each(|sql| _ = server.run(sql));
+        cluster.command(["start", "coordinator"]);
+        wait_for_workers(&cluster, 3);
+        cluster.connect()
+    };
+    let create = |name: &str| {
+        format!(
+            "CREATE TABLE {name} AS SELECT generate_series(1, 100) k; SELECT create_distributed_table('{name}', 'k')"
+        )
+    };
+    cluster.connect().run(&create("moved"));
+    let mut client = without_coordinator(&["CREATE DATABASE other TEMPLATE shoal"]);
+    client.run(&create("later"));
+    client.run("SELECT shoal.drain('worker-2')");
+    let mut workers = Workers::of(&cluster);
+    let shards: usize = client.value("SELECT count(*) FROM shoal.shards WHERE table_name = 'moved'").parse().unwrap();
+    eventually("the old copies are gone", || workers.relations("moved") == shards);
+
+    let swap = ["ALTER DATABASE shoal RENAME TO aside; ALTER DATABASE other RENAME TO shoal;
+        ALTER DATABASE aside RENAME TO other"];
+    let mut client = without_coordinator(&swap);
+    assert_ne!(client.value("SELECT count(*) FROM shoal.unknown_shards"), "0");
+    client.run(&create("fresh"));
+    client.run("DROP TABLE fresh");
+    eventually("the workers have been swept", || workers.relations("fresh") == 0);
+
+    let total = "SELECT (SELECT sum(k) FROM later) + (SELECT sum(k) FROM moved)";
+    assert_eq!(without_coordinator(&swap).value(total), "10100");
 }
