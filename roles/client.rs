@@ -92,8 +92,9 @@ impl Connection {
         socket.set_write_timeout(patience)?;
         let mut secured = None;
         if let Some(tls) = &login.tls {
-            let mut answer = [0];
-            socket.write_all(&Login::tls_request()).and_then(|()| socket.read_exact(&mut answer))?;
+            let (mut request, mut answer) = (BytesMut::new(), [0]);
+            frontend::ssl_request(&mut request);
+            socket.write_all(&request).and_then(|()| socket.read_exact(&mut answer))?;
             secured = login.after_answer(answer[0])?.map(|name| ClientConnection::new(tls.clone(), name));
         }
         let is_encrypted = secured.is_some();

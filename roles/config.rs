@@ -81,8 +81,10 @@ pub struct NodeConfig {
     pub http: http::Options,
     pub log_format: LogFormat,
     coordinators: Vec<SocketAddr>,
-    clients: SocketAddr,
+    pub clients: SocketAddr,
     pub heartbeat: Duration,
+    /// The file has sections for other workers and none for this one, which may be a slip in its name.
+    pub is_unlisted: bool,
     failure_timeout: Duration,
     settings: Settings,
 }
@@ -128,6 +130,9 @@ impl NodeConfig {
         Ok(Self {
             http: http::Options::new(http, token, address.port(), &[clients.port(), database_port])?,
             log_format: settings.log_format.unwrap_or_default(),
+            is_unlisted: !is_coordinator(name)
+                && !file.nodes.contains_key(name)
+                && file.nodes.keys().any(|other| !is_coordinator(other)),
             name: name.to_owned(),
             address,
             data: root.join(name),
@@ -149,6 +154,11 @@ impl NodeConfig {
     /// Where its peers look for it.
     pub fn announced_address(&self) -> SocketAddr {
         coordinator_number(&self.name).and_then(|number| self.coordinators.get(number).copied()).unwrap_or(self.address)
+    }
+
+    pub fn connections(&self) -> usize {
+        let is_private_worker = !is_coordinator(&self.name) && matches!(self.database, Database::Private(_));
+        self.settings.connections.map_or(if is_private_worker { PRIVATE_CONNECTIONS } else { 48 }, usize::from)
     }
 
     pub fn drain_patience(&self) -> Duration {
@@ -174,8 +184,8 @@ impl NodeConfig {
             requires_tls: self.settings.require_tls.unwrap_or(false),
             patience: Duration::from_millis(self.settings.client_timeout_ms.map_or(60_000, u32::from).into()),
         };
-        let is_private_worker = !is_coordinator(&self.name) && matches!(self.database, Database::Private(_));
         Ok(NodeSetup {
+            connections: self.connections(),
             name: self.certified_name().to_owned(),
             address: self.address,
             coordinators: self.coordinators,
@@ -187,10 +197,6 @@ impl NodeConfig {
             identity,
             http,
             cores: self.settings.cores.map_or_else(machine_cores, usize::from),
-            connections: self
-                .settings
-                .connections
-                .map_or(if is_private_worker { PRIVATE_CONNECTIONS } else { 48 }, usize::from),
             query_memory: self.settings.query_memory_mb.map_or(4096, usize::from).saturating_mul(1 << 20),
             cache_memory: self.settings.cache_mb.unwrap_or(2048).saturating_mul(1 << 20),
             concurrent_queries: self.settings.concurrent_queries.map_or(32, usize::from),

@@ -6,6 +6,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
+use crate::process::POLL_INTERVAL;
+
 #[derive(Clone, Default)]
 pub struct Drain {
     stopping: CancellationToken,
@@ -24,6 +26,16 @@ impl Drain {
 
     pub async fn begun(&self) {
         self.stopping.cancelled().await;
+    }
+
+    /// Returns when the node has been told to stop and all other work is done, and keeps it from stopping.
+    pub async fn last_turn(&self) -> TaskTrackerToken {
+        let own = self.busy();
+        self.begun().await;
+        while self.work.len() > 1 {
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+        own
     }
 
     /// Returns once the node is still idle after a `lull`, which is the time that the others need to learn of this.

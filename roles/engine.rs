@@ -1,5 +1,6 @@
 //! What both roles start with: the threads that compute, the network, and the pool of database connections.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use shoal::flow::{Engine, Resources};
 use shoal::net::channel::Channel;
 use shoal::net::{Network, Peer};
 use shoal::{Error, Result};
+use tokio::net::TcpListener;
 
 use crate::config::NodeSetup;
 use crate::drain::Drain;
@@ -48,6 +50,11 @@ pub fn start(node: &NodeSetup, connections: Allotment) -> Result<(Arc<Engine>, P
     Ok((Engine::new(&node.name, network, pool, resources)?, peer))
 }
 
+pub fn listen(address: SocketAddr) -> Result<TcpListener> {
+    let bound = std::net::TcpListener::bind(address).and_then(|it| it.set_nonblocking(true).map(|()| it));
+    bound.and_then(TcpListener::from_std).map_err(|error| Error::config(format!("cannot listen on {address}: {error}")))
+}
+
 /// Answers the requests that run queries, and passes every other on.
 pub async fn serve<F: Future<Output = Result<()>> + Send>(
     engine: &Arc<Engine>,
@@ -75,7 +82,7 @@ pub async fn serve<F: Future<Output = Result<()>> + Send>(
 
 /// Fails if a peer says nothing for so long. Time in which this thread did not get to listen does not count.
 pub async fn unless_silent<T>(patience: Duration, answer: impl Future<Output = Result<T>>) -> Result<T> {
-    let silence = async {
+    let waiting = async {
         for _ in 0..LISTENING_STEPS {
             tokio::time::sleep(patience / LISTENING_STEPS).await;
         }
@@ -83,6 +90,10 @@ pub async fn unless_silent<T>(patience: Duration, answer: impl Future<Output = R
     tokio::select! {
         biased;
         answer = answer => answer,
-        () = silence => Err(Error::connection("it does not answer")),
+        () = waiting => Err(silence()),
     }
+}
+
+pub fn silence() -> Error {
+    Error::connection("it does not answer")
 }

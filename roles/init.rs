@@ -140,7 +140,7 @@ fn write(dir: &Path, Addition { text, nodes }: &Addition) -> Result<()> {
     for (name, host) in nodes {
         let folder = dir.join(HOSTS_FOLDER).join(&host.0).join(CERTIFICATES_FOLDER);
         fs::create_dir_all(&folder)?;
-        certificates::issue(&authority, name)?;
+        certificates::issue_for_host(&authority, name, Some(&host.0))?;
         fs::rename(key_path(&authority, name), key_path(&folder, name))?;
         for owner in [AUTHORITY, name] {
             fs::copy(certificate_path(&authority, owner), certificate_path(&folder, owner))?;

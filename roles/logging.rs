@@ -6,7 +6,6 @@ use std::sync::OnceLock;
 use serde::{Deserialize, Serialize};
 use shoal::Error;
 use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::LevelFilter;
 
 #[derive(Clone, Copy, Default, clap::ValueEnum, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -20,8 +19,9 @@ static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
 pub fn start(format: LogFormat) {
     FORMAT.get_or_init(|| format);
-    let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).with_env_var("SHOAL_LOG");
-    let log = tracing_subscriber::fmt().with_env_filter(filter.from_env_lossy()).with_writer(std::io::stderr);
+    // A word that is no level counts as a module's name, and alone it would silence all others.
+    let filter = EnvFilter::builder().parse_lossy(format!("info,{}", std::env::var("SHOAL_LOG").unwrap_or_default()));
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
     match format {
         LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
         LogFormat::Json => log.json().flatten_event(true).init(),

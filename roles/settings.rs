@@ -142,13 +142,18 @@ impl SettingsFile {
         })?;
         let file = Config::builder().add_source(File::from_str(text, FileFormat::Toml)).build();
         let mut common: Map<String, Value> = file.and_then(Config::try_deserialize).map_err(Error::config)?;
-        let sections = common.remove("nodes").map(Value::into_table).transpose();
+        // The usual report would quote the value.
+        let table = |key: &str, value: Value| {
+            value.into_table().map_err(|_| Error::config(format!("{key} has to be a section, as in [nodes.worker-1]")))
+        };
+        let sections = common.remove("nodes").map(|nodes| table("nodes", nodes)).transpose()?;
         let layer = |section: Value| {
             section.try_deserialize().map(|settings: Settings| settings.with_paths_under(folder)).map_err(Error::config)
         };
         let mut nodes = BTreeMap::new();
-        for (name, section) in sections.map_err(|error| Error::config(error).context("nodes"))?.unwrap_or_default() {
-            let settings = layer(section).map_err(|error| error.context(format!("[nodes.{name}]")))?;
+        for (name, section) in sections.unwrap_or_default() {
+            let section = table(&format!("nodes.{name}"), section)?;
+            let settings = layer(section.into()).map_err(|error| error.context(format!("[nodes.{name}]")))?;
             nodes.insert(name, settings);
         }
         Ok(Self { common: layer(common.into())?, nodes })

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use rustls::pki_types::UnixTime;
 use shoal::Result;
 use shoal::database::Location;
 use shoal::net::certificates::{self, Identity};
@@ -15,6 +16,9 @@ use crate::private_postgres::Supervisor;
 use crate::{coordinator, http, worker};
 
 pub fn run(role: Role, config: NodeConfig) -> Result<()> {
+    if config.is_unlisted {
+        tracing::warn!("the configuration has no [nodes.{}], so this worker takes the defaults", config.name);
+    }
     let folder = DataFolder(config.data.clone());
     let _claim = folder.claim()?;
     let system = actix::System::new();
@@ -53,6 +57,12 @@ pub fn run(role: Role, config: NodeConfig) -> Result<()> {
 /// SIGTERM lets `draining` finish beside the work. SIGINT, or a second SIGTERM, does not wait.
 async fn until_signalled(draining: impl Future<Output = ()>, work: impl Future<Output = Result<()>>) -> Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
+    tokio::spawn(async move {
+        while hangup.recv().await.is_some() {
+            info!("SIGHUP is ignored; a node reads its configuration when it starts");
+        }
+    });
     let terminated = async {
         terminate.recv().await;
         info!("stopping on SIGTERM, once the running work is done");
@@ -79,5 +89,6 @@ async fn obtain_identity(config: &NodeConfig) -> Result<Identity> {
         }
     }
     certificates::issue(folder, config.certified_name())?;
-    Identity::load(folder, config.certified_name())
+    let identity = Identity::load(folder, config.certified_name())?;
+    identity.verify(config.certified_name(), UnixTime::now()).map(|()| identity)
 }

@@ -48,6 +48,8 @@ fn a_mistake_names_itself_before_anything_is_created() {
         ("heartbeat_ms = 2000", "failure_timeout_ms"),
         ("database = 'postgresql://me:hunter2@/shard'", "database"),
         ("cores = ", "cluster.toml"),
+        ("[nodes]\nworker-1 = 'postgresql://me:hunter2@127.0.0.1/a'", "nodes.worker-1 has to be a section"),
+        ("nodes = 'postgresql://me:hunter2@127.0.0.1/a'", "nodes has to be a section"),
     ];
     for (text, named) in mistakes {
         configure(&sandbox, text);

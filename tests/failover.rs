@@ -8,6 +8,7 @@ use nix::unistd::Pid;
 
 use crate::configuration::{node, spawn, terminate};
 use crate::harness::{Client, Cluster, Oracle, SMALL_AND_FAST, Sandbox, eventually, psql, succeeded};
+use crate::private_postgres::Server;
 
 const WORKERS_UP: &str = "SELECT count(*) FROM shoal.nodes WHERE state = 'up'";
 
@@ -48,6 +49,15 @@ fn a_standby_takes_over_from_a_killed_and_from_a_frozen_coordinator() {
     let mut standby = start("coordinator-2");
     eventually("it stands by", || log("coordinator-2").contains("stands by"));
     assert!(Client::try_connect(&url_of(second)).is_err());
+
+    // A worker that is started twice does not take the first one's place.
+    let mut twin = node(&sandbox, "worker-1");
+    let database = Server::at(sandbox.folder.join("worker-1/postgres")).url(first + 4).unwrap();
+    twin.args(["--data", "twin", "--certificates", "certificates", "--address", &format!("127.0.0.1:{}", first + 30)]);
+    let twin = spawn(&sandbox, "twin", twin.env("SHOAL_DATABASE", database));
+    eventually("it is refused", || log("twin").contains("another worker-1 runs at"));
+    terminate(twin);
+    assert_eq!(total().trim(), "100|5050");
 
     client.run("BEGIN; INSERT INTO t SELECT generate_series(101, 200)");
     leader.kill().and_then(|()| leader.wait()).unwrap();
@@ -98,5 +108,6 @@ fn sigterm_lets_running_work_finish_and_takes_no_more() {
     eventually("the coordinator has stopped", || has_stopped("coordinator"));
     assert!(["worker-1", "coordinator"].iter().all(|name| !cluster.log(name).contains("work unfinished")));
     cluster.command(["start", "coordinator"]);
+    assert_eq!(cluster.connect().column("SELECT state FROM shoal.queries WHERE query LIKE 'DELETE%'"), ["finished"]);
     assert_eq!(cluster.connect().value("SELECT count(*) FROM t"), "100");
 }

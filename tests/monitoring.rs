@@ -86,6 +86,18 @@ fn metrics_logs_and_health_follow_what_happens() {
     let has_failure = |node| lines_about(node, failure).iter().any(|line| line["sqlstate"] == "22012");
     assert!(has_failure("coordinator") && (has_failure("worker-1") || has_failure("worker-2")));
 
+    // The second of two like look-ups takes a shorter way.
+    client.run("SELECT 1 / (v - 2) FROM t WHERE k = 3");
+    for (sql, part) in [("SELECT 1 / (v - 2) FROM t WHERE k = 1", "look-up"), ("UPDATE t SET v = 1 / (v - 2)", "write")]
+    {
+        let before: i64 = client.value("SELECT max(id) FROM shoal.queries").parse().unwrap();
+        assert_eq!(client.error(sql).0, "22012");
+        let listed = client.column(&format!("SELECT id || state FROM shoal.queries WHERE id > {before}"));
+        assert_eq!(listed, [format!("{}failed", before + 1)]);
+        let lines = ["worker-1", "worker-2"].map(|worker| lines_about(worker, before + 1)).concat();
+        assert!(lines.iter().any(|line| line["part"] == part && line["sqlstate"] == "22012"), "{lines:?}");
+    }
+
     cluster.command(["kill", "worker-2"]);
     eventually("it is missed", || metric(0, "worker_up{worker=\"worker-2\"}") == 0.0);
     assert_eq!((metric(0, "workers_up"), metric(1, "joined")), (1.0, 1.0));

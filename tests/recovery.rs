@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::thread::{JoinHandle, spawn};
 
 use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 use crate::client::Answer;
 use crate::harness::compare::outcome_difference;
@@ -148,7 +149,7 @@ fn a_worker_that_dies_in_the_middle_of_an_aggregation_tree_loses_and_doubles_not
 }
 
 #[test]
-fn a_frozen_worker_that_wakes_and_a_dead_database_change_no_answer() {
+fn a_frozen_worker_that_wakes_and_a_dead_or_frozen_database_change_no_answer() {
     let mut it = Replicated::start("frozen", 3, 2, &[]);
     let (held, other) = (it.lock("worker-1", "sales"), it.lock("worker-3", "sales"));
     let running = it.run_until_blocked("worker-1", "SET shoal.join_strategy = hash", JOIN);
@@ -166,6 +167,17 @@ fn a_frozen_worker_that_wakes_and_a_dead_database_change_no_answer() {
     kill(it.cluster.status("worker-2").postgres_pid.unwrap(), Signal::SIGQUIT).unwrap();
     assert!(it.finish(TOTALS, running) > 0);
     it.await_state("worker-2", "up");
+
+    // New statistics are asked of every copy, and nothing but the worker can tell that one will never come.
+    eventually("every copy is back", || it.client.query("ANALYZE sales").is_ok());
+    let backends = it.database("worker-3").column("SELECT pid FROM pg_stat_activity WHERE pid <> pg_backend_pid()");
+    let mut server: Vec<_> = backends.iter().map(|pid| Pid::from_raw(pid.parse().unwrap())).collect();
+    server.extend(it.cluster.status("worker-3").postgres_pid);
+    server.iter().for_each(|pid| _ = kill(*pid, Signal::SIGSTOP));
+    let outcome = it.client.query(TOTALS);
+    server.iter().for_each(|pid| _ = kill(*pid, Signal::SIGCONT));
+    it.assert_right(TOTALS, outcome);
+    it.await_state("worker-3", "up");
 }
 
 #[test]

@@ -168,6 +168,9 @@ fn concurrent_clients_share_and_keep_their_own_errors_and_snapshots() {
         round(&cases);
         first.value(shared) != "0"
     });
+    let graphs =
+        "SELECT count(*) FROM shoal.queries JOIN shoal.dataflows USING (id) WHERE shared AND query LIKE '%day >=%'";
+    assert_ne!(first.value(graphs), "0");
 
     for client in [&mut oracle, &mut first] {
         client.run("UPDATE sales SET amount = amount + 1 WHERE day < 4");

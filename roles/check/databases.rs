@@ -32,6 +32,10 @@ pub fn judge(node: &Node, profile: &Profile, findings: &mut Findings) {
 pub fn compare(profiles: &[(&Node, Profile)], findings: &mut Findings) {
     let writes = |node: &Node, profile: &Profile| profile.can_write && !node.is_read_only;
     let catalog = profiles.iter().find(|(node, _)| node.is_coordinator()).map(|(_, profile)| profile);
+    let is_apart = |its: &Profile| catalog.is_some_and(|it| it.origin.database != its.origin.database);
+    for (node, _) in profiles.iter().filter(|(node, its)| node.is_coordinator() && is_apart(its)) {
+        findings.fault(&node.config.name, "its database is not the first coordinator's catalog");
+    }
     for (at, (node, profile)) in profiles.iter().enumerate().filter(|(_, (node, _))| !node.is_coordinator()) {
         let (name, is_writer) = (&node.config.name, writes(node, profile));
         let shares = |(other, its): &&(&Node, Profile)| is_writer && writes(other, its) && its.origin == profile.origin;

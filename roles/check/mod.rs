@@ -4,6 +4,7 @@ mod databases;
 mod findings;
 mod node;
 mod secrets;
+mod start;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -75,7 +76,10 @@ async fn examine(arguments: &Arguments, file: &SettingsFile) -> Findings {
     }
     let identity = identity.as_ref().filter(|_| !arguments.local);
     let replies = nodes.iter().zip(join_all(nodes.iter().map(|node| node.ask(identity))).await).collect_vec();
-    let is_led = replies.iter().any(|(node, reply)| node.is_coordinator() && matches!(reply, Reply::Answered(_)));
+    let is_led = check_membership(&replies, &mut findings);
+    for (node, reply) in replies.iter().filter(|(node, _)| node.is_here) {
+        start::check(node, is_led && matches!(reply, Reply::Silent), &mut findings);
+    }
     let judged = join_all(replies.into_iter().map(|(node, reply)| node.judge(reply, is_led))).await;
     let mut profiles = Vec::new();
     for (node, (found, profile)) in nodes.iter().zip(judged) {
@@ -84,6 +88,21 @@ async fn examine(arguments: &Arguments, file: &SettingsFile) -> Findings {
     }
     databases::compare(&profiles, &mut findings);
     findings
+}
+
+/// Tells whether a coordinator leads.
+fn check_membership(replies: &[(&Node, Reply)], findings: &mut Findings) -> bool {
+    let answers =
+        replies.iter().filter_map(|(node, it)| if let Reply::Answered(it) = it { Some((node, it)) } else { None });
+    let (leaders, workers): (Vec<_>, Vec<_>) = answers.partition(|(node, _)| node.is_coordinator());
+    let Some(((leader, diagnosis), rivals)) = leaders.split_first() else { return false };
+    for (rival, _) in rivals {
+        findings.fault(&rival.config.name, format!("leads as well as {}", leader.config.name));
+    }
+    for (worker, _) in workers.iter().filter(|(it, _)| diagnosis.workers.iter().all(|up| up.name != it.config.name)) {
+        findings.fault(&worker.config.name, "runs, but the coordinator counts it as down; the logs of both say why");
+    }
+    true
 }
 
 fn configured_nodes(arguments: &Arguments, file: &SettingsFile, findings: &mut Findings) -> Vec<Node> {

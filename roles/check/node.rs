@@ -68,7 +68,7 @@ impl Node {
         }
         let profile = match reply {
             Reply::Answered(diagnosis) => {
-                let Diagnosis { version, database } = *diagnosis;
+                let Diagnosis { version, database, .. } = *diagnosis;
                 findings.ok(name, format!("answers on UDP {}: Shoal {version}, protocol {PROTOCOL}", self.address));
                 if version != VERSION {
                     findings.warning(name, format!("runs Shoal {version}, and this is {VERSION}"));

@@ -16,13 +16,15 @@ use tokio::sync::mpsc;
 /// Changes are applied in chunks. A copy without a key is scanned once for each, so they are large.
 pub const CHUNK_BYTES: usize = 16 << 20;
 
-type Queued = (WriteStep, mpsc::Sender<Result<Reply>>);
+type Queued = (Option<i64>, WriteStep, mpsc::Sender<Result<Reply>>);
 
 /// The transaction is rolled back when the last clone is dropped, unless it is prepared.
 #[derive(Clone)]
 pub struct Branch {
     pub id: BranchId,
     pub worker: Arc<Peer>,
+    /// The query for which the worker logs the steps.
+    pub query_id: Option<i64>,
     steps: mpsc::UnboundedSender<Queued>,
 }
 
@@ -58,11 +60,11 @@ pub fn applying(shards: &Shards, shard: usize, changes: &[Change]) -> WriteStep 
 async fn drive(Channel { mut sender, mut receiver }: Channel, mut steps: mpsc::UnboundedReceiver<Queued>) {
     let (awaits, mut awaiting) = mpsc::unbounded_channel();
     let send = async {
-        while let Some((step, replies)) = steps.recv().await {
+        while let Some((query_id, step, replies)) = steps.recv().await {
             if !matches!(step, WriteStep::Interrupt) {
                 _ = awaits.send(replies);
             }
-            if sender.send(&step).await.is_err() {
+            if sender.send(&(query_id, step)).await.is_err() {
                 return;
             }
         }
@@ -86,7 +88,7 @@ async fn drive(Channel { mut sender, mut receiver }: Channel, mut steps: mpsc::U
 impl Branch {
     pub fn open(engine: &Arc<Engine>, worker: Peer, start: BranchStart) -> Self {
         let ((steps, queued), engine) = (mpsc::unbounded_channel(), engine.clone());
-        let branch = Self { id: start.id, worker: Arc::new(worker), steps };
+        let branch = Self { id: start.id, worker: Arc::new(worker), query_id: None, steps };
         let worker = branch.worker.clone();
         tokio::spawn(async move {
             if let Ok(channel) = engine.network.open(&worker, &Request::Branch(start)).await {
@@ -98,7 +100,7 @@ impl Branch {
 
     pub fn send(&self, step: WriteStep) -> Replies {
         let (replies, received) = mpsc::channel(2);
-        _ = self.steps.send((step, replies));
+        _ = self.steps.send((self.query_id, step, replies));
         Replies(received, self.worker.clone())
     }
 }

@@ -153,15 +153,11 @@ pub struct Execution {
 
 impl Execution {
     /// Returns with the first rows.
-    pub async fn start(
-        coordinator: &Arc<Coordinator>,
-        planned: Planned,
-        sight: Sight,
-        tag: Option<Tag>,
-    ) -> Result<Self> {
+    pub async fn start(coordinator: &Arc<Coordinator>, planned: Planned, sight: Sight, tags: Vec<Tag>) -> Result<Self> {
         let (sender, rows) = mpsc::channel(1);
-        let cancelled = tag.as_ref().map(|tag| tag.cancelled.clone()).unwrap_or_default();
-        let run = cancelled.run_until_cancelled_owned(coordinator.clone().run_query(planned, sight, tag, sender));
+        // One that serves several queries ends when all of them have left it.
+        let cancelled = if let [tag] = &tags[..] { tag.cancelled.clone() } else { Default::default() };
+        let run = cancelled.run_until_cancelled_owned(coordinator.clone().run_query(planned, sight, tags, sender));
         let stopped = || Err(Error::new(state::QUERY_CANCELED, "canceling statement due to user request"));
         let running = AbortOnDropHandle::new(tokio::spawn(run.map(move |outcome| outcome.unwrap_or_else(stopped))));
         let mut execution = Self { rows, first: None, running, metrics: Vec::new() };
@@ -198,7 +194,7 @@ impl Coordinator {
         self: Arc<Self>,
         mut planned: Planned,
         mut sight: Sight,
-        tag: Option<Tag>,
+        tags: Vec<Tag>,
         rows: mpsc::Sender<RecordBatch>,
     ) -> Result<Vec<StageMetrics>> {
         let (mut abandoned, mut failure) = (StageMetrics::default(), Error::internal("a catalog table was not read"));
@@ -208,7 +204,7 @@ impl Coordinator {
             let Planned { dataflow, workers, recipe, .. } = planned;
             let snapshots = [&*sight.cut].into_iter().chain(&renewed).flat_map(|cut| cut.snapshots.clone()).collect();
             let view = View { snapshots, ..sight.view.clone() };
-            let watched = tag.as_ref().map(|tag| (tag.id, self.dataflows.observer(tag, abandoned.retries)));
+            let watched = (tags.iter().map(|tag| tag.id).collect(), self.dataflows.observer(&tags, abandoned.retries));
             let mut driver = self.drive(dataflow, &workers, &recipe.environment, view, session, watched)?;
             let outcome = driver.run(&rows).await;
             driver.lost_nodes().for_each(|node| self.workers.suspend(&workers[node], started));
@@ -227,7 +223,7 @@ impl Coordinator {
                 Err(error) => error,
             };
             drop(driver);
-            tracing::info!(query_id = tag.as_ref().map(|tag| tag.id), "planning a query again: {failure}");
+            tags.iter().for_each(|tag| tracing::info!(query_id = tag.id, "planning a query again: {failure}"));
             abandoned.retries += 1;
             abandoned.time_redone += started.elapsed();
             let mut workers = self.supplied_workers(&recipe.objects).await;
@@ -255,8 +251,7 @@ impl Coordinator {
     async fn supplied_workers(&self, objects: &Arc<str>) -> Vec<Peer> {
         let _alone = self.definitions.shipping.lock().await;
         _ = self.ship_objects(objects, &self.workers.unsupplied()).await;
-        let unsupplied = self.workers.unsupplied();
-        self.workers.up().into_iter().filter(|worker| !unsupplied.contains(worker)).collect()
+        self.workers.supplied()
     }
 
     fn drive(
@@ -266,15 +261,14 @@ impl Coordinator {
         environment: &Environment,
         view: View,
         session: SessionRows,
-        watched: Option<(i64, Observer)>,
+        (query_ids, observer): (Vec<i64>, Option<Observer>),
     ) -> Result<Driver> {
-        let (query_id, observer) = watched.unzip();
         let number = STARTED.fetch_add(1, Ordering::Relaxed);
         let (topology, peers) =
             (Topology::new(&dataflow, number as usize), workers.iter().chain([&self.peer]).cloned().collect());
         let job = Job {
             key: (self.peer.incarnation, number),
-            query_id,
+            query_ids,
             dataflow,
             peers,
             environment: environment.clone(),

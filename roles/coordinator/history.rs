@@ -44,12 +44,25 @@ struct Unwritten {
     last_id: i64,
     entries: BTreeMap<i64, Entry>,
     /// What stops each running query: its dataflow's token, and the statement that it still belongs to.
-    running: HashMap<i64, (CancellationToken, Option<Statement>)>,
+    running: HashMap<i64, (CancellationToken, Option<Stopper>)>,
     totals: Totals,
 }
 
 /// What stops a client's statement, in the catalog and in its session.
-pub type Statement = (Canceller, CancellationToken);
+#[derive(Clone)]
+pub struct Stopper {
+    pub catalog: Canceller,
+    pub session: CancellationToken,
+}
+
+impl Stopper {
+    pub async fn stop(self) -> Result<()> {
+        // The catalog first, so that its cancel cannot hit the statement after the one that the token ends.
+        let outcome = self.catalog.cancel().await;
+        self.session.cancel();
+        outcome
+    }
+}
 
 /// Of the queries that have ended.
 struct Totals {
@@ -105,6 +118,10 @@ pub struct Record {
 }
 
 impl Record {
+    pub fn id(&self) -> i64 {
+        self.tag.id
+    }
+
     pub fn tag(&self) -> Tag {
         self.tag.clone()
     }
@@ -173,7 +190,7 @@ impl History {
         })
     }
 
-    pub fn begin(&self, query: &str, (user, login): (&str, u32), started: Instant, statement: Statement) -> Record {
+    pub fn begin(&self, query: &str, (user, login): (&str, u32), started: Instant, statement: Stopper) -> Record {
         let mut unwritten = self.unwritten.lock();
         unwritten.last_id += 1;
         let started_at =
@@ -203,12 +220,7 @@ impl History {
     /// Tells whether the query was running.
     pub async fn cancel(&self, id: i64) -> Result<bool> {
         let Some((dataflow, statement)) = self.unwritten.lock().running.get(&id).cloned() else { return Ok(false) };
-        let mut outcome = Ok(());
-        // The catalog first, so that its cancel cannot hit the statement after the one that the tokens end.
-        if let Some((catalog, session)) = statement {
-            outcome = catalog.cancel().await;
-            session.cancel();
-        }
+        let outcome = if let Some(statement) = statement { statement.stop().await } else { Ok(()) };
         dataflow.cancel();
         outcome.map(|()| true)
     }
@@ -239,11 +251,11 @@ impl History {
             ON CONFLICT (id) DO UPDATE SET (state, duration_ms, bytes_shuffled, retries, redone_ms, rows, error, shared)
               = (excluded.state, excluded.duration_ms, excluded.bytes_shuffled, excluded.retries, excluded.redone_ms,
                  excluded.rows, excluded.error, excluded.shared)";
-        pool.run(
-            write,
-            &[&serde_json::to_string(entries).map_err(Error::internal)?, &(last.id - KEPT_QUERIES).to_string()],
-        )
-        .await
-        .map(drop)
+        let rows = serde_json::to_string(entries).map_err(Error::internal)?;
+        let outcome = pool.run(write, &[&rows, &(last.id - KEPT_QUERIES).to_string()]).await;
+        for entry in entries.iter().filter(|_| outcome.is_err()) {
+            self.unwritten.lock().entries.entry(entry.id).or_insert_with(|| entry.clone());
+        }
+        outcome.map(drop)
     }
 }

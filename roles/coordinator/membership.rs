@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use shoal::database::postgres::connection::Connection;
 use shoal::error::state;
-use shoal::flow::protocol::Candidate;
+use shoal::flow::protocol::{Candidate, Pulse};
 use shoal::net::Peer;
 use shoal::net::channel::Channel;
 use shoal::{Error, Result};
@@ -25,6 +25,8 @@ struct Member {
     peer: Peer,
     /// Tells this stay of the worker from earlier ones, whose heartbeats may time out later.
     stay: u64,
+    /// Whether its heartbeats still come.
+    is_heard: bool,
     up: bool,
     /// When it last went up or down.
     since: Instant,
@@ -84,6 +86,12 @@ impl Membership {
         self.members.lock().get_mut(name).into_iter().for_each(|member| member.objects.clone_from(&objects));
     }
 
+    /// The workers that are up, but for those of [`Self::unsupplied`].
+    pub fn supplied(&self) -> Vec<Peer> {
+        let unsupplied = self.unsupplied();
+        self.up().into_iter().filter(|worker| !unsupplied.contains(worker)).collect()
+    }
+
     /// The workers that are up and have never been given the user's types and functions.
     pub fn unsupplied(&self) -> Vec<Peer> {
         self.members
@@ -134,7 +142,10 @@ impl Coordinator {
         let verdict = self.register(&candidate).await.map(|()| &self.workers.cluster);
         channel.sender.send(&verdict).await?;
         if let Err(refusal) = verdict {
-            tracing::warn!("{} cannot join: {refusal}", candidate.peer.name);
+            // One that may try again does so ten times a second, and logs the reason itself.
+            if refusal.code != state::OBJECT_IN_USE {
+                tracing::warn!("{} cannot join: {refusal}", candidate.peer.name);
+            }
             // The connection closes with its last channel, which must not be before the reason has arrived.
             channel.sender.abandoned().await;
             return Ok(());
@@ -150,11 +161,18 @@ impl Coordinator {
     fn enrol(&self, peer: &Peer, stay: u64) {
         let mut members = self.workers.members.lock();
         match members.get_mut(&peer.name) {
-            Some(member) if member.peer == *peer => member.stay = stay,
+            Some(member) if member.peer == *peer => (member.stay, member.is_heard) = (stay, true),
             _ => {
                 members.insert(
                     peer.name.clone(),
-                    Member { peer: peer.clone(), stay, up: false, since: Instant::now(), objects: None },
+                    Member {
+                        peer: peer.clone(),
+                        stay,
+                        is_heard: true,
+                        up: false,
+                        since: Instant::now(),
+                        objects: None,
+                    },
                 );
                 self.engine.network.disconnect(&peer.name);
             }
@@ -166,6 +184,10 @@ impl Coordinator {
         if cluster.as_ref().is_some_and(|cluster| *cluster != self.workers.cluster) || *database == self.workers.cluster
         {
             return refuse("its database belongs to another cluster, or is the catalog".into());
+        }
+        let is_rival = |member: &&Member| member.is_heard && member.peer.address != peer.address;
+        if let Some(address) = self.workers.members.lock().get(&peer.name).filter(is_rival).map(|it| it.peer.address) {
+            return Err(Error::new(state::OBJECT_IN_USE, format!("another {} runs at {address}", peer.name)));
         }
         let register = "INSERT INTO shoal.workers AS w (name, address, database, read_only, origin)
             SELECT $1, $2, $3, $4, $5 WHERE NOT EXISTS (SELECT FROM shoal.workers WHERE database = $3::uuid AND name <> $1)
@@ -193,20 +215,24 @@ impl Coordinator {
 
     async fn follow(self: Arc<Self>, peer: Peer, stay: u64, mut channel: Channel) {
         let mut admitting: Option<AbortOnDropHandle<()>> = None;
-        while let Ok(database_answers) =
-            unless_silent(self.workers.failure_timeout, channel.receiver.receive::<bool>()).await
-        {
+        while let Ok(pulse) = unless_silent(self.workers.failure_timeout, channel.receiver.receive::<Pulse>()).await {
             _ = channel.sender.send(&Ok::<_, Error>(())).await;
-            match (database_answers, self.workers.peer(&peer.name).is_some()) {
-                (true, false) if admitting.as_ref().is_none_or(AbortOnDropHandle::is_finished) => {
+            match (pulse, self.workers.peer(&peer.name).is_some()) {
+                (Pulse::Fit, false) if admitting.as_ref().is_none_or(AbortOnDropHandle::is_finished) => {
                     admitting =
                         Some(AbortOnDropHandle::new(self.engine.compute.spawn(self.clone().admit(peer.clone(), stay))));
                 }
-                (false, true) => _ = self.set_state(&peer, stay, None),
+                (Pulse::Unfit | Pulse::Stuck, true) => _ = self.set_state(&peer, stay, None),
                 _ => {}
+            }
+            if pulse == Pulse::Stuck {
+                self.engine.network.disconnect(&peer.name);
             }
         }
         drop(admitting);
+        if let Some(member) = self.workers.members.lock().get_mut(&peer.name).filter(|it| it.stay == stay) {
+            member.is_heard = false;
+        }
         if self.set_state(&peer, stay, None) {
             self.engine.network.disconnect(&peer.name);
         }

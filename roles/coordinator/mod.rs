@@ -48,7 +48,8 @@ use tokio::sync::Semaphore;
 
 use crate::config::{FrontDoor, NodeSetup};
 use crate::drain::Drain;
-use crate::engine;
+use crate::engine::{self, listen};
+use crate::probe::Probe;
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(3);
 
@@ -88,6 +89,11 @@ pub struct Coordinator {
 }
 
 pub async fn run(node: NodeSetup) -> Result<()> {
+    // A standby would find out only when it is needed. The address may yet become free, or move to this host.
+    if let Err(error) = listen(node.door.address) {
+        tracing::warn!("{error}");
+    }
+    Probe::await_database(&node.database).await.map_err(|error| error.context("cannot set up the catalog"))?;
     let (lease, deposed) =
         lease::Lease::acquire(&node).await.map_err(|error| error.context("cannot set up the catalog"))?;
     tokio::select! {
@@ -132,13 +138,12 @@ async fn lead(node: NodeSetup, lease: lease::Lease) -> Result<()> {
     catalog.sync().await?;
     drop(catalog);
 
-    let clients = TcpListener::bind(node.door.address)
-        .await
-        .map_err(|error| Error::config(format!("cannot listen on {}: {error}", node.door.address)))?;
+    let clients = listen(node.door.address)?;
     tracing::info!("the coordinator listens for clients on {} and for workers on {}", node.door.address, node.address);
     node.http.present(coordinator.clone(), console::routes(&coordinator)?);
     engine.compute.spawn(coordinator.clone().keep_house());
     engine.compute.spawn(coordinator.clone().keep_repairing());
+    engine.compute.spawn(coordinator.clone().save_at_last());
     let answering = coordinator.clone();
     tokio::select! {
         () = engine::serve(&engine, node.drain, move |request, channel| answering.clone().answer(request, channel)) => {}
@@ -155,6 +160,7 @@ impl Coordinator {
                 channel.sender.abandoned().await;
                 Ok(())
             }
+            Request::Diagnose => channel.sender.send(&self.engine.diagnose(self.workers.up()).await).await.map(drop),
             Request::Join(candidate) => self.welcome(candidate, channel).await,
             _ => channel.sender.send(&Err::<(), _>(Error::protocol("this node is the coordinator"))).await.map(drop),
         }
@@ -173,17 +179,24 @@ impl Coordinator {
         }
     }
 
+    async fn save_records(&self) -> Result<()> {
+        let pool = &self.engine.pool;
+        let (history, graphs) = (self.history.flush(pool).await, self.dataflows.save(pool, watch::Which::Slow).await);
+        history.and(graphs).and(self.costs.save(pool).await).and(self.plans.flush(pool).await)
+    }
+
+    async fn save_at_last(self: Arc<Self>) {
+        let _busy = self.drain.last_turn().await;
+        if let Err(error) = self.save_records().await {
+            tracing::warn!("the latest queries are not recorded: {error}");
+        }
+    }
+
     async fn keep_house(self: Arc<Self>) {
         loop {
             tokio::time::sleep(HOUSEKEEPING_INTERVAL).await;
-            let outcomes = [
-                self.record_states().await,
-                self.history.flush(&self.engine.pool).await,
-                self.dataflows.save(&self.engine.pool, watch::Which::Slow).await,
-                self.costs.save(&self.engine.pool).await,
-                self.plans.flush(&self.engine.pool).await,
-                self.sweep(&self.workers.up()).await,
-            ];
+            let outcomes =
+                [self.record_states().await, self.save_records().await, self.sweep(&self.workers.up()).await];
             for error in outcomes.into_iter().filter_map(Result::err) {
                 tracing::warn!("housekeeping is put off: {error}");
             }

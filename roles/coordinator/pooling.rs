@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use shoal::database::postgres::pool::Environment;
 use shoal::native::spool::Spool;
 use shoal::optimize::sharing::{Pattern, patterns_of};
-use shoal::plan::Op;
+use shoal::plan::{Op, Plan};
 use shoal::{Error, Result};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{sleep, timeout};
@@ -24,6 +24,7 @@ use super::barrier::Side;
 use super::batch::Results;
 use super::cut::PATIENCE;
 use super::execution::{Execution, Planned, Sight};
+use super::history::Tag;
 
 /// In the planner's nanoseconds. A cheaper query would lose more by waiting than it could gain.
 const LEAST_COST: f64 = 2e7;
@@ -39,7 +40,7 @@ const SHUNNED_FOR: Duration = Duration::from_secs(10);
 /// What the queries of a batch agree in.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Likeness {
-    /// The role and Shoal's settings.
+    /// The login, the role and Shoal's settings. Each member may see the batch's graph, with the others' constants.
     session: String,
     environment: Environment,
     objects: Arc<str>,
@@ -49,6 +50,7 @@ struct Likeness {
 
 struct Member {
     planned: Planned,
+    tag: Tag,
     result: oneshot::Sender<Spool>,
 }
 
@@ -72,27 +74,22 @@ pub enum Turn {
 
 impl Likeness {
     fn of(planned: &Planned, session: String) -> Option<Self> {
-        let (query, mut storages) = (&planned.recipe.query, Vec::new());
+        let query = &planned.recipe.query;
         let is_apart = |op: &Op| op.is_volatile() || matches!(op, Op::Recursive { .. });
         let fits = planned.recipe.settings.share.unwrap_or(planned.dataflow.cost >= LEAST_COST)
             && planned.dataflow.stages.last().is_some_and(|root| root.expected.rows <= MOST_RESULT_ROWS)
             && !query.plans().any(|plan| plan.contains(&is_apart));
-        for plan in query.plans().filter(|_| fits) {
-            plan.visit(&mut |plan| {
-                if let Op::Scan(scan) = &plan.op {
-                    storages.push(scan.table.shards.as_ref().map(|shards| shards.storage));
-                }
-            });
-        }
-        let storages = storages.into_iter().sorted().dedup().collect::<Option<_>>().filter(|_| fits)?;
+        let scans = fits.then(|| query.plans().flat_map(Plan::scans))?;
+        let storages = scans.map(|scan| scan.table.shards.as_ref().map(|shards| shards.storage));
+        let storages = storages.sorted().dedup().collect::<Option<_>>()?;
         let (environment, objects) = (planned.recipe.environment.clone(), planned.recipe.objects.clone());
         Some(Self { session, environment, objects, patterns: patterns_of(query).into_iter().collect(), storages })
     }
 }
 
 impl Coordinator {
-    /// For a query that needs no snapshot or rows of its own session. `session` tells its role and settings.
-    pub(super) fn take_turn(self: &Arc<Self>, planned: &Planned, session: String) -> Turn {
+    /// For a query that needs no snapshot or rows of its own session. `session` is as in [`Likeness`].
+    pub(super) fn take_turn(self: &Arc<Self>, planned: &Planned, session: String, tag: Tag) -> Turn {
         let Some(likeness) = Likeness::of(planned, session) else { return Turn::Alone(None) };
         let mut lines = self.pooling.0.lock();
         let is_shunned = |line: &Line| line.shunned_until.is_some_and(|until| until > Instant::now());
@@ -103,7 +100,7 @@ impl Coordinator {
             return Turn::Alone(Some(line.running.subscribe()));
         }
         let (result, awaited) = oneshot::channel();
-        line.waiting.push(Member { planned: planned.clone(), result });
+        line.waiting.push(Member { planned: planned.clone(), tag, result });
         if line.waiting.len() == 1 {
             self.engine.compute.spawn(self.clone().lead(likeness, line.running.clone()));
         }
@@ -124,7 +121,8 @@ impl Coordinator {
         }
         let outcome = match self.plan_batch(&members.iter().map(|it| ("", &it.planned)).collect_vec()) {
             Ok((planned, true)) => {
-                self.run_pooled(planned, members.into_iter().map(|it| Some(it.result)).collect()).await
+                let (tags, results) = members.into_iter().map(|it| (it.tag, Some(it.result))).unzip();
+                self.run_pooled(planned, tags, results).await
             }
             _ => Err(Error::internal("they have too little in common")),
         };
@@ -137,6 +135,7 @@ impl Coordinator {
     async fn run_pooled(
         self: &Arc<Self>,
         mut planned: Planned,
+        tags: Vec<Tag>,
         mut members: Vec<Option<oneshot::Sender<Spool>>>,
     ) -> Result<()> {
         let mut results = Results::new(self, members.len());
@@ -151,7 +150,7 @@ impl Coordinator {
                 self,
                 planned,
                 Sight { cut, is_fixed: false, may_renew_attached: true, view, session },
-                None,
+                tags,
             )
             .await
         };

@@ -98,6 +98,6 @@ impl LearnedCosts {
         };
         let save = "UPDATE shoal.workers SET transfer_cost = (value -> 'transfer')::float8, compare_cost = (value -> 'compare')::float8
             FROM jsonb_each($1) WHERE key = name";
-        pool.run(save, &[&factors]).await.map(drop)
+        pool.run(save, &[&factors]).await.map(drop).inspect_err(|_| self.0.lock().is_unsaved = true)
     }
 }

@@ -1,7 +1,6 @@
 //! A worker's first dealings with its database: whether it can be used, and what Shoal keeps there, if anything.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use shoal::catalog::attachment::LocaleFit;
 use shoal::database::postgres::allotment::Allotment;
@@ -17,32 +16,13 @@ use xxhash_rust::xxh3::xxh3_128;
 use crate::config::NodeSetup;
 use crate::probe::Probe;
 
-const RETRY_AFTER: Duration = Duration::from_millis(200);
-
 /// Waits until the database is up, and tells which connections the worker may open.
 pub async fn inspect(node: &NodeSetup) -> Result<Allotment> {
-    let mut has_complained = false;
-    let profile = loop {
-        match Probe::new(&node.database).visit().await {
-            Err(error) if error.is_retryable() => {
-                if !std::mem::replace(&mut has_complained, true) {
-                    tracing::warn!("waiting for the database: {error}");
-                }
-                tokio::time::sleep(RETRY_AFTER).await;
-            }
-            profile => break profile?,
-        }
-    };
+    let profile = Probe::await_database(&node.database).await?;
     if profile.encoding != "UTF8" {
         return Err(Error::config(format!("its encoding is {}, and Shoal needs UTF8", profile.encoding)));
     }
-    let (most, limit) = match profile.connection_limit.filter(|limit| *limit < node.connections) {
-        Some(limit) => (limit, "the role's CONNECTION LIMIT"),
-        None => (node.connections, "the setting `connections`"),
-    };
-    let writes = profile.can_write && !node.read_only;
-    let too_few = || Error::config(format!("{limit} is {most}, and this worker needs {}", Allotment::fewest(writes)));
-    Allotment::for_worker(most, writes).ok_or_else(too_few)
+    Allotment::within(node.connections, profile.connection_limit, profile.can_write && !node.read_only)
 }
 
 /// Only a lost connection is worth another try.

@@ -7,12 +7,14 @@ use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use futures::future::select_ok;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use itertools::Itertools;
+use shoal::database::postgres::profile::Profile;
 use shoal::error::state;
-use shoal::flow::protocol::{Request, Terms};
+use shoal::flow::protocol::{Pulse, Request, Terms};
 use shoal::net::channel::{Channel, Sender};
 use shoal::net::{Network, Peer};
 use shoal::{Error, Result};
@@ -21,10 +23,13 @@ use tokio::time::sleep;
 use super::database;
 use super::vitals::Vitals;
 use crate::config::{COORDINATOR, NodeSetup};
-use crate::engine::unless_silent;
+use crate::engine::{silence, unless_silent};
 use crate::probe::Probe;
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
+const ROUND_TRIP_AFTER: Duration = Duration::from_secs(1);
+/// In failure timeouts. A database under load may be slow to answer, and its queries would fail if it counted as down.
+const STUCK_AFTER: u32 = 6;
 
 struct Heart {
     node: NodeSetup,
@@ -56,8 +61,16 @@ pub async fn run(node: NodeSetup, peer: Peer, vitals: Arc<Vitals>, may_write: bo
 
 impl Heart {
     async fn watch_database(&self) -> Infallible {
+        let mut asked = Instant::now();
         loop {
-            self.vitals.database_answers.store(self.probe.answers().await, Ordering::Relaxed);
+            let takes_round_trip = asked.elapsed() >= ROUND_TRIP_AFTER || *self.vitals.database.lock() != Pulse::Fit;
+            asked = if takes_round_trip { Instant::now() } else { asked };
+            let answers = self.probe.answers(takes_round_trip).map(Ok);
+            *self.vitals.database.lock() = match unless_silent(self.node.failure_timeout * STUCK_AFTER, answers).await {
+                Ok(true) => Pulse::Fit,
+                Ok(false) => Pulse::Unfit,
+                Err(_) => Pulse::Stuck,
+            };
             sleep(RETRY_AFTER).await;
         }
     }
@@ -90,17 +103,27 @@ impl Heart {
     async fn join(&self) -> Result<Channel> {
         let mut profile = self.probe.profile().await?;
         profile.can_write &= self.may_write;
-        let open = async |coordinator: &Peer, request: Request| {
-            unless_silent(self.node.failure_timeout, self.network.open(coordinator, &request)).await
+        let mut attempts: FuturesUnordered<_> =
+            self.node.coordinators.iter().map(|address| self.join_at(*address, profile.clone())).collect();
+        let mut refusal = None;
+        // Only the one that leads is listening, so any other error says more than a silence.
+        while let Some(attempt) = attempts.next().await {
+            match attempt {
+                Ok(channel) => return Ok(channel),
+                Err(error) if error == silence() => {}
+                Err(error) => refusal = Some(error),
+            }
+        }
+        Err(refusal.unwrap_or_else(silence))
+    }
+
+    async fn join_at(&self, address: SocketAddr, profile: Profile) -> Result<Channel> {
+        let coordinator = Peer { name: COORDINATOR.to_owned(), address, incarnation: rand::random() };
+        let open = async |request: Request| {
+            unless_silent(self.node.failure_timeout, self.network.open(&coordinator, &request)).await
         };
-        let request = || Request::Introduce { name: self.peer.name.clone(), profile: profile.clone() };
-        let introduce = async |address: &SocketAddr| {
-            let coordinator = Peer { name: COORDINATOR.to_owned(), address: *address, incarnation: rand::random() };
-            open(&coordinator, request()).await.map(|channel| (coordinator, channel))
-        };
-        // Only the one that leads is listening.
-        let attempts = self.node.coordinators.iter().map(|address| Box::pin(introduce(address)));
-        let (coordinator, mut introduction) = select_ok(attempts).await?.0;
+        let mut introduction =
+            open(Request::Introduce { name: self.peer.name.clone(), profile: profile.clone() }).await?;
         let terms: Terms = introduction.receiver.answer().await?;
         let is_read_only = terms.is_read_only;
         self.vitals.engine.pool.set_read_only(is_read_only);
@@ -111,8 +134,7 @@ impl Heart {
             self.has_installed.set(true);
         }
         let mut channel =
-            open(&coordinator, Request::Join(database::candidate(&self.probe, &self.peer, profile, terms).await?))
-                .await?;
+            open(Request::Join(database::candidate(&self.probe, &self.peer, profile, terms).await?)).await?;
         let cluster: String = channel.receiver.answer().await?;
         if let Some(pool) = writable {
             pool.run("UPDATE shoal.database SET cluster = $1 WHERE cluster IS NULL", &[&cluster]).await?;
@@ -140,8 +162,10 @@ impl Heart {
 
     async fn beat(&self, sender: &mut Sender) -> Infallible {
         loop {
-            let is_fit = self.vitals.database_answers.load(Ordering::Relaxed) && !self.node.drain.has_begun();
-            _ = sender.send(&is_fit).await;
+            let pulse = *self.vitals.database.lock();
+            _ = sender
+                .send(&if pulse == Pulse::Fit && self.node.drain.has_begun() { Pulse::Unfit } else { pulse })
+                .await;
             sleep(self.node.heartbeat).await;
         }
     }

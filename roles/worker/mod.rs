@@ -47,6 +47,7 @@ impl Worker {
             }
             Request::Resolve { id, commit } => sender.send(&self.writes.resolve(id, commit).await).await,
             Request::Inspect(question) => sender.send(&self.inspect(question).await.map_err(as_users_error)).await,
+            Request::Diagnose => sender.send(&self.engine.diagnose(Vec::new()).await).await,
             Request::Inventory => sender.send(&self.inventory().await).await,
             Request::Sql { statements, environment } => {
                 let values = tokio::select! {

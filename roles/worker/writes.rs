@@ -10,7 +10,7 @@ use shoal::database::postgres::wire::backend;
 use shoal::error::state;
 use shoal::flow::branches::{Branch, anchor, branch_lost};
 use shoal::flow::protocol::{BranchStart, Change, Reply, WriteStep};
-use shoal::flow::{Engine, as_users_error};
+use shoal::flow::{Engine, LoggedPart, as_users_error};
 use shoal::net::channel::{Channel, Sender};
 use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
@@ -96,20 +96,23 @@ impl Writes {
         let (queue, mut queued) = mpsc::unbounded_channel();
         let listen = async {
             let mut interrupted = CancellationToken::new();
-            while let Ok(step) = receiver.receive().await {
+            while let Ok((query_id, step)) = receiver.receive().await {
                 match step {
                     WriteStep::Interrupt => std::mem::take(&mut interrupted).cancel(),
-                    step => _ = queue.send((step, interrupted.clone())),
+                    step => _ = queue.send((query_id, step, interrupted.clone())),
                 }
             }
         };
         let work = async {
             let branch = self.begin(&start).await;
-            while let Some((step, interrupted)) = queued.recv().await {
+            while let Some((query_id, step, interrupted)) = queued.recv().await {
+                let logged = LoggedPart::begin(query_id, &self.engine.name, "write");
                 let outcome = match &branch {
                     Ok(branch) => self.take(step, branch, &interrupted, &mut sender).await,
                     Err(error) => Err(error.clone()),
                 };
+                // The steps that were sent behind a failed one say nothing new.
+                logged.end(outcome.as_ref().err().filter(|error| error.code != state::IN_FAILED_SQL_TRANSACTION));
                 _ = sender.send(&outcome).await;
             }
         };

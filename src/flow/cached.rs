@@ -113,7 +113,7 @@ async fn entries_for(
     if !unknown.is_empty() {
         // Whatever is in the way, a live statement meets it too and reports it.
         let stamps = read_stamps(query, snapshot, &unknown).await.unwrap_or_else(|error| {
-            tracing::debug!(query_id = query.job.query_id, "the cache is passed over: {error}");
+            tracing::debug!(query_id = query.job.query_ids.first(), "the cache is passed over: {error}");
             vec![None; unknown.len()]
         });
         known.extend(unknown.iter().map(|shard| shard.id).zip(stamps));
@@ -197,7 +197,7 @@ impl CachedRun {
                     Ok(None) => break,
                     Err(error) => {
                         tracing::debug!(
-                            query_id = task.query.job.query_id,
+                            query_id = task.query.job.query_ids.first(),
                             "PostgreSQL takes over from the cache: {error}"
                         );
                         return live();

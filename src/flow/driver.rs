@@ -231,8 +231,9 @@ impl Driver {
         for (node, order) in orders {
             if let Order::Lost(lost) = order {
                 self.orders[lost] = None;
-                let Job { query_id, peers, .. } = &**self.job();
-                tracing::warn!(query_id, worker = peers[lost].name, "a query goes on without a worker");
+                for query_id in self.job().logged_ids() {
+                    tracing::warn!(query_id, worker = self.job().peers[lost].name, "a query goes on without a worker");
+                }
             }
             match node {
                 Some(node) => lists[node].push(order),

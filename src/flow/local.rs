@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use actix::{Actor, Addr};
 use futures::TryStreamExt;
@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::Engine;
 use super::cached::Stamps;
 use super::exchange::fetch;
+use super::log::LoggedPart;
 use super::mailbox::Mailbox;
 use super::outbox::Keeping;
 use super::protocol::{Attempt, AttemptId, Event, Job, Order, Report, Source};
@@ -27,8 +28,6 @@ use crate::plan::{NodeIndex, StageId};
 
 /// A larger checkpoint goes to a file.
 const MOST_KEPT_IN_MEMORY: usize = 8 << 20;
-/// A query that takes so long is logged at the default level.
-pub const LOGGED_DURATION: Duration = Duration::from_secs(1);
 
 /// For each stage, what the client's session has read for it, in the order of its plan.
 pub type SessionRows = HashMap<StageId, VecDeque<Arc<Spool>>>;
@@ -215,12 +214,9 @@ impl Drop for LocalQuery {
         self.context.engine.mailboxes.lock().close(self.context.job.key);
         let QueryContext { engine, job, metrics, started, .. } = &*self.context;
         metrics.lock().iter().for_each(|stage| engine.meters.add(stage));
-        let (query_id, node, tasks, took) = (job.query_id, &engine.name, self.tasks.len(), started.elapsed());
-        let duration_ms = took.as_millis() as u64;
-        if took < LOGGED_DURATION {
-            tracing::debug!(query_id, node, tasks, duration_ms, "this node's part of a query has ended");
-        } else {
-            tracing::info!(query_id, node, tasks, duration_ms, "this node's part of a query has ended");
+        let (node, started, tasks) = (&engine.name, *started, Some(self.tasks.len()));
+        for query_id in job.logged_ids() {
+            LoggedPart { query_id, node, part: "dataflow", started, tasks, sqlstate: None }.end(None);
         }
     }
 }

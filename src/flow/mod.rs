@@ -16,6 +16,7 @@ mod foreign;
 mod handover;
 mod inputs;
 mod local;
+mod log;
 mod lookup;
 mod mailbox;
 pub mod meters;
@@ -45,12 +46,13 @@ use crate::database::postgres::profile::PROFILE;
 use crate::error::{Error, Result};
 use crate::native::Executor;
 use crate::native::spool::Spool;
-use crate::net::Network;
 use crate::net::channel::Channel;
+use crate::net::{Network, Peer};
 pub use driver::Driver;
 use filter::JoinFilter;
 use local::LocalQuery;
-pub use local::{LOGGED_DURATION, SessionRows};
+pub use local::SessionRows;
+pub use log::{LOGGED_DURATION, LoggedPart};
 use mailbox::Mailboxes;
 use protocol::{Job, Request};
 pub use statement::as_users_error;
@@ -120,6 +122,14 @@ impl Engine {
         self.executor.spool(MOST_SPOOLED_IN_MEMORY)
     }
 
+    pub async fn diagnose(&self, workers: Vec<Peer>) -> protocol::Diagnosis {
+        let database = match &self.other {
+            Some(other) => other.database.profile().await,
+            None => self.pool.json(PROFILE, &[]).await,
+        };
+        protocol::Diagnosis { version: env!("CARGO_PKG_VERSION").into(), database, workers }
+    }
+
     /// Answers a request that is part of running a query, and gives back any other.
     pub async fn answer(
         self: &Arc<Self>,
@@ -153,23 +163,17 @@ impl Engine {
             Request::Snapshot => self.snapshots.hold(&mut channel.sender).await?,
             Request::Lookup(mut lookup) => loop {
                 self.meters.lookups.inc();
+                let logged = LoggedPart::begin(lookup.query_id, &self.name, "look-up");
                 let rows = tokio::select! {
                     biased;
                     rows = self.look_up(&lookup) => rows,
                     () = channel.sender.abandoned() => return Ok(None),
                 };
+                logged.end(rows.as_ref().err());
                 channel.sender.send(&rows).await?;
                 let Ok(Request::Lookup(next)) = channel.receiver.receive().await else { break };
                 lookup = next;
             },
-            Request::Diagnose => {
-                let database = match &self.other {
-                    Some(other) => other.database.profile().await,
-                    None => self.pool.json(PROFILE, &[]).await,
-                };
-                let version = env!("CARGO_PKG_VERSION").into();
-                channel.sender.send(&protocol::Diagnosis { version, database }).await?;
-            }
             Request::Waits => _ = channel.sender.send(&self.branches.waits().await).await?,
             Request::FillCache { table, shards, columns } => {
                 let shards = shards.into_iter().filter_map(|shard| Wanted::new(&table, shard, columns.clone()));

@@ -27,7 +27,7 @@ pub enum Request {
     /// From a worker that is about to join. The coordinator answers with its [`Terms`].
     Introduce { name: String, profile: Profile },
     /// From a worker to the coordinator, which answers with the cluster's id. Each heartbeat that follows is a
-    /// `bool`, whether the worker's database answers, and is acknowledged.
+    /// [`Pulse`], and is acknowledged.
     Join(Candidate),
     /// Takes part in a query, for as long as the channel lasts. Lists of [`Order`]s follow, and [`Report`]s come back.
     Run(Arc<Job>),
@@ -49,7 +49,7 @@ pub enum Request {
     Snapshot,
     /// Answered with the rows, or with none if they are too many.
     Lookup(Lookup),
-    /// Begins a transaction, for [`WriteStep`]s.
+    /// Begins a transaction. [`WriteStep`]s follow, each after the id of its query, if it has one.
     Branch(BranchStart),
     /// Asks whose branches wait for whose.
     Waits,
@@ -68,6 +68,18 @@ pub struct Diagnosis {
     /// The node's release of Shoal.
     pub version: String,
     pub database: Result<Profile, Error>,
+    /// From a coordinator, the workers that are up.
+    pub workers: Vec<Peer>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum Pulse {
+    Fit,
+    /// The worker is stopping, or its database is down.
+    #[default]
+    Unfit,
+    /// Its database is silent, so whatever waits for the worker would go on waiting.
+    Stuck,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -97,8 +109,8 @@ pub struct Standing {
 #[derive(Serialize, Deserialize)]
 pub struct Job {
     pub key: QueryKey,
-    /// Its id in `shoal.queries`, for the log. None if it serves several queries, or Shoal itself.
-    pub query_id: Option<i64>,
+    /// The ids in `shoal.queries` of those that it serves, for the log.
+    pub query_ids: Vec<i64>,
     pub dataflow: Dataflow,
     /// For each of the dataflow's nodes.
     pub peers: Vec<Peer>,
@@ -106,6 +118,13 @@ pub struct Job {
     /// Whether other nodes could take over from one that fails.
     pub is_recoverable: bool,
     pub view: View,
+}
+
+impl Job {
+    /// One for each line that an event is logged with. A job of Shoal's own has a line without an id.
+    pub fn logged_ids(&self) -> impl Iterator<Item = Option<i64>> {
+        self.query_ids.iter().copied().map(Some).chain(self.query_ids.is_empty().then_some(None))
+    }
 }
 
 pub type SnapshotId = u64;
@@ -128,6 +147,7 @@ pub struct View {
 
 #[derive(Serialize, Deserialize)]
 pub struct Lookup {
+    pub query_id: Option<i64>,
     pub sql: String,
     pub environment: Environment,
     /// None for the latest rows.

@@ -78,7 +78,9 @@ impl Actor for TaskActor {
                 engine.meters.failed_tasks.inc();
                 // The message may quote the user's data.
                 let (node, stage, sqlstate) = (&engine.name, task.attempt.stage, &error.code);
-                tracing::info!(query_id = job.query_id, node, stage, sqlstate, "a task has failed");
+                for query_id in job.logged_ids() {
+                    tracing::info!(query_id, node, stage, sqlstate, "a task has failed");
+                }
                 task.report(Event::Failed(task.fault.lock().take().unwrap_or(Fault::Own(error))));
             }
         };

@@ -85,16 +85,21 @@ pub fn has_authority(folder: &Path) -> bool {
 
 /// Gives `node` a certificate unless it has one, and first creates the authority if there is none.
 pub fn issue(folder: &Path, node: &str) -> Result<()> {
+    issue_for_host(folder, node, None)
+}
+
+/// The same, with the name by which clients know the node's host.
+pub fn issue_for_host(folder: &Path, node: &str, host: Option<&str>) -> Result<()> {
     check_name(node)?;
     // Checked before anything is written: a deployed node's folder may be read-only.
     if has_authority(folder) && certificate_path(folder, node).exists() {
         return Ok(());
     }
-    issue_missing(folder, node)
+    issue_missing(folder, node, host)
         .map_err(|error| error.context(format!("cannot issue a certificate for {node} in {}", folder.display())))
 }
 
-fn issue_missing(folder: &Path, node: &str) -> Result<()> {
+fn issue_missing(folder: &Path, node: &str, host: Option<&str>) -> Result<()> {
     fs::create_dir_all(folder)?;
     // Nodes that start together must end up under one authority.
     let turn = File::open(folder)?;
@@ -113,7 +118,8 @@ fn issue_missing(folder: &Path, node: &str) -> Result<()> {
             .with_hint(format!("Copy {node}.pem and {node}.key from where the authority's key is kept."))
     })?;
     let issuer = Issuer::new(authority_parameters(), KeyPair::from_pem(&authority_key).map_err(Error::config)?);
-    let mut parameters = CertificateParams::new([node.to_owned()]).map_err(Error::internal)?;
+    let names: Vec<_> = [node].into_iter().chain(host).map(String::from).collect();
+    let mut parameters = CertificateParams::new(names).map_err(Error::config)?;
     parameters.distinguished_name = common_name(node);
     parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];

@@ -21,7 +21,7 @@ use channel::Channel;
 use refusal::{Refusals, explain};
 
 /// Nodes whose messages differ refuse each other in the handshake.
-pub const PROTOCOL: &str = "shoal/2";
+pub const PROTOCOL: &str = "shoal/3";
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const MOST_STREAMS: u32 = 20_000;

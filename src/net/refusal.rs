@@ -41,6 +41,11 @@ impl Default for Refusals {
 
 impl Refusals {
     pub fn log(&self, peer: SocketAddr, error: &ConnectionError) {
+        // As a worker does with its call to a standby, once the leader has answered.
+        let is_given_up = matches!(error, ConnectionError::ConnectionClosed(it) if it.error_code == TransportErrorCode::APPLICATION_ERROR);
+        if is_given_up || matches!(error, ConnectionError::TimedOut | ConnectionError::ApplicationClosed(_)) {
+            return;
+        }
         let (refusal, mut logged) = ((peer.ip(), explain(error)), self.0.lock());
         if logged.get(&refusal).is_none_or(|last| last.elapsed() > REPEAT_AFTER) {
             tracing::warn!("refused a peer at {peer}: {}", refusal.1);

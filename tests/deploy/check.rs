@@ -53,8 +53,10 @@ fn databases_that_do_not_fit_are_named_without_their_passwords() {
     let password = url::Url::parse(&server.url()).unwrap().password().unwrap().to_owned();
     host.set("coordinator", &catalog);
     let (first, second) = (host.sandbox.port + 1, host.sandbox.port + 51);
-    let standby = format!("[nodes.coordinator-2]\ncoordinator = '127.0.0.1:{first},127.0.0.1:{second}'\n{catalog}");
+    let apart = database("apart", "");
+    let standby = format!("[nodes.coordinator-2]\ncoordinator = '127.0.0.1:{first},127.0.0.1:{second}'\n{apart}");
     host.append(&format!("{standby}\n"));
+    host.set("worker-1", &format!("coordinator = '127.0.0.1:{second}'"));
     host.set("worker-2", &other_locale);
     host.set("worker-3", &format!("{other_locale}\nread_only = true"));
     host.set("worker-4", &database("latin", "ENCODING 'LATIN1' LOCALE 'C'"));
@@ -72,6 +74,9 @@ fn databases_that_do_not_fit_are_named_without_their_passwords() {
         .has("ok", "coordinator", "answers on UDP")
         .has("ok", "coordinator-2", "its certificate holds")
         .has("warning", "coordinator-2", "standby")
+        .has("warning", "coordinator-2", "clients: cannot listen")
+        .has("FAULT", "coordinator-2", "not the first coordinator's catalog")
+        .has("FAULT", "worker-1", "the coordinator counts it as down")
         // Only the node knows this private server.
         .has("ok", "worker-1", "answers: UTF8, collation C")
         .has("FAULT", "worker-2", "ctype C, and the catalog collation C, ctype C.UTF-8")
@@ -100,6 +105,10 @@ fn an_old_postgres_and_a_shared_address_are_faults() {
         .has("FAULT", "worker-1", "has PostgreSQL 13, and Shoal needs 14 or later")
         .has("FAULT", "worker-2", "is also that of coordinator")
         .has_faults(2);
+    host.check(&["--local", "--connections", "2", "--tls-certificate", "absent.pem", "--tls-key", "absent.key"])
+        .has("FAULT", "worker-2", "this worker needs 5")
+        .has("FAULT", "coordinator", "absent.pem");
+    host.check(&["--local", "--data", "cluster.toml/below"]).has("FAULT", "worker-2", "is not a folder");
 }
 
 #[test]

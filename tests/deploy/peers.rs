@@ -77,7 +77,7 @@ fn a_node_answers_only_its_own_cluster_and_protocol() {
     let report = host.check(&["--name", "coordinator", "--certificates", certificates.to_str().unwrap()]);
     report.has("FAULT", "coordinator", "from different CAs");
     let log = host.log("coordinator");
-    assert_eq!(log.matches("protocol version is incompatible with this build's, shoal/2").count(), 1, "{log}");
+    assert_eq!(log.matches("protocol version is incompatible with this build's, shoal/3").count(), 1, "{log}");
     assert!(log.contains("from different CAs") && log.contains("no certificates"), "{log}");
 }
 

@@ -59,6 +59,8 @@ pub struct Work {
     /// Its first statement has come, so its isolation level is settled.
     pub has_begun: bool,
     pub is_serializable: bool,
+    /// Of the present statement, once it has one.
+    pub query_id: Option<i64>,
 }
 
 impl Work {
@@ -73,6 +75,7 @@ impl Work {
     /// The branch on a worker, if there is one, ready for a step under these settings.
     pub fn branch_on(&mut self, worker: &str, environment: &Environment) -> Option<Branch> {
         let open = self.open.get_mut(worker)?;
+        open.branch.query_id = self.query_id;
         for number in std::mem::replace(&mut open.savepoints, self.savepoints.len())..=self.savepoints.len() {
             while let Some((_, timing)) = self.timings.get(open.timings).filter(|(after, _)| *after <= number) {
                 open.branch.send(timing.clone());

@@ -149,6 +149,7 @@ impl Session {
             let query = format!("SELECT {} FROM {}", listed.iter().map(|it| &it.sql_name).join(", "), table.sql_name);
             return self.copy_out(sql, &query, &copy).await.map_err(|error| error.without_field(b'P'));
         }
+        self.unfinished_record = Some(self.begin_record(sql, &context.role));
         let options = self.copy_options(&copy).await?;
         if self.charset.is_utf8() && can_stream(&copy, &table, &listed, &options) {
             return self.stream_in(sql, &table, &listed, &options).await;
@@ -162,11 +163,16 @@ impl Session {
         let staging = self.catalog.run("SELECT shoal.stage($1)", &[&table.oid.to_string()]).await?.unwrap_or_default();
         let done = self.relay_statement(&format!("COPY {staging} {list} {}", copy.tail), call).await?;
         let count = self.move_rows(&staging, &table).await?;
-        self.written(&table)?.rows += count;
-        self.check_ties(&table, Cause::Insert).await?;
+        self.finish_load(&table, count).await?;
         self.catalog.run(&format!("DROP TABLE {staging}"), &[]).await?;
         self.forward(done).await;
         Ok(())
+    }
+
+    async fn finish_load(&mut self, table: &Table, rows: u64) -> Result<()> {
+        self.written(table)?.rows += rows;
+        self.count_for_record(rows);
+        self.check_ties(table, Cause::Insert).await
     }
 
     /// The OID of a table, if it is distributed. It is locked first, so that the answer holds: the catalog would
@@ -285,8 +291,7 @@ impl Session {
             data.drain(..start);
         }
         self.interruptible(loader.finish()).await?;
-        self.written(table)?.rows += loader.rows;
-        self.check_ties(table, Cause::Insert).await?;
+        self.finish_load(table, loader.rows).await?;
         self.transaction.has_run = true;
         messages::complete(&mut self.client, &format!("COPY {count}"));
         Ok(())

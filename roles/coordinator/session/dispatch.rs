@@ -148,12 +148,14 @@ impl Session {
         {
             return Err(foreign_encoding());
         }
-        if !self.may_export(&statement, &tokens).await? || distributes(sql, &tokens) {
-            return self.dispatch(sql, &tokens, statement, call).await;
+        let is_watched = self.may_export(&statement, &tokens).await? && !distributes(sql, &tokens);
+        let scans = if is_watched { self.shell_scans().await? } else { None };
+        let outcome = self.dispatch(sql, &tokens, statement, call).await;
+        let rows = self.end_unfinished_record(outcome)?;
+        if is_watched {
+            self.check_exports(scans).await?;
         }
-        let scans = self.shell_scans().await?;
-        let rows = Box::pin(self.dispatch(sql, &tokens, statement, call)).await?;
-        self.check_exports(scans).await.map(|()| rows)
+        Ok(rows)
     }
 
     async fn dispatch(

@@ -5,13 +5,14 @@ use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, Scr
 use postgres_protocol::message::frontend as encode;
 use shoal::database::postgres::cancel::CANCEL_REQUEST;
 use shoal::database::postgres::connection::Connection;
-use shoal::database::postgres::wire::{Frames, SSL_REQUEST, backend};
+use shoal::database::postgres::wire::{Frames, backend};
 use shoal::error::state;
 use shoal::{Error, Result};
 use tokio_rustls::TlsAcceptor;
 
 use super::Coordinator;
 
+const SSL_REQUEST: u32 = 80_877_103;
 const GSS_REQUEST: u32 = 80_877_104;
 pub const LARGEST_MESSAGE: usize = 10_000;
 

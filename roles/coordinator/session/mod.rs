@@ -38,6 +38,7 @@ mod privileges;
 mod query;
 mod raw_map;
 mod rebalance;
+mod records;
 mod relay;
 mod results;
 mod router;
@@ -68,6 +69,7 @@ use tokio::time::sleep_until;
 use tokio_util::sync::CancellationToken;
 
 use super::Coordinator;
+use super::history::Record;
 pub use startup::{Registry, serve};
 
 /// While a query runs, so much of what a client sends ahead is read, in order to notice if it leaves.
@@ -91,6 +93,8 @@ struct Session {
     cancelled: CancellationToken,
     started: Instant,
     timeout: Option<Duration>,
+    /// It ends with the statement. A query that has tried a quicker way in vain goes on with it.
+    unfinished_record: Option<Record>,
     /// The OID of the session's user.
     login: u32,
     standard_strings: bool,
@@ -153,7 +157,7 @@ impl Session {
     }
 
     fn begin_statement(&mut self) {
-        self.started = Instant::now();
+        (self.started, self.transaction.work.query_id) = (Instant::now(), None);
         self.cancelled = self.coordinator.sessions.renew(&self.catalog.canceller);
     }
 

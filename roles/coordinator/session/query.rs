@@ -22,7 +22,6 @@ use shoal::{Error, Result};
 use tokio::task::block_in_place;
 
 use super::super::execution::{MOST_PLANS, Planned, Recipe};
-use super::super::history::Record;
 use super::super::pooling::Turn;
 use super::Session;
 use super::analyze::Analysis;
@@ -144,8 +143,7 @@ impl Session {
         let epoch =
             self.transaction.work.cut.as_ref().map_or_else(|| coordinator.copies.epoch(), |cut| cut.epoch.clone());
         // One that has come up since the survey may lack the user's types and functions.
-        let unsupplied = coordinator.workers.unsupplied();
-        let workers = coordinator.workers.up().into_iter().filter(|worker| !unsupplied.contains(worker)).collect();
+        let workers = coordinator.workers.supplied();
         block_in_place(|| Planned::new(coordinator, workers, epoch, Recipe { query, settings, environment, objects }))
     }
 
@@ -211,11 +209,6 @@ impl Session {
         }
     }
 
-    pub(super) fn begin_record(&self, sql: &str, role: &str) -> Record {
-        let statement = (self.catalog.canceller.clone(), self.cancelled.clone());
-        self.coordinator.history.begin(sql, (role, self.login), self.started, statement)
-    }
-
     pub(super) async fn open_query(&mut self, sql: &str, call: &Call) -> Result<Cursor> {
         let checked = self.check_query(sql, &call.parameters).await?;
         let approach = self.approach(sql, &checked, &call.formats).await?;
@@ -241,21 +234,21 @@ impl Session {
                 || self.transaction.is_defining
                 || self.transaction.work.has_branches())
         {
-            match self
-                .coordinator
-                .take_turn(planned, format!("{}\0{:?}", checked.context.role, planned.recipe.settings))
-            {
-                Turn::Alone(running) => _under_way = running,
-                Turn::Pooled(result) => {
-                    if let Ok(rows) = self.interruptible(result.map(Ok::<_, Error>)).await? {
-                        let written = call.written.as_deref().unwrap_or(sql);
-                        let mut record = self.begin_record(written, &checked.context.role);
-                        record.add_shared(rows.rows() as u64);
-                        record.end(None);
-                        return Ok(Cursor::finished(checked, &planned.dataflow.output, rows));
-                    }
+            let mut record = self.begin_record(call.written.as_deref().unwrap_or(sql), &checked.context.role);
+            let session = format!("{}\0{}\0{:?}", self.login, checked.context.role, planned.recipe.settings);
+            let shared = match self.coordinator.take_turn(planned, session, record.tag()) {
+                Turn::Alone(running) => {
+                    _under_way = running;
+                    Ok(None)
                 }
+                Turn::Pooled(result) => self.interruptible(result.map(|rows| Ok(rows.ok()))).await,
+            };
+            if let Some(rows) = shared.transpose() {
+                rows.iter().for_each(|rows| record.add_shared(rows.rows() as u64));
+                record.end(rows.as_ref().err());
+                return Ok(Cursor::finished(checked, &planned.dataflow.output, rows?));
             }
+            self.unfinished_record = Some(record);
         }
         self.open(sql, approach, checked, call).await
     }
@@ -268,7 +261,6 @@ impl Session {
         call: &Call,
     ) -> Result<Cursor> {
         let (written, role) = (call.written.as_deref().unwrap_or(sql), &checked.context.role);
-        let mut begun = None;
         let (planned, analysis) = loop {
             match approach {
                 Approach::Catalog => return self.open_in_catalog(InCatalog::as_sent(sql), checked, call).await,
@@ -279,20 +271,20 @@ impl Session {
                 Approach::Distributed(planned, analysis) => break (*planned, analysis),
                 Approach::Routed(routed, analysis) => {
                     let (mut record, (route, query)) = (self.begin_record(written, role), *routed);
-                    if let Some(mut outcome) = self.run_routed(&route, checked).await.transpose() {
+                    if let Some(mut outcome) = self.run_routed(&route, checked, record.id()).await.transpose() {
                         if let Ok(rows) = &mut outcome {
                             record.add(self.count_rows(rows).await? as u64, &[]);
                         }
                         record.end(outcome.as_ref().err());
                         return outcome;
                     }
-                    begun = Some(record);
+                    self.unfinished_record = Some(record);
                     approach = self.or_floor(self.distributed(query, &analysis, checked), analysis)?;
                 }
             }
         };
         let types = planned.dataflow.output.iter().map(|column| column.ty.clone()).collect();
-        let record = begun.unwrap_or_else(|| self.begin_record(written, role));
+        let record = self.begin_record(written, role);
         let mut cursor = match self.start(planned, &analysis, checked, None, Some(record.tag())).await {
             Ok(execution) => {
                 record.outlive_statement();

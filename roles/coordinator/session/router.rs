@@ -149,7 +149,12 @@ impl Session {
     }
 
     /// None if the query needs a dataflow after all.
-    pub(super) async fn run_routed(&mut self, route: &Route, checked: &Checked) -> Result<Option<Cursor>> {
+    pub(super) async fn run_routed(
+        &mut self,
+        route: &Route,
+        checked: &Checked,
+        query_id: i64,
+    ) -> Result<Option<Cursor>> {
         let (coordinator, environment) = (self.coordinator.clone(), checked.context.environment());
         let (sql, cut) = (generate(&route.plan, &OneShard(0)), self.kept_cut(&checked.context).await?);
         // Whoever has seen a commit on one worker must find it on all.
@@ -173,6 +178,7 @@ impl Session {
                         (
                             worker,
                             Lookup {
+                                query_id: Some(query_id),
                                 sql: sql.clone(),
                                 environment: environment.clone(),
                                 snapshot,

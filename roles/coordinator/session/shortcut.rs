@@ -229,7 +229,9 @@ impl Session {
             self.catalog.send(frontend::FLUSH, &[])
         }
         self.catalog.frames.flush().await?;
-        let (rows, answered) = (self.run_routed(&route, &checked).await, Instant::now());
+        let record = self.begin_record(call.written.as_deref().unwrap_or(sql), &checked.context.role);
+        let id = self.unfinished_record.insert(record).id();
+        let (rows, answered) = (self.run_routed(&route, &checked, id).await, Instant::now());
         let is_allowed = self.catalog.value().await;
         if ends {
             self.catalog.sync().await?;
@@ -245,9 +247,8 @@ impl Session {
             Err(error) if error.code == state::QUERY_CANCELED => return Err(error),
             _ => return Ok(None),
         };
-        let mut record = self.begin_record(call.written.as_deref().unwrap_or(sql), &checked.context.role);
-        record.add(self.count_rows(&mut rows).await? as u64, &[]);
-        record.end(None);
+        let count = self.count_rows(&mut rows).await?;
+        self.count_for_record(count as u64);
         Ok(Some(rows))
     }
 

@@ -13,11 +13,12 @@ use shoal::{Error, Result};
 use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 
+use super::super::history::Stopper;
 use super::{Coordinator, Session, login, messages};
 
 /// The sessions, by the key that their clients have for cancel requests.
 #[derive(Default)]
-pub struct Registry(Mutex<HashMap<Bytes, (Canceller, CancellationToken)>>);
+pub struct Registry(Mutex<HashMap<Bytes, Stopper>>);
 
 impl Registry {
     pub fn count(&self) -> usize {
@@ -27,16 +28,13 @@ impl Registry {
     /// A token for a session's next statement.
     pub(super) fn renew(&self, canceller: &Canceller) -> CancellationToken {
         let token = CancellationToken::new();
-        self.0.lock().insert(canceller.key.clone(), (canceller.clone(), token.clone()));
+        self.0.lock().insert(canceller.key.clone(), Stopper { catalog: canceller.clone(), session: token.clone() });
         token
     }
 
     pub(super) async fn cancel(&self, key: &[u8]) -> Result<()> {
-        let Some((canceller, token)) = self.0.lock().get(key).cloned() else { return Ok(()) };
-        // The catalog first, so that its cancel cannot hit the statement after the one that the token ends.
-        let outcome = canceller.cancel().await;
-        token.cancel();
-        outcome
+        let Some(statement) = self.0.lock().get(key).cloned() else { return Ok(()) };
+        statement.stop().await
     }
 }
 
@@ -61,6 +59,7 @@ pub async fn serve(coordinator: Arc<Coordinator>, socket: std::net::TcpStream) {
         cancelled: CancellationToken::new(),
         started: Instant::now(),
         timeout: None,
+        unfinished_record: None,
         login: 0,
         standard_strings: true,
         charset: Default::default(),

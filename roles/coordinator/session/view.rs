@@ -199,7 +199,7 @@ impl Session {
             &coordinator,
             planned,
             Sight { cut, is_fixed, may_renew_attached, view, session },
-            tag,
+            Vec::from_iter(tag),
         ))
         .await
     }

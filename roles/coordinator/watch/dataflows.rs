@@ -20,7 +20,7 @@ const KEPT_GRAPHS: &str = "1000";
 const SLOW: Duration = Duration::from_millis(100);
 
 struct Unsaved {
-    progress: Progress,
+    progress: Arc<Progress>,
     /// How many plans of the query were given up before this one.
     earlier_plans: u64,
     is_slow: bool,
@@ -44,17 +44,22 @@ impl Dataflows {
         Ok(Self { unsaved: Arc::default(), saving: Default::default() })
     }
 
-    pub fn observer(&self, tag: &Tag, earlier_plans: u64) -> Observer {
-        let (unsaved, id, started) = (self.unsaved.clone(), tag.id, tag.started);
-        Box::new(move |progress| {
-            let mut unsaved = unsaved.lock();
-            let replaced = unsaved.insert(id, Unsaved { progress, earlier_plans, is_slow: started.elapsed() >= SLOW });
-            let oldest = || unsaved.iter().find(|(_, it)| !it.is_slow).or(unsaved.first_key_value()).map(|(id, _)| *id);
-            let evicted = (unsaved.len() > MOST_UNSAVED).then(oldest).flatten().and_then(|id| unsaved.remove(&id));
-            // Freeing a plan takes a moment, in which no other query should wait.
-            drop(unsaved);
-            drop((replaced, evicted));
-        })
+    pub fn observer(&self, tags: &[Tag], earlier_plans: u64) -> Option<Observer> {
+        let (unsaved, tags) = (self.unsaved.clone(), (!tags.is_empty()).then(|| tags.to_vec())?);
+        Some(Box::new(move |progress| {
+            let progress = Arc::new(progress);
+            for Tag { id, started, .. } in &tags {
+                let latest = Unsaved { progress: progress.clone(), earlier_plans, is_slow: started.elapsed() >= SLOW };
+                let mut unsaved = unsaved.lock();
+                let replaced = unsaved.insert(*id, latest);
+                let oldest =
+                    || unsaved.iter().find(|(_, it)| !it.is_slow).or(unsaved.first_key_value()).map(|(id, _)| *id);
+                let evicted = (unsaved.len() > MOST_UNSAVED).then(oldest).flatten().and_then(|id| unsaved.remove(&id));
+                // Freeing a plan takes a moment, in which no other query should wait.
+                drop(unsaved);
+                drop((replaced, evicted));
+            }
+        }))
     }
 
     pub async fn save(&self, pool: &Arc<Pool>, which: Which) -> Result<()> {
@@ -63,11 +68,14 @@ impl Dataflows {
         if taken.is_empty() {
             return Ok(());
         }
-        let row = |(id, it): (i64, Unsaved)| json!({"id": id, "graph": graph_of(&it.progress, it.earlier_plans)});
-        let rows = block_in_place(|| Value::from_iter(taken.into_iter().map(row)).to_string());
+        let row = |(id, it): &(i64, Unsaved)| json!({"id": id, "graph": graph_of(&it.progress, it.earlier_plans)});
+        let rows = block_in_place(|| Value::from_iter(taken.iter().map(row)).to_string());
         let write = "INSERT INTO shoal.dataflow_log SELECT * FROM json_to_recordset($1) r(id bigint, graph json)
             ON CONFLICT (id) DO UPDATE SET (graph, saved) = (excluded.graph, excluded.saved)";
-        pool.run(write, &[&rows]).await?;
+        if let Err(error) = pool.run(write, &[&rows]).await {
+            taken.into_iter().for_each(|(id, it)| _ = self.unsaved.lock().entry(id).or_insert(it));
+            return Err(error);
+        }
         let trim = "DELETE FROM shoal.dataflow_log
             WHERE id IN (SELECT id FROM shoal.dataflow_log ORDER BY saved DESC OFFSET $1)";
         pool.run(trim, &[KEPT_GRAPHS]).await.map(drop)

@@ -3,6 +3,8 @@
 //! Each use has a pool of its own, since one may have to wait for another: a statement for the transaction that
 //! holds its table's lock, and that for its commit.
 
+use crate::error::{Error, Result};
+
 /// More statements at once would only compete for the cores.
 const MOST_STATEMENTS: usize = 48;
 
@@ -19,12 +21,22 @@ pub struct Allotment {
 
 impl Allotment {
     /// One of each use, and one for the heartbeat.
-    pub fn fewest(writes: bool) -> usize {
+    fn fewest(writes: bool) -> usize {
         if writes { 5 } else { 3 }
     }
 
+    /// For a worker with this setting, whose role may have a limit of its own.
+    pub fn within(setting: usize, roles_limit: Option<usize>, writes: bool) -> Result<Self> {
+        let (most, limit) = match roles_limit.filter(|limit| *limit < setting) {
+            Some(limit) => (limit, "the role's CONNECTION LIMIT"),
+            None => (setting, "the setting `connections`"),
+        };
+        let too_few = || Error::config(format!("{limit} is {most}, and this worker needs {}", Self::fewest(writes)));
+        Self::for_worker(most, writes).ok_or_else(too_few)
+    }
+
     /// None if they are too few.
-    pub fn for_worker(connections: usize, writes: bool) -> Option<Self> {
+    fn for_worker(connections: usize, writes: bool) -> Option<Self> {
         let spare = connections.checked_sub(Self::fewest(writes))?;
         // With a second holder, the first gets to end, and to let go of dead rows, while queries keep coming.
         let holders = 1 + ((spare + 1) / 3).min(3);

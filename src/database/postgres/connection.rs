@@ -106,9 +106,10 @@ impl Connection {
     pub async fn connect(login: &Arc<Login>, settings: &[(&str, String)]) -> Result<Self> {
         let mut connection = Self::open(login).await?;
         let (user, password) = (&*login.user, login.password.as_deref().unwrap_or_default());
-        let login = [("user", user), ("database", &login.database)];
+        let options = login.options.as_deref().map(|options| ("options", options));
+        let login = [("user", user), ("database", &login.database)].into_iter().chain(options);
         encode::startup_message(
-            login.into_iter().chain(settings.iter().map(|(name, value)| (*name, &**value))),
+            login.chain(settings.iter().map(|(name, value)| (*name, &**value))),
             &mut connection.frames.output,
         )?;
         let mut scram = sasl::ScramSha256::new(password, sasl::ChannelBinding::unsupported());

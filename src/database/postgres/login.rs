@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use bytes::BufMut;
+use bytes::BytesMut;
 use itertools::Itertools;
 use percent_encoding::percent_decode_str;
+use postgres_protocol::message::frontend::ssl_request;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -14,7 +15,7 @@ use tokio_postgres::Config;
 use tokio_postgres::config::Host;
 
 use super::tls::{self, Check};
-use super::wire::{Frames, SSL_REQUEST};
+use super::wire::Frames;
 use crate::error::{Error, Result, state};
 
 const TLS_KEYS: [&str; 4] = ["sslmode", "sslrootcert", "sslcert", "sslkey"];
@@ -94,15 +95,7 @@ impl Login {
         is_loopback(&self.host)
     }
 
-    /// What a client sends to ask for TLS.
-    pub fn tls_request() -> Vec<u8> {
-        let mut request = Vec::new();
-        request.put_u32(8);
-        request.put_u32(SSL_REQUEST);
-        request
-    }
-
-    /// The name for the handshake, if the server's answer to that request leads to one.
+    /// The name for the handshake, if the server's answer to a request for TLS leads to one.
     pub fn after_answer(&self, answer: u8) -> Result<Option<ServerName<'static>>> {
         match answer {
             b'S' => ServerName::try_from(self.host.clone()).map(Some).map_err(Error::config),
@@ -119,12 +112,14 @@ impl Login {
             std::io::ErrorKind::InvalidData => {
                 Error::new(state::UNABLE_TO_CONNECT, format!("TLS to {} has failed: {error}", self.host))
             }
-            _ => Error::connection(format!("cannot reach PostgreSQL on port {}: {error}", self.port)),
+            _ => Error::connection(format!("cannot reach PostgreSQL at {}:{}: {error}", self.host, self.port)),
         };
         let mut socket = TcpStream::connect((&*self.host, self.port)).await.map_err(failed)?;
         socket.set_nodelay(true).map_err(failed)?;
         let Some(tls) = &self.tls else { return Ok(Frames::new(socket)) };
-        socket.write_all(&Self::tls_request()).await.map_err(failed)?;
+        let mut request = BytesMut::new();
+        ssl_request(&mut request);
+        socket.write_all(&request).await.map_err(failed)?;
         let Some(name) = self.after_answer(socket.read_u8().await.map_err(failed)?)? else {
             return Ok(Frames::new(socket));
         };

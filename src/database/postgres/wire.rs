@@ -12,7 +12,6 @@ use crate::error::{Error, Result};
 /// PostgreSQL's own limit.
 const LARGEST_FRAME: usize = 0x3fff_ffff;
 const READ_SIZE: usize = 64 << 10;
-pub const SSL_REQUEST: u32 = 80_877_103;
 
 /// The tags of the messages that a server sends.
 pub mod backend {

@@ -42,7 +42,8 @@ function show() {
   const { id, state, graph } = shown;
   update(byId("query-title"), `Query ${id}`);
   showBadge(byId("query-state"), state, state);
-  update(byId("query-origin"), `${shown.user_name}, ${new Date(shown.started).toLocaleTimeString()}`);
+  const sharing = shown.shared ? ", in one dataflow with other clients' queries" : "";
+  update(byId("query-origin"), `${shown.user_name}, ${new Date(shown.started).toLocaleTimeString()}${sharing}`);
   const figure = (/** @type {string[]} */ [name, value]) =>
     html("div", {}, html("dt", {}, name), html("dd", {}, value));
   update(byId("query-figures"), ...figuresOf(shown).map(figure));
@@ -55,8 +56,7 @@ function show() {
 }
 
 /** @param {Query} query */
-function whyNoGraph({ state, shared }) {
-  if (shared) return "It shared one dataflow with other clients' queries.";
+function whyNoGraph({ state }) {
   if (state === "running") return "No dataflow so far: it waits for its turn, or runs in the databases alone.";
   return "No dataflow is kept for it: it ran in the databases alone, or too long ago.";
 }

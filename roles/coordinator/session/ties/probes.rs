@@ -121,14 +121,19 @@ impl Session {
             return Err(outdated_snapshot());
         }
         // The snapshot's rows are those that it has deleted itself, so they are all still there for others.
-        let environment = self.known_context().await?.environment();
+        let (environment, query_id) = (self.known_context().await?.environment(), self.transaction.work.query_id);
         for (shard, keys) in sought.iter().filter(|(_, keys)| !keys.is_empty()) {
             let worker = self.copies_of(probe.table, *shard).await?.remove(0).worker;
             let array = quote_literal(&array_literal(keys.iter().copied().map(Some)));
             let count = async |snapshot| {
                 let sql = format!("SELECT count(*) {}", probe.rows_among(*shard, &array));
-                let lookup =
-                    Request::Lookup(Lookup { sql, environment: environment.clone(), snapshot, attached: Vec::new() });
+                let lookup = Request::Lookup(Lookup {
+                    query_id,
+                    sql,
+                    environment: environment.clone(),
+                    snapshot,
+                    attached: Vec::new(),
+                });
                 coordinator.ask::<Option<Vec<bytes::Bytes>>>(&worker, &lookup).await
             };
             let counts = [None, cut.snapshots.get(&worker.name).copied()].map(&count);
