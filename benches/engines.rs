@@ -14,7 +14,7 @@ const ROWS: u32 = 1_000_000;
 const CUSTOMERS: &str = "(id integer PRIMARY KEY, name varchar(30) NOT NULL, segment integer NOT NULL)";
 
 pub fn run(options: &Options) -> Result<()> {
-    let (mut shoal, _) = System::empty_shoal(options, "engines")?;
+    let mut shoal = System::empty_shoal(options, "engines")?;
     let mariadb = MariaDb::start(Sandbox::temporary(&options.binary)?, &["--innodb-buffer-pool-size=1G"])?;
     mariadb.run(
         "mysql",

@@ -43,6 +43,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use shoal::Result;
+use shoal::types::quoting::quote_literal;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::workload::{Layout, Query};
@@ -141,7 +142,7 @@ enum Benchmark {
 
 fn parse_setting(text: &str) -> Result<String, &'static str> {
     let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
-    Ok(format!("SET {name} = '{}'", value.replace('\'', "''")))
+    Ok(format!("SET {name} = {}", quote_literal(value)))
 }
 
 fn main() -> ExitCode {

@@ -22,7 +22,7 @@ const SHAPES: [(&str, Shape); 3] = [
 ];
 
 pub fn run(options: &Options) -> Result<()> {
-    let (mut shoal, _) = System::empty_shoal(options, "planning")?;
+    let mut shoal = System::empty_shoal(options, "planning")?;
     let columns = (1..TABLES).map(|at| format!("(n * {at} % 997)::integer AS c{at}")).join(", ");
     for at in 0..TABLES {
         shoal.connection.query(&format!(

@@ -7,6 +7,7 @@ use shoal::{Error, Result};
 use crate::Options;
 use crate::chaos::{Fault, Saboteur};
 use crate::compare::answer_difference;
+use crate::report::geometric_mean;
 use crate::systems::System;
 use crate::workload::Layout;
 
@@ -29,7 +30,7 @@ pub fn run(options: &Options) -> Result<()> {
 
 fn checkpoint_cost(options: &Options, shoal: &mut System) -> Result<()> {
     let modes = ["never", "auto", "always"];
-    let mut logarithms = Vec::new();
+    let mut bests = Vec::new();
     for sql in options.chosen_queries().map(|query| query.sql(options.scale)) {
         let mut best = [Duration::MAX; 3];
         shoal.timed(&sql)?;
@@ -37,10 +38,9 @@ fn checkpoint_cost(options: &Options, shoal: &mut System) -> Result<()> {
             shoal.connection.query(&format!("SET shoal.checkpoints = {mode}"))?;
             best[at] = best[at].min(shoal.timed(&sql)?.1);
         }
-        logarithms.push(best.map(|time| time.as_secs_f64().ln()));
+        bests.push(best);
     }
-    let means =
-        [0, 1, 2].map(|at| (logarithms.iter().map(|times| times[at]).sum::<f64>() / logarithms.len() as f64).exp());
+    let means = [0, 1, 2].map(|at| geometric_mean(bests.iter().map(|times| times[at].as_secs_f64())));
     println!(
         "TPC-H at scale {} with 2 replicas and no fault, geometric mean, best of {}:",
         options.scale, options.runs

@@ -37,15 +37,19 @@ pub fn query(number: usize, outcome: &Result<Measurement>) {
     }
 }
 
+pub fn geometric_mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {
+    let count = values.len() as f64;
+    (values.map(f64::ln).sum::<f64>() / count).exp()
+}
+
 /// Gives the ratio of the means.
 pub fn summary(measurements: &[Measurement], checked_officially: bool) -> Option<f64> {
     if measurements.is_empty() {
         return None;
     }
-    let geometric_mean = |time: fn(&Measurement) -> Duration| {
-        (measurements.iter().map(|each| time(each).as_secs_f64().ln()).sum::<f64>() / measurements.len() as f64).exp()
-    };
-    let (postgres, shoal) = (geometric_mean(|each| each.postgres), geometric_mean(|each| each.shoal));
+    let mean =
+        |time: fn(&Measurement) -> Duration| geometric_mean(measurements.iter().map(|it| time(it).as_secs_f64()));
+    let (postgres, shoal) = (mean(|each| each.postgres), mean(|each| each.shoal));
     println!("{:<6}{}\n", "mean", times(postgres, shoal));
     let official = if checked_officially { " and the official ones" } else { "" };
     println!("{} answers equal PostgreSQL's{official}.", measurements.len());

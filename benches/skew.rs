@@ -128,7 +128,7 @@ fn name((strategy, examination): (&str, &str)) -> String {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let ((mut shoal, _), mut panels) = (System::empty_shoal(options, "skew")?, Vec::new());
+    let (mut shoal, mut panels) = (System::empty_shoal(options, "skew")?, Vec::new());
     shoal.connection.query("SET shoal.cache = off")?;
     for (title, is_slowed) in [("Equal workers", false), ("One slow worker", true)] {
         let mut times = Vec::new();

@@ -20,7 +20,8 @@ const PAUSE: Duration = Duration::from_millis(2);
 const QUERY: &str = "SELECT k, amount, day, note FROM streamed";
 
 pub fn run(options: &Options) -> Result<()> {
-    let (mut shoal, url) = System::empty_shoal(options, "stream")?;
+    let mut shoal = System::empty_shoal(options, "stream")?;
+    let url = shoal.url.clone();
     shoal.connection.query(
         "DROP TABLE IF EXISTS streamed; CREATE TABLE streamed (k bigint, amount numeric(12, 2), day date, note text);
          SELECT create_distributed_table('streamed', 'k')",

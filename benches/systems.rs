@@ -45,18 +45,18 @@ impl System {
 
     fn with_replicas(options: &Options, layout: Layout, replicas: u8) -> Result<Self> {
         let suffix = if replicas > 1 { "-replicated" } else { "" };
-        let (mut shoal, _) = Self::empty_shoal(options, &format!("{}{suffix}-sf{}", name(layout), options.scale))?;
+        let mut shoal = Self::empty_shoal(options, &format!("{}{suffix}-sf{}", name(layout), options.scale))?;
         let switches = "SET shoal.gather_fallback = off; SET shoal.cache = off".to_owned();
-        let own = [switches, format!("SET shoal.replicas = {replicas}")];
-        shoal.settings = own.into_iter().chain(options.set.iter().cloned()).collect();
+        shoal.settings.splice(..0, [switches, format!("SET shoal.replicas = {replicas}")]);
         shoal.reconnect()?;
         shoal.load(options.scale, Some(layout)).map(|()| shoal)
     }
 
-    /// A cluster without TPC-H, and its URL.
-    pub fn empty_shoal(options: &Options, name: &str) -> Result<(Self, String)> {
+    /// A cluster without TPC-H.
+    pub fn empty_shoal(options: &Options, name: &str) -> Result<Self> {
         let (sandbox, url) = start_cluster(options, name)?;
-        Ok((Self::open(sandbox, url.clone())?, url))
+        let mut shoal = Self { settings: options.set.clone(), ..Self::open(sandbox, url)? };
+        shoal.reconnect().map(|()| shoal)
     }
 
     fn open(sandbox: Sandbox, url: String) -> Result<Self> {

@@ -47,7 +47,7 @@ fn copy(system: &mut System, options: &Options, data: &[String], is_sharded: boo
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let (mut postgres, (mut shoal, _)) =
+    let (mut postgres, mut shoal) =
         (System::empty_postgres(options, "writes")?, System::empty_shoal(options, "writes")?);
     pgbench(&postgres, &["-i", "-s", PGBENCH_SCALE])?;
     pgbench(&shoal, &["-i", "-I", "dt"])?;

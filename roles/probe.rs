@@ -7,7 +7,7 @@ use shoal::Result;
 use shoal::database::Location;
 use shoal::database::foreign::Foreign;
 use shoal::database::postgres::pool::Pool;
-use shoal::database::postgres::profile::{PROFILE, Profile};
+use shoal::database::profile::{PROFILE, Profile};
 
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 

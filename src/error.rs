@@ -60,6 +60,7 @@ pub mod state {
     pub const STATEMENT_TOO_COMPLEX: &str = "54001";
     pub const NOT_IN_PREREQUISITE_STATE: &str = "55000";
     pub const OBJECT_IN_USE: &str = "55006";
+    pub const FOREIGN_DATA_ERROR: &str = "HV000";
     pub const LOCK_NOT_AVAILABLE: &str = "55P03";
     pub const QUERY_CANCELED: &str = "57014";
     pub const ADMIN_SHUTDOWN: &str = "57P01";
@@ -101,6 +102,16 @@ impl Error {
 
     pub fn unsupported(message: impl Into<String>) -> Self {
         Self::new(state::FEATURE_NOT_SUPPORTED, message)
+    }
+
+    /// For something that a distributed table does not take.
+    #[doc(hidden)]
+    pub fn unsupported_on(what: &str, table: &str) -> Self {
+        Self::unsupported(format!("{what} is not supported on distributed table {table}"))
+    }
+
+    pub(crate) fn lost_snapshot() -> Self {
+        Self::connection("the query's snapshot is gone from a worker's database")
     }
 
     pub fn internal(message: impl fmt::Display) -> Self {
@@ -149,6 +160,7 @@ impl Error {
     }
 
     /// Whether PostgreSQL has found fault with a place in a statement's text.
+    #[doc(hidden)]
     pub fn is_about_text(&self) -> bool {
         self.field(b'P').is_some() && self.code.starts_with("42")
     }

@@ -11,7 +11,8 @@
 //!    Where a worker's `cache` holds a statement's columns, the statement runs natively on those.
 //!
 //! Each module imports only those that are listed after it below. They are public for the `node` binary
-//! alone, and may change in any release: the library's interface is [`Error`], [`Result`] and [`Mergeable`].
+//! alone, and may change in any release: the library's interface is [`Error`], [`Result`], [`Mergeable`]
+//! and [`Argument`].
 
 #[doc(hidden)]
 pub mod flow;

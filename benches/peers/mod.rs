@@ -56,20 +56,20 @@ fn best_time(options: &Options, peer: &mut dyn Peer, sql: &str) -> Result<(Vec<R
 /// Gives the name with the number of queries that it has answered, and their geometric-mean ratio.
 fn measure(options: &Options, name: &str, peer: &mut dyn Peer, cases: &[Case]) -> (String, f64) {
     println!("\n{:<6}{:>14}{:>12}{:>8}   {name}", "query", "PostgreSQL", "peer", "ratio");
-    let mut logarithms = Vec::new();
+    let mut ratios = Vec::new();
     for case in cases {
         match best_time(options, peer, &case.sql) {
             Ok((rows, time)) if rows == comparable(case.rows.clone()) => {
                 println!("Q{:<5}{}", case.number, report::times(case.time.as_secs_f64(), time.as_secs_f64()));
-                logarithms.push(time.div_duration_f64(case.time).ln());
+                ratios.push(time.div_duration_f64(case.time));
             }
             Ok(_) => println!("Q{:<5}another answer than PostgreSQL's", case.number),
             Err(error) => println!("Q{:<5}no answer: {error}", case.number),
         }
     }
-    let ratio = (logarithms.iter().sum::<f64>() / logarithms.len() as f64).exp();
-    println!("{name} answers {} of {}, at a geometric-mean ratio of {ratio:.2}", logarithms.len(), cases.len());
-    let short = if logarithms.len() < cases.len() { format!(" ({} queries)", logarithms.len()) } else { String::new() };
+    let ratio = report::geometric_mean(ratios.iter().copied());
+    println!("{name} answers {} of {}, at a geometric-mean ratio of {ratio:.2}", ratios.len(), cases.len());
+    let short = if ratios.len() < cases.len() { format!(" ({} queries)", ratios.len()) } else { String::new() };
     (format!("{name}{short}"), ratio)
 }
 

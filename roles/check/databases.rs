@@ -1,6 +1,6 @@
 //! Whether each database will do, and whether they fit together.
 
-use shoal::database::postgres::profile::Profile;
+use shoal::database::profile::Profile;
 
 use super::findings::Findings;
 use super::node::Node;

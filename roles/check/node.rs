@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use shoal::database::Location;
-use shoal::database::postgres::profile::Profile;
+use shoal::database::profile::Profile;
 use shoal::flow::protocol::{Diagnosis, Request};
 use shoal::net::certificates::{self, Identity};
 use shoal::net::{Network, PROTOCOL, Peer};

@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use shoal::catalog::Shards;
+use shoal::database::postgres::pool::Environment;
 use shoal::flow::Engine;
 use shoal::flow::protocol::{BranchId, BranchStart, Change, Reply, Request, WriteStep};
 use shoal::net::Peer;
@@ -55,6 +56,11 @@ pub fn applying(shards: &Shards, shard: usize, changes: &[Change]) -> WriteStep 
     let olds = array_literal(changes.iter().map(|change| change.old.as_deref()));
     let news = array_literal(changes.iter().map(|change| change.new.as_deref()));
     WriteStep::run("SELECT shoal.apply_changes($1, $2, $3)", vec![shards.sql_name(shard), olds, news])
+}
+
+/// The step that gives a branch these settings.
+pub fn adopting(environment: &Environment) -> WriteStep {
+    WriteStep::run("SELECT set_config(key, value, true) FROM jsonb_each_text($1)", vec![environment.to_string()])
 }
 
 async fn drive(Channel { mut sender, mut receiver }: Channel, mut steps: mpsc::UnboundedReceiver<Queued>) {

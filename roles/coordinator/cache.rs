@@ -14,7 +14,7 @@ use shoal::{Error, Result};
 use super::Coordinator;
 
 /// A worker that takes longer is shown with nothing cached.
-pub const PATIENCE: Duration = Duration::from_secs(5);
+pub const REPORT_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Serialize)]
 struct CachedShard {
@@ -50,7 +50,8 @@ impl CacheContents {
 impl Coordinator {
     pub(super) async fn cache_contents(&self) -> CacheContents {
         let of_worker = async |worker: Peer| {
-            let listings = tokio::time::timeout(PATIENCE, self.ask::<Vec<Listing>>(&worker, &Request::ListCache)).await;
+            let listings =
+                tokio::time::timeout(REPORT_PATIENCE, self.ask::<Vec<Listing>>(&worker, &Request::ListCache)).await;
             let listings = listings.into_iter().flatten().flatten();
             listings.map(|listing| CachedShard { node: worker.name.clone(), listing }).collect::<Vec<_>>()
         };

@@ -15,7 +15,7 @@ use super::Coordinator;
 use super::branch::Branch;
 
 /// How long a worker may hold up all readers with its part of a commit.
-pub const PATIENCE: Duration = Duration::from_secs(5);
+pub const COMMIT_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Default)]
 pub struct LastCommit {
@@ -82,7 +82,7 @@ impl Write {
         let (coordinator, request) = (&self.coordinator, Request::Resolve { id: self.id, commit });
         let tell = async |(name, _): &(String, bool)| {
             let worker = coordinator.workers.last_known(name)?;
-            tokio::time::timeout(PATIENCE, coordinator.ask::<bool>(&worker, &request)).await.ok()?.ok()
+            tokio::time::timeout(COMMIT_PATIENCE, coordinator.ask::<bool>(&worker, &request)).await.ok()?.ok()
         };
         let answers = join_all(self.unresolved.iter().map(&tell)).await;
         let mut outcome = Ok(());

@@ -16,7 +16,7 @@ use super::Coordinator;
 
 type Placements = Vec<Vec<String>>;
 /// A set of shards, a number among them, and a worker.
-type Copy = (i64, usize, String);
+type ShardCopy = (i64, usize, String);
 
 /// The copies of an epoch stay in place while it is held.
 #[derive(Clone, Default, PartialEq)]
@@ -28,7 +28,7 @@ struct State {
     past: Vec<Weak<u64>>,
     /// For each set of shards that has changed, its copies from each of some epochs on.
     history: HashMap<i64, Vec<(u64, Placements)>>,
-    reserved: HashSet<Copy>,
+    reserved: HashSet<ShardCopy>,
 }
 
 impl State {
@@ -44,7 +44,7 @@ pub struct Copies {
     pub changing: tokio::sync::Mutex<()>,
 }
 
-pub struct Reservation(Arc<Mutex<State>>, Copy);
+pub struct Reservation(Arc<Mutex<State>>, ShardCopy);
 
 impl Drop for Reservation {
     fn drop(&mut self) {

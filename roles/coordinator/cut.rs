@@ -14,7 +14,7 @@ use super::barrier::Pass;
 use super::copies::Epoch;
 
 /// How long commits are held up for a worker's snapshot, unless a query cannot do without that worker.
-pub const PATIENCE: Duration = Duration::from_secs(2);
+pub const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Cut {
     /// Those that gave a snapshot.

@@ -7,7 +7,7 @@ use shoal::Result;
 use shoal::catalog::attachment::{Fit, LocaleFit};
 use shoal::catalog::{Method, Table};
 use shoal::database::postgres::connection::Connection;
-use shoal::database::postgres::profile::{Locale, Profile};
+use shoal::database::profile::{Locale, Profile};
 use shoal::flow::protocol::{Standing, Terms};
 use shoal::net::Peer;
 use shoal::place::attached::tables;

@@ -33,7 +33,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::Coordinator;
 use super::barrier::Side;
 use super::copies::Epoch;
-use super::cut::{Cut, PATIENCE};
+use super::cut::{Cut, SNAPSHOT_PATIENCE};
 use super::history::Tag;
 
 /// How often a query is planned before its failure is final.
@@ -229,7 +229,7 @@ impl Coordinator {
             let mut workers = self.supplied_workers(&recipe.objects).await;
             self.databases.select(&recipe.query, &mut workers);
             let cut_of = async |is_wanted: &(dyn Fn(&Peer) -> bool + Sync)| {
-                self.cut(&self.barrier.enter(Side::Reading).await, 4 * PATIENCE, is_wanted).await
+                self.cut(&self.barrier.enter(Side::Reading).await, 4 * SNAPSHOT_PATIENCE, is_wanted).await
             };
             let is_read_only = |worker: &Peer| self.databases.is_read_only(&worker.name);
             if !sight.is_fixed {

@@ -2,14 +2,12 @@
 //!
 //! A transaction is inside a shard's gate from its first write of that shard to its end.
 
+use shoal::cache::ShardId;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
-
-/// A set of shards, and a number among them.
-pub type ShardId = (i64, usize);
 
 #[derive(Default)]
 struct State {

@@ -9,7 +9,7 @@ use shoal::plan::dataflow::Dataflow;
 use shoal::plan::{CacheUse, Site};
 
 use super::Coordinator;
-use super::cache::{CacheContents, PATIENCE};
+use super::cache::{CacheContents, REPORT_PATIENCE};
 
 #[derive(Default)]
 pub struct Insight {
@@ -40,7 +40,8 @@ impl Coordinator {
             for (name, shard) in places.into_iter().filter(|(name, _)| others.contains(*name)) {
                 let (Some(worker), plan) = (self.workers.peer(name), fragment.plan.clone()) else { continue };
                 let request = Request::Explain { plan, shard };
-                let statements = tokio::time::timeout(PATIENCE, self.ask::<Vec<String>>(&worker, &request)).await;
+                let statements =
+                    tokio::time::timeout(REPORT_PATIENCE, self.ask::<Vec<String>>(&worker, &request)).await;
                 lines.extend(
                     statements.into_iter().flatten().flatten().map(|statement| format!("On {name} {statement}")),
                 );

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use futures::future::join_all;
 use shoal::catalog::{Method, Shards, Table};
-use shoal::database::postgres::copy_format::Format;
+use shoal::database::postgres::copy_format::{Format, line_in};
 use shoal::flow::protocol::WriteStep;
 use shoal::types::Kind;
 use shoal::types::binary::{COPY_HEADER, COPY_TRAILER};
@@ -45,7 +45,7 @@ pub fn key_of(table: &Table) -> Option<(usize, Kind)> {
 
 /// The line of the client's data that an error is about.
 fn line_of(error: &Error) -> Option<u64> {
-    error.field(b'W')?.split(", line ").nth(1)?.split([',', ':']).next()?.parse().ok()
+    line_in(error.field(b'W')?).map(|(_, line, _)| line)
 }
 
 impl Loader {

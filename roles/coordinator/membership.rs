@@ -14,6 +14,7 @@ use shoal::error::state;
 use shoal::flow::protocol::{Candidate, Pulse};
 use shoal::net::Peer;
 use shoal::net::channel::Channel;
+use shoal::types::quoting::json_list;
 use shoal::{Error, Result};
 use tokio::runtime::Handle;
 use tokio_util::task::AbortOnDropHandle;
@@ -258,7 +259,7 @@ impl Coordinator {
     /// Brings `shoal.nodes` up to date.
     pub(super) async fn record_states(&self) -> Result<()> {
         let _alone = self.workers.recording.lock().await;
-        let up = serde_json::Value::from_iter(self.workers.up().into_iter().map(|peer| peer.name)).to_string();
+        let up = json_list(self.workers.up().into_iter().map(|peer| peer.name));
         let record = "UPDATE shoal.workers SET state = CASE state WHEN 'up' THEN 'down' ELSE 'up' END WHERE (state = 'up') <> ($1::jsonb ? name)";
         self.engine.pool.run(record, &[&up]).await.map(drop)
     }

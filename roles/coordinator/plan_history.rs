@@ -6,7 +6,7 @@ use shoal::database::postgres::connection::Connection;
 use shoal::database::postgres::pool::Pool;
 use shoal::optimize::monitor::{Monitor, TableSizes};
 use shoal::optimize::observe::observe;
-use shoal::plan::Op;
+use shoal::plan::Plan;
 use shoal::plan::dataflow::{Dataflow, StageMetrics};
 use shoal::{Error, Result};
 
@@ -28,14 +28,9 @@ impl PlanHistory {
         if !recipe.settings.learn || recipe.settings.scans_take_no_input {
             return;
         }
-        let mut tables = TableSizes::new();
-        for plan in recipe.query.plans() {
-            plan.visit(&mut |plan| {
-                if let Op::Scan(scan) = &plan.op {
-                    tables.extend(scan.table.shards.as_ref().map(|it| (it.storage, scan.table.statistics.rows)));
-                }
-            });
-        }
+        let tables = recipe.query.plans().flat_map(Plan::scans).map(|scan| &scan.table);
+        let tables: TableSizes =
+            tables.filter_map(|it| Some((it.shards.as_ref()?.storage, it.statistics.rows))).collect();
         self.monitor.learn(observe(dataflow, metrics), &tables);
     }
 

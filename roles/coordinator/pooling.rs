@@ -22,7 +22,7 @@ use tokio::time::{sleep, timeout};
 use super::Coordinator;
 use super::barrier::Side;
 use super::batch::Results;
-use super::cut::PATIENCE;
+use super::cut::SNAPSHOT_PATIENCE;
 use super::execution::{Execution, Planned, Sight};
 use super::history::Tag;
 
@@ -142,7 +142,7 @@ impl Coordinator {
         let start = async {
             let _permit = self.admit_query().await?;
             let pass = self.barrier.enter(Side::Reading).await;
-            let cut = Arc::new(self.cut(&pass, PATIENCE, |worker| planned.workers.contains(worker)).await);
+            let cut = Arc::new(self.cut(&pass, SNAPSHOT_PATIENCE, |worker| planned.workers.contains(worker)).await);
             drop(pass);
             planned.fit(self, &cut)?;
             let (view, session) = Default::default();

@@ -12,7 +12,7 @@ use shoal::catalog::{Shards, Table};
 use shoal::{Error, Result};
 
 use super::Coordinator;
-use super::shards::Command;
+use super::requests::Command;
 
 /// Shards are analyzed again once this share of their rows, and so many more, have been written.
 const CHANGED_SHARE: f64 = 0.1;

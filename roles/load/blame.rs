@@ -4,6 +4,7 @@
 
 use itertools::Itertools;
 use shoal::Error;
+use shoal::database::postgres::copy_format::line_in;
 use shoal::error::state;
 
 use super::report::Report;
@@ -13,7 +14,7 @@ use super::values::CopyLines;
 
 pub fn locate(error: Error, table: &Table, sources: &[&Source]) -> Error {
     let context = error.field(b'W').and_then(|all| all.lines().rfind(|line| line.starts_with("COPY ")));
-    let (row, rest) = context.and_then(row_in).unzip();
+    let (row, rest) = context.and_then(line_in).map(|(_, row, rest)| (row, rest)).unzip();
     let is_meant = |name: &str| {
         let after = rest.and_then(|rest| rest.strip_prefix(", column ")?.strip_prefix(name));
         after.is_some_and(|after| after.is_empty() || after.starts_with(": ")) || error.field(b'c') == Some(name)
@@ -34,13 +35,6 @@ pub fn locate(error: Error, table: &Table, sources: &[&Source]) -> Error {
         Some(place) => error.context(place),
         None => error,
     }
-}
-
-/// Splits `COPY t, line 3, column c: "x"` into 3 and what follows it.
-fn row_in(context: &str) -> Option<(u64, &str)> {
-    let (_, rest) = context.split_once(", line ")?;
-    let (digits, rest) = rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count());
-    Some((digits.parse().ok()?, rest))
 }
 
 fn place_of_row(sources: &[&Source], row: u64, column: Option<&str>) -> Option<String> {

@@ -6,7 +6,7 @@ use shoal::catalog::attachment::LocaleFit;
 use shoal::database::postgres::allotment::Allotment;
 use shoal::database::postgres::install_worker;
 use shoal::database::postgres::pool::Pool;
-use shoal::database::postgres::profile::Profile;
+use shoal::database::profile::Profile;
 use shoal::error::state;
 use shoal::flow::protocol::{Candidate, Standing, Terms};
 use shoal::net::Peer;

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use itertools::Itertools;
-use shoal::database::postgres::profile::Profile;
+use shoal::database::profile::Profile;
 use shoal::error::state;
 use shoal::flow::protocol::{Pulse, Request, Terms};
 use shoal::net::channel::{Channel, Sender};

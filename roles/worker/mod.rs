@@ -8,7 +8,8 @@ mod writes;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use shoal::database::postgres::attached::{ENVIRONMENT, Question};
+use shoal::database::inspect::Question;
+use shoal::database::postgres::attached::ENVIRONMENT;
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::{Inventory, Request};
 use shoal::flow::{Engine, as_users_error};

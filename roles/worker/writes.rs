@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use shoal::database::postgres::connection::{BINARY, Connection, Parameter};
+use shoal::database::postgres::connection::{BINARY, Connection, Parameter, count_in};
+use shoal::database::postgres::copy_format::line_in;
 use shoal::database::postgres::pool::Lease;
 use shoal::database::postgres::wire::backend;
 use shoal::error::state;
@@ -28,10 +29,8 @@ pub struct Writes {
 /// Has an error's context name the line of the client's data, and not that of one shard's part.
 fn with_clients_line(error: Error, lines: &[u64]) -> Error {
     let (context, error) = (error.field(b'W').unwrap_or_default().to_owned(), as_users_error(error));
-    let Some((before, rest)) = context.split_once(", line ") else { return error };
-    let after = rest.trim_start_matches(|digit: char| digit.is_ascii_digit());
-    let own_line = rest[..rest.len() - after.len()].parse::<usize>().ok();
-    let context = match own_line.and_then(|line| lines.get(line.checked_sub(1)?)) {
+    let Some((before, own_line, after)) = line_in(&context) else { return error };
+    let context = match lines.get((own_line as usize).wrapping_sub(1)) {
         Some(line) => format!("{before}, line {line}{after}"),
         None => format!("{before}{after}"),
     };
@@ -69,8 +68,7 @@ async fn run(
             backend::NOTICE => changes.extend(Change::reported(&frame.to_error(&connection.charset))),
             backend::COMMAND_COMPLETE => {
                 let tag = String::from_utf8_lossy(frame.strings().next().unwrap_or_default());
-                let count = tag.rsplit(' ').next().and_then(|count| count.parse().ok());
-                return Ok(Reply { rows, changes, count: Some(count.unwrap_or(0)) });
+                return Ok(Reply { rows, changes, count: Some(count_in(&tag)) });
             }
             _ => {}
         }

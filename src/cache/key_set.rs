@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::encoding::Integers;
 use super::selection::Selection;
-use crate::database::postgres::key_filter::KeyValues;
+use crate::database::keys::KeyValues;
 use crate::error::Result;
 use crate::types::key::equality_key;
 use crate::types::{Kind, Type, text};

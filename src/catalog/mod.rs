@@ -129,6 +129,11 @@ pub struct Table {
 }
 
 impl Table {
+    /// For a table that is known to be distributed.
+    pub fn own_shards(&self) -> crate::Result<&Shards> {
+        self.shards.as_ref().ok_or_else(|| Error::internal(format!("{} has no shards", self.name)))
+    }
+
     pub fn is_attached(&self) -> bool {
         self.shards.as_ref().is_some_and(Shards::is_attached)
     }

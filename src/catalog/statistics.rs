@@ -26,6 +26,13 @@ pub struct ColumnStatistics {
     pub sample: Vec<String>,
 }
 
+impl ColumnStatistics {
+    /// Of the rows that have neither NULL nor a common value.
+    pub(crate) fn share_of_others(&self) -> f64 {
+        (1.0 - self.null_share - self.common.iter().map(|(_, share)| share).sum::<f64>()).max(0.0)
+    }
+}
+
 impl TableStatistics {
     /// The statistics of a whole table from those of its shards. `key` is the column it is hashed by.
     pub fn merge(shards: &[Self], key: Option<&str>) -> Self {
@@ -66,7 +73,7 @@ fn merge_column(parts: &[(f64, &ColumnStatistics)], disjoint: bool) -> ColumnSta
 
     // Each bound stands for an equal part of its own shard's other rows.
     let bounds = parts.iter().flat_map(|(part_rows, part)| {
-        let others = (1.0 - part.null_share - part.common.iter().map(|(_, share)| share).sum::<f64>()).max(0.0);
+        let others = part.share_of_others();
         part.sample.iter().map(move |bound| (bound, part_rows / rows * others / part.sample.len() as f64))
     });
     let sample = even_sample(&bounds.chain(rarer.iter().map(|(value, share)| (value, *share))).collect::<Vec<_>>());
@@ -85,7 +92,7 @@ fn even_sample(weighted: &[(&String, f64)]) -> Vec<String> {
 }
 
 /// How many of `domain` equally likely values turn up in so many draws.
-pub fn distinct_among(draws: f64, domain: f64) -> f64 {
+pub(crate) fn distinct_among(draws: f64, domain: f64) -> f64 {
     -domain * (-draws / domain).exp_m1()
 }
 

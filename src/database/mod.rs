@@ -4,9 +4,13 @@
 
 pub(crate) mod engine;
 pub mod foreign;
+pub mod inspect;
+pub(crate) mod keys;
 mod mysql;
 pub mod postgres;
+pub mod profile;
 mod sqlite;
+mod waiting;
 
 use std::sync::Arc;
 

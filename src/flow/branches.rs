@@ -98,7 +98,7 @@ impl Branch {
     async fn read(
         self: Arc<Self>,
         sql: String,
-        mut decoder: RowDecoder,
+        decoder: RowDecoder,
         mut spool: Spool,
         unwanted: CancellationToken,
     ) -> Result<Spool> {
@@ -112,15 +112,7 @@ impl Branch {
             connection.until(&[backend::PORTAL_SUSPENDED]).await?;
             connection.bind("FETCH ALL FROM shoal_rows", &[], &[BINARY])?;
             connection.execute();
-            let fetch = async {
-                loop {
-                    let (batch, more) = connection.batch(&mut decoder).await?;
-                    batch.into_iter().try_for_each(|batch| spool.push(batch))?;
-                    if !more {
-                        return Ok(());
-                    }
-                }
-            };
+            let fetch = connection.each_batch(decoder, |batch| spool.push(batch));
             canceller.cancel_if(unwanted.cancelled(), fetch).await
         };
         let outcome: Result<()> = rows.await;

@@ -12,8 +12,8 @@ use super::local::QueryContext;
 use super::protocol::SnapshotId;
 use super::task::Task;
 use crate::cache::{Entry, KeySet, Run, ScanCounts, ShardId, Wanted};
+use crate::database::keys::PublishedKeys;
 use crate::database::postgres::attached;
-use crate::database::postgres::key_filter::{KeyValues, PublishedKeys};
 use crate::database::postgres::stamps::{Stamp, stamps};
 use crate::error::{Error, Result};
 use crate::native::Batches;
@@ -46,12 +46,8 @@ fn has_become_look_up(plan: &Plan, keys: &PublishedKeys) -> bool {
     let leaves_few = |scan: &Scan| {
         // With several lists of keys, PostgreSQL may look up every combination of them.
         let [filter] = &scan.key_filters[..] else { return false };
-        let count = match keys.get(&(filter.filter, filter.key)) {
-            Some(KeyValues::Integers(keys)) => keys.len(),
-            Some(KeyValues::Texts(keys)) => keys.len(),
-            _ => return false,
-        };
-        scan.table.columns[filter.column].indexed && filter.distinct.is_some_and(|all| is_look_up(count as f64 / all))
+        let Some(keys) = keys.get(&(filter.filter, filter.key)) else { return false };
+        scan.table.columns[filter.column].indexed && filter.distinct.is_some() && is_look_up(keys.share(filter))
     };
     plan.scans().into_iter().all(leaves_few)
 }

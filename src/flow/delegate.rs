@@ -112,12 +112,7 @@ async fn evaluate(engine: &Engine, plan: &Plan, inputs: Inputs, environment: &En
     inputs.load(&mut lease, plan).await?;
     lease.queue_rows(&generate(plan, &inputs), &inputs.parameters)?;
     lease.end_pipeline();
-    let (mut decoder, mut rows) = (RowDecoder::new(kinds_of(&plan.columns())), engine.spool());
-    loop {
-        let (batch, more) = lease.batch(&mut decoder).await?;
-        batch.into_iter().try_for_each(|batch| rows.push(batch))?;
-        if !more {
-            return lease.sync().await.map(|()| rows);
-        }
-    }
+    let mut rows = engine.spool();
+    lease.each_batch(RowDecoder::new(kinds_of(&plan.columns())), |batch| rows.push(batch)).await?;
+    lease.sync().await.map(|()| rows)
 }

@@ -7,12 +7,11 @@ use arrow::datatypes::Int64Type;
 use futures::{StreamExt, TryStreamExt, future, stream};
 use itertools::Itertools;
 
-use crate::database::postgres::convert::bytes_of;
 use crate::error::Result;
 use crate::native::{Batches, ipc};
 use crate::plan::{Exits, Plan, kinds_of};
 use crate::types::binary::batch_of;
-use crate::types::bytes::BytesBuilder;
+use crate::types::bytes::{BytesBuilder, bytes_of};
 use crate::types::schema_of;
 
 /// All inputs are read side by side, so none waits for another's end.

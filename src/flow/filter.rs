@@ -10,7 +10,7 @@ use bytes::Bytes;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use crate::database::postgres::key_filter::KeyValues;
+use crate::database::keys::KeyValues;
 use crate::error::{Error, Result};
 use crate::native::pick;
 use crate::plan::{Column, can_filter_in_sql};

@@ -15,7 +15,7 @@ use super::task::Task;
 use crate::database::foreign::session::{Session, Statement};
 use crate::database::foreign::split::Split;
 use crate::database::foreign::{Foreign, Transaction};
-use crate::database::postgres::key_filter::PublishedKeys;
+use crate::database::keys::PublishedKeys;
 use crate::error::{Error, Result};
 use crate::native::Batches;
 use crate::net::channel::Sender;
@@ -55,7 +55,7 @@ impl OtherEngine {
             Some(id) => self.snapshots.lock().get(id).cloned(),
             None => Some(Transaction::default()),
         }
-        .ok_or_else(|| Error::connection("the query's snapshot is gone from a worker's database"))
+        .ok_or_else(Error::lost_snapshot)
     }
 
     /// The engine's name, and the statements that it would get for a fragment's plan.

@@ -42,7 +42,7 @@ use crate::cache::{Cache, Wanted};
 use crate::database::foreign::Foreign;
 use crate::database::postgres::allotment::Allotment;
 use crate::database::postgres::pool::Pool;
-use crate::database::postgres::profile::PROFILE;
+use crate::database::profile::PROFILE;
 use crate::error::{Error, Result};
 use crate::native::Executor;
 use crate::native::spool::Spool;

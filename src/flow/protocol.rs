@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::Table;
 use crate::catalog::attachment::LocaleFit;
-use crate::database::postgres::attached::Question;
+use crate::database::inspect::Question;
 use crate::database::postgres::pool::Environment;
-use crate::database::postgres::profile::{Locale, Origin, Profile};
+use crate::database::profile::{Locale, Origin, Profile};
 use crate::error::Error;
 use crate::net::Peer;
 use crate::plan::assignment::{Assignment, AssignmentId, Census};

@@ -105,14 +105,13 @@ impl Snapshots {
     pub async fn confirm(&self, id: Option<SnapshotId>) -> Result<()> {
         let Some(id) = id.filter(|_| self.pool.is_read_only()) else { return Ok(()) };
         let holder = self.names.lock().get(&id).and_then(|(_, holder)| holder.upgrade());
-        let holder =
-            holder.ok_or_else(|| Error::connection("the query's snapshot is gone from a worker's database"))?;
+        let holder = holder.ok_or_else(Error::lost_snapshot)?;
         holder.run("SELECT").await.map(drop).map_err(conflict)
     }
 
     /// Opens a transaction that sees what the snapshot does.
     pub async fn enter(&self, id: SnapshotId, connection: &mut Connection) -> Result<()> {
-        let lost = || Error::connection("the query's snapshot is gone from a worker's database");
+        let lost = Error::lost_snapshot;
         let (name, _) = self.names.lock().get(&id).cloned().ok_or_else(lost)?;
         connection.queue("BEGIN ISOLATION LEVEL REPEATABLE READ", &[])?;
         connection.queue(&format!("SET TRANSACTION SNAPSHOT {}", quote_literal(&name)), &[])?;

@@ -8,16 +8,16 @@ use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 use tokio::sync::mpsc;
 
-use super::cached;
-use super::delegate;
 use super::filter::JoinFilter;
 use super::handover::{Handover, read_ahead};
 use super::inputs::Inputs;
 use super::protocol::BranchId;
 use super::task::Task;
+use super::{cached, delegate};
+use crate::database::keys::{KeyValues, PublishedKeys};
 use crate::database::postgres::attached;
 use crate::database::postgres::generate::{InputForm, Leaves, generate};
-use crate::database::postgres::key_filter::{KeyValues, PublishedKeys, condition};
+use crate::database::postgres::key_filter::condition;
 use crate::error::{Error, Result};
 use crate::native::Batches;
 use crate::place::attached::tables;
@@ -111,12 +111,8 @@ impl Prepared {
     /// Waits for the filters and the inputs. No connection is held meanwhile, so none is waited for in a circle.
     async fn new(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) -> Result<Self> {
         let inputs = Inputs::gather(&task.query.engine, inputs).await?;
-        let (mut wanted, mut keys) = (Vec::new(), HashMap::new());
-        fragment.plan.visit(&mut |plan| {
-            if let Op::Scan(scan) = &plan.op {
-                wanted.extend(scan.key_filters.iter().map(|filter| (filter.filter, filter.key)));
-            }
-        });
+        let filters = fragment.plan.scans().into_iter().flat_map(|scan| &scan.key_filters);
+        let (wanted, mut keys) = (filters.map(|filter| (filter.filter, filter.key)).collect_vec(), HashMap::new());
         for (id, key) in wanted.into_iter().sorted().dedup() {
             keys.insert((id, key), JoinFilter::union(task.filter_parts(id).await.iter().map(|part| &**part), key));
         }

@@ -41,7 +41,7 @@ use window::NativeWindow;
 pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 /// Why an operator cannot run natively, if it cannot.
-pub fn obstacle(plan: &Plan) -> Option<String> {
+pub(crate) fn obstacle(plan: &Plan) -> Option<String> {
     let refusal = match &plan.op {
         Op::Union { .. } => None,
         Op::Window(window) => NativeWindow::new(window, plan.inputs[0].columns()).err(),

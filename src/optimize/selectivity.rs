@@ -76,7 +76,7 @@ fn tried_on(column: &ColumnEstimate, conditions: &[&Expr]) -> Option<f64> {
     let passes = |text: &str| tests.iter().all(|test| test(text));
     let common: Vec<f64> =
         statistics.common.iter().filter(|(value, _)| passes(value)).map(|(_, share)| *share).collect();
-    let others = (1.0 - statistics.null_share - statistics.common.iter().map(|(_, share)| share).sum::<f64>()).max(0.0);
+    let others = statistics.share_of_others();
     let share_of_others = match conditions.iter().find_map(|condition| listed_values(condition)) {
         Some(listed) => {
             (listed - common.len() as f64).max(0.0) / (column.domain - statistics.common.len() as f64).max(1.0)

@@ -15,20 +15,14 @@ use crate::types::Type;
 
 /// The tables that a plan scans outside its statements.
 pub fn tables(plan: &Plan) -> Vec<&Table> {
-    let mut tables = Vec::new();
-    plan.visit(&mut |plan| {
-        if let Op::Scan(scan) = &plan.op {
-            tables.push(&*scan.table);
-        }
-    });
-    tables
+    plan.scans().into_iter().map(|scan| &*scan.table).collect()
 }
 
 pub(super) fn reads_attached(plan: &Plan) -> bool {
     plan.contains(&|op| matches!(op, Op::Scan(scan) if scan.table.is_attached()))
 }
 
-pub fn has_attached(dataflow: &Dataflow) -> bool {
+pub(crate) fn has_attached(dataflow: &Dataflow) -> bool {
     let reads = |op: &Op| matches!(op, Op::Sql(fragment) if reads_attached(&fragment.plan));
     dataflow.stages.iter().any(|stage| stage.plan.contains(&reads))
 }

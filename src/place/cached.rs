@@ -25,11 +25,11 @@ pub fn can_be_cached(column: &TableColumn) -> bool {
 }
 
 /// Whether looking up this share of a table's rows through an index beats scanning them all in the cache.
-pub fn is_look_up(share: f64) -> bool {
+pub(crate) fn is_look_up(share: f64) -> bool {
     share * LOOK_UP_ROW < CACHED_ROW
 }
 
-pub fn cache_use(plan: &Plan, settings: &Settings) -> CacheUse {
+pub(crate) fn cache_use(plan: &Plan, settings: &Settings) -> CacheUse {
     if !settings.cache || !settings.native {
         return CacheUse::Never;
     }

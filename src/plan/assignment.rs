@@ -13,7 +13,7 @@ use super::settings::{Examination, JoinStrategy};
 pub type AssignmentId = usize;
 
 /// Into how many parts one sender's rows of a split unit are cut.
-pub const SLICES: usize = 8;
+pub(crate) const SLICES: usize = 8;
 
 /// One sender's rows by unit.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -13,7 +13,7 @@ use crate::types::{Kind, Type};
 pub struct Printer<'a>(pub &'a dyn Fn(&Column) -> String);
 
 /// Spells columns by their names, for people to read.
-pub const BY_NAME: Printer<'static> = Printer(&|column| column.name.to_string());
+pub(crate) const BY_NAME: Printer<'static> = Printer(&|column| column.name.to_string());
 
 /// A value that has lost its collation, with it again.
 pub fn collated(sql: String, ty: &Type) -> String {

@@ -202,6 +202,11 @@ pub fn text_of<'a>(sql: &'a str, tokens: &[Token]) -> &'a str {
     tokens.first().zip(tokens.last()).map_or("", |(first, last)| &sql[first.start..last.end()])
 }
 
+/// What stands before a part of a text. None if it is no slice of that text.
+pub fn text_before<'a>(whole: &'a str, part: &str) -> Option<&'a str> {
+    whole.get(..(part.as_ptr() as usize).wrapping_sub(whole.as_ptr() as usize))
+}
+
 /// The text with other ones in the place of some of its parts, which do not overlap.
 pub fn replaced<T: AsRef<str>>(sql: &str, edits: impl IntoIterator<Item = (Range<usize>, T)>) -> String {
     let (mut text, mut copied) = (String::new(), 0);
@@ -218,10 +223,18 @@ pub fn has_escaped_name(tokens: &[Token]) -> bool {
 }
 
 /// An error as PostgreSQL words it: at a token, or else at the end of the text.
-pub fn syntax_error(sql: &str, at: Option<&Token>) -> Error {
+pub(crate) fn syntax_error(sql: &str, at: Option<&Token>) -> Error {
     let place = at.map_or("end of input".to_owned(), |token| format!("or near \"{}\"", token.text));
     let position = sql[..at.map_or(sql.len(), |token| token.start)].chars().count() + 1;
     Error::new(state::SYNTAX_ERROR, format!("syntax error at {place}")).with_field(b'P', position.to_string())
+}
+
+/// Makes an error's position in a part of a text one in the whole.
+pub fn shift_position(error: Error, whole: &str, part: &str) -> Error {
+    match error.field(b'P').and_then(|position| position.parse::<usize>().ok()).zip(text_before(whole, part)) {
+        Some((position, before)) => error.with_field(b'P', (position + before.chars().count()).to_string()),
+        None => error,
+    }
 }
 
 /// Splits at the semicolons that end statements, unlike those in a rule's actions, a function's body or a script's block.

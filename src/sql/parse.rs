@@ -18,9 +18,9 @@ pub const MAX_NESTING: isize = 1500;
 pub const MAX_SELECTS: usize = 5000;
 pub const MAX_TOKENS: usize = 2_000_000;
 
-pub const WHOLE_ROW: &str = "%row";
+pub(crate) const WHOLE_ROW: &str = "%row";
 /// Stands as the missing left operand of a prefix operator or of `VARIADIC`.
-pub const NO_OPERAND: &str = "%none";
+pub(crate) const NO_OPERAND: &str = "%none";
 
 const TYPE_WORDS: [&str; 13] = [
     "precision",

@@ -157,7 +157,7 @@ impl RowDecoder {
 }
 
 /// Appends a value that is not null in its binary form.
-pub fn write_value(array: &dyn Array, row: usize, kind: Kind, out: &mut Vec<u8>) {
+pub(crate) fn write_value(array: &dyn Array, row: usize, kind: Kind, out: &mut Vec<u8>) {
     match kind {
         Kind::Bool => out.push(array.as_boolean().value(row).into()),
         Kind::Int2 => out.extend(array.as_primitive::<Int16Type>().value(row).to_be_bytes()),

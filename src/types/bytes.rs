@@ -12,7 +12,7 @@ use arrow::buffer::{Buffer, NullBuffer, OffsetBuffer};
 use crate::error::{Error, Result, state};
 
 /// The length of the longest value that is inside its view.
-pub const INLINE: usize = 12;
+pub(crate) const INLINE: usize = 12;
 
 const BLANKS: u128 = u128::from_le_bytes([b' '; 16]) << 32;
 
@@ -27,13 +27,13 @@ const VALUE_BITS: [u128; INLINE + 1] = {
 };
 
 #[inline]
-pub fn length_of(view: u128) -> usize {
+pub(crate) fn length_of(view: u128) -> usize {
     view as u32 as usize
 }
 
 /// A view with no length, and blanks after its value.
 #[inline]
-pub fn blank_padded(view: u128) -> u128 {
+pub(crate) fn blank_padded(view: u128) -> u128 {
     let bits = VALUE_BITS[length_of(view).min(INLINE)];
     (view & bits) | (BLANKS & !bits)
 }
@@ -164,7 +164,7 @@ impl BytesBuilder {
 }
 
 /// What `write` appends for each value. It is not asked again about a view that it has lately seen.
-pub fn map_bytes(array: &dyn Array, write: impl Fn(&[u8], &mut Vec<u8>)) -> Result<ArrayRef> {
+pub(crate) fn map_bytes(array: &dyn Array, write: impl Fn(&[u8], &mut Vec<u8>)) -> Result<ArrayRef> {
     const SPREADER: u64 = 0x9E37_79B9_7F4A_7C15;
     let (values, mut results, mut recent) = (array.as_binary_view(), Views::default(), [(u128::MAX, 0); 256]);
     results.views.reserve_exact(values.len());
@@ -179,7 +179,7 @@ pub fn map_bytes(array: &dyn Array, write: impl Fn(&[u8], &mut Vec<u8>)) -> Resu
 }
 
 /// The same values one after the other. They must not exceed 2 GB.
-pub fn to_plain(values: &BinaryViewArray) -> BinaryArray {
+pub(crate) fn to_plain(values: &BinaryViewArray) -> BinaryArray {
     let offsets = OffsetBuffer::<i32>::from_lengths(values.views().iter().map(|view| length_of(*view)));
     // Copying all of a view and then writing over its end is faster than copying a length that varies.
     let mut bytes = vec![0; offsets[values.len()] as usize + size_of::<u128>()];
@@ -194,7 +194,7 @@ pub fn to_plain(values: &BinaryViewArray) -> BinaryArray {
 }
 
 /// Views of the same values, which stay where they are.
-pub fn from_plain(values: &BinaryArray) -> ArrayRef {
+pub(crate) fn from_plain(values: &BinaryArray) -> ArrayRef {
     let bytes = values.values();
     let view = |ends: &[i32]| {
         let (start, length) = (ends[0] as usize, (ends[1] - ends[0]) as usize);
@@ -229,7 +229,7 @@ pub fn parts(array: &dyn Array, nulls: Option<NullBuffer>, part: impl Fn(usize, 
 }
 
 #[inline]
-pub fn without_trailing_blanks(mut text: &[u8]) -> &[u8] {
+pub(crate) fn without_trailing_blanks(mut text: &[u8]) -> &[u8] {
     while let Some(rest) = text.strip_suffix(b"    ") {
         text = rest;
     }
@@ -260,10 +260,19 @@ pub fn trimmed(array: &ArrayRef) -> ArrayRef {
 }
 
 /// The same column, in memory of its own if it would otherwise keep much that it does not use.
-pub fn compacted(array: &ArrayRef) -> ArrayRef {
+pub(crate) fn compacted(array: &ArrayRef) -> ArrayRef {
     let Some(values) = array.as_binary_view_opt().filter(|values| !values.data_buffers().is_empty()) else {
         return array.clone();
     };
     let held: usize = values.data_buffers().iter().map(Buffer::capacity).sum();
     if held > 2 * values.total_buffer_bytes_used() { Arc::new(values.gc()) } else { array.clone() }
+}
+
+/// The values of a column of bytes.
+pub fn bytes_of(array: &ArrayRef) -> impl Iterator<Item = Option<&[u8]>> {
+    array.as_binary_view().iter()
+}
+
+pub fn texts_of(column: &ArrayRef) -> impl Iterator<Item = Option<String>> {
+    bytes_of(column).map(|text| text.map(|text| String::from_utf8_lossy(text).into_owned()))
 }

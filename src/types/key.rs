@@ -32,7 +32,7 @@ fn write_interval_key(value: &[u8], out: &mut Vec<u8>) {
 }
 
 /// A column of any integers or booleans, in 64 bits.
-pub fn widened(array: &dyn Array) -> Result<Int64Array> {
+pub(crate) fn widened(array: &dyn Array) -> Result<Int64Array> {
     Ok(match array.data_type() {
         DataType::Int16 => array.as_primitive::<Int16Type>().unary(i64::from),
         DataType::Int32 => array.as_primitive::<Int32Type>().unary(i64::from),
@@ -41,12 +41,12 @@ pub fn widened(array: &dyn Array) -> Result<Int64Array> {
 }
 
 /// The Arrow type of [`equality_key`].
-pub fn equality_key_type(kind: Kind) -> DataType {
+pub(crate) fn equality_key_type(kind: Kind) -> DataType {
     if kind.arrow().is_numeric() { DataType::Int64 } else { kind.arrow() }
 }
 
 /// Values that are equal exactly where the originals are.
-pub fn equality_key(array: &ArrayRef, kind: Kind) -> Result<ArrayRef> {
+pub(crate) fn equality_key(array: &ArrayRef, kind: Kind) -> Result<ArrayRef> {
     match kind {
         Kind::Int2 | Kind::Int4 | Kind::Date => Ok(Arc::new(widened(array)?)),
         Kind::Float4 | Kind::Float8 => {
@@ -61,12 +61,12 @@ pub fn equality_key(array: &ArrayRef, kind: Kind) -> Result<ArrayRef> {
 }
 
 /// The Arrow type of [`order_key`].
-pub fn order_key_type(kind: Kind) -> DataType {
+pub(crate) fn order_key_type(kind: Kind) -> DataType {
     if kind == Kind::Enum { DataType::Int32 } else { equality_key_type(kind) }
 }
 
 /// Values that order as the originals do, for a type that has a native order.
-pub fn order_key(array: &ArrayRef, ty: &Type) -> Result<ArrayRef> {
+pub(crate) fn order_key(array: &ArrayRef, ty: &Type) -> Result<ArrayRef> {
     if ty.kind() != Kind::Enum {
         return equality_key(array, ty.kind());
     }
@@ -109,11 +109,11 @@ pub fn hash_rows<'a>(keys: impl IntoIterator<Item = (&'a ArrayRef, Kind)>, rows:
 
 /// The shard or shuffle bucket of a hash: equal ranges of the hash space, so that a bucket can be split later.
 #[inline]
-pub fn bucket_of(hash: u64, buckets: usize) -> usize {
+pub(crate) fn bucket_of(hash: u64, buckets: usize) -> usize {
     ((u128::from(hash) * buckets as u128) >> 64) as usize
 }
 
-pub fn bucket_of_integer(key: i64, buckets: usize) -> usize {
+pub(crate) fn bucket_of_integer(key: i64, buckets: usize) -> usize {
     bucket_of(hash_integer(key, 0), buckets)
 }
 

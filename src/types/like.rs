@@ -2,6 +2,27 @@
 
 use memchr::memmem::Finder;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Piece {
+    AnyText,
+    AnyCharacter,
+    Character(char),
+}
+
+/// None for a pattern that ends in its escape character.
+pub(crate) fn pieces(pattern: &str) -> Option<Vec<Piece>> {
+    let (mut characters, mut pieces) = (pattern.chars(), Vec::new());
+    while let Some(character) = characters.next() {
+        pieces.push(match character {
+            '%' => Piece::AnyText,
+            '_' => Piece::AnyCharacter,
+            '\\' => Piece::Character(characters.next()?),
+            other => Piece::Character(other),
+        });
+    }
+    Some(pieces)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Token {
     Byte(u8),
@@ -56,14 +77,13 @@ fn match_tokens(tokens: &[Token], text: &[u8]) -> bool {
 impl LikePattern {
     /// None for a pattern that ends in its escape character.
     pub fn new(pattern: &str) -> Option<Self> {
-        let (mut tokens, mut bytes) = (Vec::new(), pattern.bytes());
-        while let Some(byte) = bytes.next() {
-            tokens.push(match byte {
-                b'%' => Token::AnyText,
-                b'_' => Token::AnyCharacter,
-                b'\\' => Token::Byte(bytes.next()?),
-                _ => Token::Byte(byte),
-            });
+        let mut tokens = Vec::new();
+        for piece in pieces(pattern)? {
+            match piece {
+                Piece::AnyText => tokens.push(Token::AnyText),
+                Piece::AnyCharacter => tokens.push(Token::AnyCharacter),
+                Piece::Character(it) => tokens.extend(it.encode_utf8(&mut [0; 4]).bytes().map(Token::Byte)),
+            }
         }
         let prefix = leading_bytes(&tokens);
         let rest = match &tokens[prefix.len()..] {

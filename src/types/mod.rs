@@ -7,7 +7,7 @@ pub mod binary;
 pub mod bytes;
 pub(crate) mod calendar;
 pub mod key;
-pub(crate) mod like;
+pub mod like;
 pub(crate) mod numeric;
 pub mod quoting;
 pub mod text;
@@ -53,6 +53,16 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// Whether an integer is within its range.
+    pub(crate) fn holds(self, value: i64) -> bool {
+        match self {
+            Self::Bool => matches!(value, 0 | 1),
+            Self::Int2 => i16::try_from(value).is_ok(),
+            Self::Int4 => i32::try_from(value).is_ok(),
+            _ => true,
+        }
+    }
+
     pub fn of_builtin(oid: u32) -> Option<Self> {
         Some(match oid {
             16 => Self::Bool,
@@ -144,6 +154,7 @@ macro_rules! builtin_types {
 impl Type {
     builtin_types! {
         bool: 16, "boolean", Bool;
+        // For Shoal's own states, whose bytes no operator is to compare.
         bytea: 17, "bytea", Opaque;
         int2: 21, "smallint", Int2;
         int4: 23, "integer", Int4;

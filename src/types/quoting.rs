@@ -1,5 +1,7 @@
 //! Keeps text as text inside SQL, and inside the text forms of arrays and rows.
 
+use serde_json::Value;
+
 /// The text form of an array of these elements.
 pub fn array_literal<'a>(elements: impl IntoIterator<Item = Option<&'a str>>) -> String {
     let mut array = String::from("{");
@@ -28,6 +30,10 @@ pub fn push_quoted(array: &mut String, element: &str) {
         array.extend([plain, if special.is_empty() { "" } else { "\\" }, special]);
     }
     array.push('"');
+}
+
+pub fn json_list<T: Into<Value>>(items: impl IntoIterator<Item = T>) -> String {
+    Value::from_iter(items).to_string()
 }
 
 /// One field of a row, from the text form that PostgreSQL gives it.

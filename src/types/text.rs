@@ -14,7 +14,7 @@ use super::calendar::{EPOCH_DAY, Interval, MICROS_PER_DAY};
 use super::numeric::Numeric;
 use super::{Kind, Type};
 
-const UUID_OID: u32 = 2950;
+pub const UUID_OID: u32 = 2950;
 
 /// The session settings that decide how values are printed.
 #[derive(Clone, Copy, Debug)]
@@ -27,10 +27,15 @@ pub struct TextStyle {
 impl TextStyle {
     /// The style of literals in plans, which every session reads alike.
     pub const CANONICAL: Self = Self { iso_dates: true, utc: true, shortest_floats: true };
+
+    /// Whether a value is the same after its way to text and back.
+    pub fn is_exact(self) -> bool {
+        self.iso_dates && self.shortest_floats
+    }
 }
 
 /// A date of the years 1 to 9999, which is where calendars and formats agree.
-pub fn civil_date(days: i32) -> Option<NaiveDate> {
+pub(crate) fn civil_date(days: i32) -> Option<NaiveDate> {
     NaiveDate::from_num_days_from_ce_opt(days.checked_add(EPOCH_DAY)?).filter(|date| (1..=9999).contains(&date.year()))
 }
 
@@ -55,7 +60,7 @@ fn write_timestamp(micros: i64, out: &mut Vec<u8>) -> Option<()> {
 }
 
 /// A date, a time or a timestamp in ISO style, without a time zone.
-pub fn write_moment(kind: Kind, value: i64, out: &mut Vec<u8>) -> Option<()> {
+pub(crate) fn write_moment(kind: Kind, value: i64, out: &mut Vec<u8>) -> Option<()> {
     match kind {
         Kind::Date => write_date(value.try_into().ok()?, out),
         Kind::Time => write_time(value, out),
@@ -130,25 +135,25 @@ fn digits<const N: usize>(text: &str, separator: char, widths: [usize; N]) -> Op
     parts.next().is_none().then_some(numbers)
 }
 
-pub fn parse_date(text: &str) -> Option<i32> {
+pub(crate) fn parse_date(text: &str) -> Option<i32> {
     let [year, month, day] = digits(text, '-', [4, 2, 2]).filter(|[year, ..]| *year > 0)?;
     Some(NaiveDate::from_ymd_opt(year as i32, month, day)?.num_days_from_ce() - EPOCH_DAY)
 }
 
-pub fn parse_time(text: &str) -> Option<i64> {
+pub(crate) fn parse_time(text: &str) -> Option<i64> {
     let (clock, fraction) = text.split_once('.').unwrap_or((text, "0"));
     let [hours, minutes, seconds] = digits(clock, ':', [2, 2, 2]).filter(|[h, m, s]| *h < 24 && *m < 60 && *s < 60)?;
     let [micros] = digits(&format!("{fraction:0<6}"), '.', [6])?;
     Some(i64::from(hours * 3600 + minutes * 60 + seconds) * 1_000_000 + i64::from(micros))
 }
 
-pub fn parse_timestamp(text: &str) -> Option<i64> {
+pub(crate) fn parse_timestamp(text: &str) -> Option<i64> {
     let (date, time) = text.split_once(' ')?;
     Some(i64::from(parse_date(date)?) * MICROS_PER_DAY + parse_time(time)?)
 }
 
 /// Reads what PostgreSQL prints in the style `postgres`, as in `1 year 2 mons -3 days +04:05:06`.
-pub fn parse_interval(text: &str) -> Option<Interval> {
+pub(crate) fn parse_interval(text: &str) -> Option<Interval> {
     // In the style `sql_standard`, a leading sign that is the only one holds for all fields.
     let (mut words, mut interval) = (text.split(' '), Interval::default());
     if text.starts_with('-') && words.clone().count() > 2 && !text[1..].contains(['-', '+']) {

@@ -1,14 +1,13 @@
 //! When two servers agree: in rows as text, column names and types, or else in SQLSTATE.
 
 use shoal::Result;
+use shoal::types::FIRST_USER_OID;
 
 use crate::client::{Answer, Column, Row};
 
 const FLOAT_TYPES: [u32; 2] = [700, 701];
 /// Floats depend on the order of summation.
 const FLOAT_TOLERANCE: f64 = 1e-9;
-/// From here on, each server numbers types its own way.
-const FIRST_USER_TYPE: u32 = 16_384;
 
 pub fn outcome_difference(wanted: Result<Answer>, got: Result<Answer>, ordered: bool) -> Option<String> {
     match (wanted, got) {
@@ -21,7 +20,7 @@ pub fn outcome_difference(wanted: Result<Answer>, got: Result<Answer>, ordered: 
 }
 
 pub fn answer_difference(mut wanted: Answer, mut got: Answer, ordered: bool) -> Option<String> {
-    let heading = |column: &Column| (column.name.clone(), column.type_oid.min(FIRST_USER_TYPE));
+    let heading = |column: &Column| (column.name.clone(), column.type_oid.min(FIRST_USER_OID));
     if !wanted.columns.iter().map(heading).eq(got.columns.iter().map(heading)) {
         return Some(format!("wrong columns {:?}, wanted {:?}", got.columns, wanted.columns));
     }

@@ -11,11 +11,10 @@ use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::{Connection, fields_of};
 use shoal::database::postgres::login::Login;
 use shoal::database::postgres::wire::{Frame, backend, frontend};
+use shoal::types::FIRST_USER_OID;
 use tokio::runtime::Runtime;
 
 const PATIENCE: Duration = Duration::from_secs(90);
-/// From here on, each server numbers types its own way.
-const FIRST_USER_TYPE: u32 = 16_384;
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 
@@ -168,7 +167,7 @@ fn content(frame: &Frame) -> String {
             let (mut rest, mut columns) = (&frame.body[2..], Vec::new());
             while let Some(end) = rest.iter().position(|byte| *byte == 0) {
                 let (name, details) = (&rest[..end], &rest[end + 1..end + 19]);
-                let ty = u32::from_be_bytes(details[6..10].try_into().unwrap()).min(FIRST_USER_TYPE);
+                let ty = u32::from_be_bytes(details[6..10].try_into().unwrap()).min(FIRST_USER_OID);
                 columns.push(format!("{} {ty} {:?}", name.escape_ascii(), &details[10..]));
                 rest = &rest[end + 19..];
             }

@@ -5,7 +5,7 @@
 
 use itertools::Itertools;
 use serde::Deserialize;
-use shoal::database::postgres::profile::Origin;
+use shoal::database::profile::Origin;
 use shoal::error::state;
 use shoal::{Error, Result};
 

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use shoal::catalog::statistics::TableStatistics;
 use shoal::catalog::{Shards, Table};
-use shoal::database::postgres::attached::Question;
+use shoal::database::inspect::Question;
 use shoal::error::state;
 use shoal::flow::protocol::Request;
 use shoal::net::Peer;

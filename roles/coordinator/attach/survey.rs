@@ -4,8 +4,8 @@ use std::collections::{BTreeSet, HashMap};
 
 use futures::future::try_join_all;
 use itertools::Itertools;
-use shoal::database::postgres::attached::{Description, Question};
-use shoal::database::postgres::profile::Profile;
+use shoal::database::inspect::{Description, Question};
+use shoal::database::profile::Profile;
 use shoal::error::state;
 use shoal::net::Peer;
 use shoal::{Error, Result};

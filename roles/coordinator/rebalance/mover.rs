@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use itertools::Itertools;
 use serde::Deserialize;
+use shoal::cache::ShardId;
 use shoal::catalog::{Shards, shard_schema};
 use shoal::database::postgres::connection::Connection;
 use shoal::database::postgres::metadata::DescribedRelation;
@@ -23,7 +24,7 @@ use super::super::Coordinator;
 use super::super::branch::{Branch, CHUNK_BYTES, applying};
 use super::super::copies::Reservation;
 use super::super::definitions::Details;
-use super::super::gates::{Closed, Logging, ShardId};
+use super::super::gates::{Closed, Logging};
 use super::plan::Move;
 
 /// How long writers are held off while earlier ones finish, and how long they then run before the next try.

@@ -5,7 +5,9 @@ use std::collections::HashMap;
 use itertools::Itertools;
 use serde::Deserialize;
 use shoal::catalog::Table;
-use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, parenthesized, split_at_commas, text_of};
+use shoal::sql::lexer::{
+    Token, find_outside, has_escaped_name, lex, parenthesized, replaced, split_at_commas, text_of,
+};
 use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 
@@ -55,10 +57,6 @@ pub struct Alteration {
     pub to_fill: Vec<String>,
 }
 
-fn refusal(what: &str, table: &str) -> Error {
-    Error::unsupported(format!("{what} is not supported on distributed table {table}"))
-}
-
 impl ColumnChanges {
     pub fn alteration(&self, table: &Table, conversions: &Conversions) -> Result<Alteration> {
         let (mut main, mut later, mut to_fill) = (Vec::new(), Vec::new(), Vec::new());
@@ -81,9 +79,9 @@ impl ColumnChanges {
                 let relabels =
                     !self.was_rewritten && is_text(&old.ty) && is_text(&new.ty) && collation(old) == collation(new);
                 if key == Some(&new.name) && (using.is_some() || !(widens || relabels)) {
-                    return Err(refusal("changing the values of the distribution column", &table.name));
+                    return Err(Error::unsupported_on("changing the values of the distribution column", &table.name));
                 } else if self.with_domain.contains(&new.number) {
-                    return Err(refusal("changing a column's type to one with a domain", &table.name));
+                    return Err(Error::unsupported_on("changing a column's type to one with a domain", &table.name));
                 }
                 main.push(format!("ALTER COLUMN {} TYPE {}{}", old.name, new.ty, using.unwrap_or_default()));
             }
@@ -98,7 +96,10 @@ impl ColumnChanges {
                 definition += &format!("DEFAULT {}", quote_literal(value));
                 later.push(format!("ALTER COLUMN {} DROP DEFAULT", new.name));
             } else if self.was_rewritten && new.generation.is_none() && conversions.changes_defaults {
-                return Err(refusal("adding a column and changing a default in one rewrite", &table.name));
+                return Err(Error::unsupported_on(
+                    "adding a column and changing a default in one rewrite",
+                    &table.name,
+                ));
             } else if self.was_rewritten && new.generation.is_none() && self.with_default.contains(&new.number) {
                 to_fill.push(new.name.clone());
             }
@@ -128,24 +129,20 @@ impl Session {
     }
 
     /// A shell's guards are internal triggers, so `TRIGGER ALL` would take a superuser. `USER` has the same effect.
-    pub(super) async fn sparing_guards(&mut self, sql: &str) -> Result<String> {
-        let (tokens, mut spared) = (lex(sql, self.standard_strings), sql.to_owned());
-        let (name, actions) = altered_table(&tokens).unwrap_or_default();
-        for all in actions.windows(2).rev().filter(|it| it[0].is("trigger") && it[1].is("all")) {
-            if self.is_distributed(text_of(sql, name)).await? {
-                spared.replace_range(all[1].start..all[1].end(), "USER");
-            }
-        }
-        Ok(spared)
+    pub(super) async fn sparing_guards(&mut self, sql: &str, tokens: &[Token<'_>]) -> Result<String> {
+        let (name, actions) = altered_table(tokens).unwrap_or_default();
+        let all = actions.windows(2).filter(|it| it[0].is("trigger") && it[1].is("all"));
+        let edits = all.map(|it| (it[1].start..it[1].end(), "USER")).collect_vec();
+        let has_guards = !edits.is_empty() && self.is_distributed(text_of(sql, name)).await?;
+        Ok(if has_guards { replaced(sql, edits) } else { sql.to_owned() })
     }
 
     /// To be called before the statement runs, while its expressions still mean what they should.
-    pub(super) async fn conversions(&mut self, sql: &str) -> Result<Conversions> {
-        let (tokens, mut conversions) = (lex(sql, self.standard_strings), Conversions::default());
-        let Some((name, actions)) = altered_table(&tokens) else { return Ok(conversions) };
+    pub(super) async fn conversions(&mut self, sql: &str, tokens: &[Token<'_>]) -> Result<Conversions> {
+        let mut conversions = Conversions::default();
+        let Some((name, actions)) = altered_table(tokens) else { return Ok(conversions) };
         let has = |word: &str| tokens.iter().any(|token| token.is(word));
-        let has_escapes = tokens.windows(3).any(|it| it[0].is("u") && it[1].is("&") && it[2].kind == TokenKind::Quoted);
-        if has_escapes && has("type") && has("using") {
+        if has_escaped_name(tokens) && has("type") && has("using") {
             return Err(Error::unsupported("a name with Unicode escapes is not supported beside USING"));
         }
         conversions.changes_defaults =
@@ -177,14 +174,16 @@ impl Session {
     async fn conversion(&mut self, using: &str, table: &str) -> Result<String> {
         let query = format!("SELECT {using} FROM {table}");
         let checked = self.check(&query, &[], false).await?;
-        let analysis = self.analyze(&query, &checked, false).await?.ok_or_else(|| refusal("this USING", table))?;
+        let analysis =
+            self.analyze(&query, &checked, false).await?.ok_or_else(|| Error::unsupported_on("this USING", table))?;
         let portable = self.portable(&analysis.normalized, &analysis, &checked).await;
-        let portable =
-            portable.map_err(|it| if it.is_unsupported() { it.context(refusal("this USING", table)) } else { it })?;
+        let portable = portable.map_err(|it| {
+            if it.is_unsupported() { it.context(Error::unsupported_on("this USING", table)) } else { it }
+        })?;
         match portable.exprs.iter().exactly_one() {
             // Each copy of a shard evaluates it for itself.
             Ok(expr) if !expr.is_volatile() => Ok(portable.print(expr, &[""])),
-            _ => Err(refusal("a volatile USING", table)),
+            _ => Err(Error::unsupported_on("a volatile USING", table)),
         }
     }
 }

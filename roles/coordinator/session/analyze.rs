@@ -7,14 +7,13 @@ use std::time::Instant;
 
 use itertools::Itertools;
 use lru::LruCache;
-use serde_json::Value;
 use shoal::catalog::policy::CLIENT;
 use shoal::catalog::{Relation, Sources};
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::error::state;
 use shoal::sql::lexer::{Token, TokenKind, lex, replaced};
 use shoal::sql::parse::{check_complexity, qualified_calls, qualified_names};
-use shoal::types::quoting::quote_literal;
+use shoal::types::quoting::{json_list, quote_literal};
 use shoal::{Error, Result};
 
 use super::super::definitions::{Definitions, Details};
@@ -78,10 +77,6 @@ impl AnalysisCache {
     pub fn clear(&mut self) {
         self.0.clear();
     }
-}
-
-pub fn json_list<T: Into<Value>>(items: impl IntoIterator<Item = T>) -> String {
-    Value::from_iter(items).to_string()
 }
 
 pub fn is_moving(token: &Token) -> bool {

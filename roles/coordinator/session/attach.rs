@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use serde::Deserialize;
 use serde_json::json;
 use shoal::catalog::attachment::PRIMARY_KEY;
-use shoal::database::postgres::attached::{DESCRIBE, Description};
+use shoal::database::inspect::Description;
+use shoal::database::postgres::attached::DESCRIBE;
 use shoal::database::postgres::wire::Frame;
 use shoal::error::state;
-use shoal::types::quoting::array_literal;
+use shoal::types::quoting::{array_literal, json_list};
 use shoal::{Error, Result};
 
 use super::super::attach::declaration::{Arguments, Declaration, Placement, Ranks};
@@ -16,7 +17,6 @@ use super::super::attach::partition_file::PartitionFile;
 use super::super::attach::survey::{Found, Survey};
 use super::super::attach::{AttachedTable, Name, invalid};
 use super::Session;
-use super::analyze::json_list;
 
 /// What `shoal.take_requests` gives.
 #[derive(Deserialize)]

@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use shoal::catalog::{Method, Shards, Table};
-use shoal::database::postgres::attached::{changed, difference};
-use shoal::database::postgres::convert::bytes_of;
+use shoal::database::inspect::{changed, difference};
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::error::state;
 use shoal::optimize::optimize;
 use shoal::plan::Op;
 use shoal::sql::bind::bind;
+use shoal::types::bytes::texts_of;
 use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 use tokio::task::block_in_place;
@@ -21,7 +21,6 @@ use super::super::attach::AttachedTable;
 use super::super::attach::copies::shards_among;
 use super::super::attach::survey::Survey;
 use super::Session;
-use super::define::shards_of;
 
 /// A query for what is wrong, in words, and the workers of each of its scans.
 struct Check {
@@ -33,7 +32,7 @@ struct Check {
 fn keys_of(tables: &[Table]) -> Result<Check> {
     let (mut arms, mut scans) = (Vec::new(), Vec::new());
     for (table, key) in tables.iter().filter_map(|table| Some((table, &table.columns[table.key()?]))) {
-        for copies in &shards_of(table)?.placements {
+        for copies in &table.own_shards()?.placements {
             let shard = quote_literal(copies.iter().min().map_or("", String::as_str));
             arms.push(format!("SELECT {shard}::text AS shard, {} AS key FROM {}", key.sql_name, table.sql_name));
             scans.push(copies.clone());
@@ -44,7 +43,7 @@ fn keys_of(tables: &[Table]) -> Result<Check> {
 
 /// `steps` are the bounds or values that a key is compared with, each with the shard that it then belongs on.
 fn misplaced(table: &Table, operator: &str, steps: Vec<(&String, usize)>, nulls: usize, rest: usize) -> Result<Check> {
-    let (Check { sql: keys, scans }, shards) = (keys_of(std::slice::from_ref(table))?, shards_of(table)?);
+    let (Check { sql: keys, scans }, shards) = (keys_of(std::slice::from_ref(table))?, table.own_shards()?);
     let worker = |shard: usize| quote_literal(shards.placements[shard].iter().min().map_or("", String::as_str));
     let ty = table.key().map_or("", |at| table.columns[at].ty.name());
     let step = |(value, shard): (&String, _)| {
@@ -152,7 +151,7 @@ impl Session {
     async fn first_fault(&mut self, Check { sql, scans }: Check) -> Result<Option<String>> {
         let checked = self.check(&sql, &[], false).await.map_err(|error| error.without_field(b'P'))?;
         let analysis = self.analyze(&sql, &checked, false).await?.ok_or_else(|| Error::internal("no shard is read"))?;
-        let sources = self.survey(&analysis).await?;
+        let sources = self.sources_with_statistics(&analysis).await?;
         let mut query = bind(&analysis.normalized, Vec::new(), &analysis.details.dictionary, &sources)?;
         let mut scans = scans.into_iter();
         query.root.visit_mut(&mut |plan| {
@@ -165,6 +164,6 @@ impl Session {
         let planned = self.plan(query, &analysis, checked.context.settings()?, checked.context.environment())?;
         let mut execution = self.start(planned, &analysis, &checked, None, None).await?;
         let first = self.interruptible(execution.next()).await?;
-        Ok(first.and_then(|rows| Some(String::from_utf8_lossy(bytes_of(rows.column(0)).next()??).into_owned())))
+        Ok(first.and_then(|rows| texts_of(rows.column(0)).next()?))
     }
 }

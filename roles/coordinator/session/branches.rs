@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::{join_all, try_join_all};
 use itertools::Itertools;
+use shoal::cache::ShardId;
 use shoal::catalog::{Table, shard_schema};
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::{BranchStart, Reply, WriteStep};
@@ -14,13 +15,12 @@ use shoal::net::Peer;
 use shoal::types::quoting::array_literal;
 use shoal::{Error, Result};
 
-use super::super::branch::Branch;
+use super::super::branch::{Branch, adopting};
 use super::super::cut::Cut;
 use super::super::definitions::outdated_snapshot;
-use super::super::gates::{Entry, ShardId};
+use super::super::gates::Entry;
 use super::Session;
 use super::context::Context;
-use super::define::shards_of;
 
 /// How long a rollback waits for the workers to free its locks. They do that anyway.
 const ROLLBACK_PATIENCE: Duration = Duration::from_secs(1);
@@ -86,8 +86,7 @@ impl Work {
             }
         }
         if open.environment.replace(environment.clone()).is_none_or(|known| known != *environment) {
-            let adopt = "SELECT set_config(key, value, true) FROM jsonb_each_text($1)";
-            open.branch.send(WriteStep::run(adopt, vec![environment.to_string()]));
+            open.branch.send(adopting(environment));
         }
         Some(open.branch.clone())
     }
@@ -142,7 +141,8 @@ impl Work {
 impl Session {
     /// The branches in which a shard is to be written: first the one that decides, then those that follow it.
     pub(super) async fn copies_of(&mut self, table: &Table, shard: usize) -> Result<Vec<Branch>> {
-        let (coordinator, shards, context) = (self.coordinator.clone(), shards_of(table)?, self.known_context().await?);
+        let (coordinator, shards, context) =
+            (self.coordinator.clone(), table.own_shards()?, self.known_context().await?);
         shards.check_writable()?;
         let id = (shards.storage, shard);
         if !self.transaction.work.gates.contains_key(&id) {
@@ -151,7 +151,7 @@ impl Session {
             self.transaction.work.gates.insert(id, entry);
         }
         // The session may have seen a commit, by waiting for its locks, that has yet to reach this shard.
-        self.interruptible(coordinator.barrier.settled().map(Ok::<_, Error>)).await?;
+        self.await_commits().await?;
         let workers = self.interruptible(coordinator.writable_copies(shards, shard)).await?;
         let cut = self.kept_cut(&context).await?;
         if let Some(cut) = &cut {
@@ -225,6 +225,6 @@ impl Session {
 
     /// The record of what the transaction has done to a table.
     pub(super) fn written(&mut self, table: &Table) -> Result<&mut Written> {
-        Ok(self.transaction.work.written.entry(shards_of(table)?.storage).or_default())
+        Ok(self.transaction.work.written.entry(table.own_shards()?.storage).or_default())
     }
 }

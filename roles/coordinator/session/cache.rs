@@ -10,7 +10,6 @@ use shoal::place::cached::can_be_cached;
 use shoal::{Error, Result};
 
 use super::Session;
-use super::define::shards_of;
 
 /// The positions of the named columns, or else of all that can be cached.
 fn positions(table: &Table, names: Option<Vec<String>>) -> Result<Vec<usize>> {
@@ -33,7 +32,7 @@ impl Session {
         for (relation, names) in asked {
             let table = self.ready_table(&relation).await?;
             let table = coordinator.copies.table_in(&table.into(), &coordinator.copies.epoch());
-            let (shards, columns) = (shards_of(&table)?, positions(&table, names)?);
+            let (shards, columns) = (table.own_shards()?, positions(&table, names)?);
             // The fill would wait for this very transaction.
             if self.transaction.work.written.get(&shards.storage).is_some_and(|written| written.is_redefined) {
                 let message = format!("table {} cannot be cached in the transaction that has changed it", table.name);

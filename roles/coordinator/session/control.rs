@@ -9,7 +9,7 @@ use shoal::{Error, Result};
 use tokio::sync::OwnedMutexGuard;
 
 use super::super::barrier::{Pass, Side};
-use super::super::commit::{PATIENCE, Write};
+use super::super::commit::{COMMIT_PATIENCE, Write};
 use super::Session;
 use super::dispatch::Call;
 
@@ -108,7 +108,7 @@ impl Session {
             return Ok(());
         };
         let mut answer = std::pin::pin!(replies.all());
-        let answer = match tokio::time::timeout(PATIENCE, &mut answer).await {
+        let answer = match tokio::time::timeout(COMMIT_PATIENCE, &mut answer).await {
             Ok(answer) => answer,
             Err(_) => {
                 passage = None;

@@ -10,7 +10,7 @@ use itertools::Itertools;
 use shoal::catalog::{Table, TableColumn};
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::{BINARY, Parameter, TEXT};
-use shoal::database::postgres::convert::{bytes_of, convert};
+use shoal::database::postgres::convert::convert;
 use shoal::database::postgres::copy_format::{Dialect, Forced, Format};
 use shoal::database::postgres::copy_split::{Split, Splitter};
 use shoal::database::postgres::metadata::DescribedRelation;
@@ -18,13 +18,14 @@ use shoal::database::postgres::wire::{backend, frontend};
 use shoal::error::state;
 use shoal::sql::copy::{CopySource, CopyStatement, CopyValue};
 use shoal::types::binary::{COPY_HEADER, COPY_TRAILER, ColumnBuilder};
-use shoal::types::quoting::{quote_identifier, quote_literal};
+use shoal::types::bytes::bytes_of;
+use shoal::types::like::starts_character;
+use shoal::types::quoting::{json_list, quote_identifier, quote_literal};
 use shoal::types::text::{self};
 use shoal::types::{Kind, Type};
 use shoal::{Error, Result};
 
 use super::super::loader::{Loader, key_of};
-use super::analyze::json_list;
 use super::copy_moments::Moments;
 use super::dispatch::Call;
 use super::ties::Cause;
@@ -328,7 +329,7 @@ impl Session {
         let length = usize::try_from(key.column.modifier - 4).ok().filter(|_| ty.kind() == Kind::Text);
         let end_of = |field: &[u8]| {
             length
-                .and_then(|length| field.iter().positions(|byte| byte & 0xC0 != 0x80).nth(length))
+                .and_then(|length| field.iter().positions(|byte| starts_character(*byte)).nth(length))
                 .unwrap_or(field.len())
         };
         let values = || fields.iter().map(|field| field.as_deref().map(|field| &field[..end_of(field)]));

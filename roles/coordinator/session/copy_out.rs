@@ -2,17 +2,18 @@
 
 use itertools::Itertools;
 use shoal::database::postgres::connection::{BINARY, TEXT};
-use shoal::database::postgres::convert::bytes_of;
 use shoal::database::postgres::copy_format::Format;
 use shoal::database::postgres::wire::backend;
 use shoal::sql::copy::{CopyStatement, CopyValue};
+use shoal::sql::lexer::shift_position;
 use shoal::sql::statement::Statement;
 use shoal::types::binary::{COPY_HEADER, COPY_TRAILER, write_row};
+use shoal::types::bytes::bytes_of;
 use shoal::types::quoting::quote_identifier;
 use shoal::{Error, Result};
 
 use super::Session;
-use super::dispatch::{Call, shift_position};
+use super::dispatch::Call;
 use super::messages::{self, Description};
 
 fn is_utf8(encoding: &CopyValue) -> bool {

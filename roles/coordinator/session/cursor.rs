@@ -8,6 +8,7 @@ use shoal::error::state;
 use shoal::native::spool::Spool;
 use shoal::plan::Column;
 use shoal::plan::dataflow::StageMetrics;
+use shoal::sql::lexer::shift_position;
 use shoal::sql::statement::{Declare, Motion};
 use shoal::types::Type;
 use shoal::types::text::TextStyle;
@@ -17,7 +18,7 @@ use super::super::execution::Execution;
 use super::super::history::Record;
 use super::Session;
 use super::check::Checked;
-use super::dispatch::{Call, shift_position};
+use super::dispatch::Call;
 use super::messages::{self, Description};
 
 pub struct Portal {

@@ -3,20 +3,21 @@
 use itertools::Itertools;
 use serde::Deserialize;
 use shoal::catalog::policy::CLIENT;
-use shoal::catalog::{Shards, Table, TableColumn, shard_schema};
+use shoal::catalog::{Table, TableColumn, shard_schema};
 use shoal::database::postgres::charset::Charset;
-use shoal::database::postgres::convert::bytes_of;
 use shoal::database::postgres::copy_format::{Dialect, Format};
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::flow::protocol::WriteStep;
+use shoal::sql::lexer::lex;
 use shoal::types::Kind;
 use shoal::types::binary::{RowDecoder, write_row};
+use shoal::types::bytes::bytes_of;
+use shoal::types::quoting::json_list;
 use shoal::{Error, Result};
 
 use super::super::loader::{Loader, key_of};
 use super::Session;
 use super::alter::{ColumnChanges, Conversions};
-use super::analyze::json_list;
 use super::dispatch::Call;
 use super::routing::routes_by_catalog;
 use super::write::Purpose;
@@ -32,10 +33,6 @@ struct Blueprint {
     changes: Option<ColumnChanges>,
 }
 
-pub fn shards_of(table: &Table) -> Result<&Shards> {
-    table.shards.as_ref().ok_or_else(|| Error::internal(format!("{} has no shards", table.name)))
-}
-
 impl Session {
     async fn set_driving(&mut self, driving: bool, inspecting: bool) -> Result<()> {
         let set = "SELECT pg_catalog.set_config('shoal.driving', $1, true),
@@ -48,7 +45,8 @@ impl Session {
 
     pub(super) async fn define(&mut self, sql: &str, call: &Call, builds_indexes: bool) -> Result<()> {
         self.context().await?;
-        let (conversions, sql) = (self.conversions(sql).await?, &self.sparing_guards(sql).await?);
+        let tokens = lex(sql, self.standard_strings);
+        let (conversions, sql) = (self.conversions(sql, &tokens).await?, &self.sparing_guards(sql, &tokens).await?);
         self.set_driving(true, builds_indexes).await?;
         let mut done = self.relay_statement(sql, call).await?;
         self.set_driving(false, false).await?;
@@ -78,16 +76,16 @@ impl Session {
     async fn build(&mut self, blueprint: Blueprint, conversions: &Conversions) -> Result<()> {
         let Blueprint { state, relation, features, columns, changes } = blueprint;
         let (coordinator, table) = (self.coordinator.clone(), self.ready_table(&relation).await?);
-        let shards = shards_of(&table)?;
+        let shards = table.own_shards()?;
         let named =
             |shard, last: &str| vec![shard_schema(shards.storage, shard), shards.relation.clone(), last.to_owned()];
         // New shards are empty and nobody looks for them, so they can come before the transaction's branches.
         // A branch with an older snapshot would not see them, though.
+        let create = |shard| ("SELECT shoal.create_shard($1, $2, $3)".to_owned(), named(shard, &columns));
         if state != "altered" && self.known_context().await?.keeps_snapshot() {
-            let create = |shard| WriteStep::run("SELECT shoal.create_shard($1, $2, $3)", named(shard, &columns));
-            self.on_every_shard(&table, create).await?;
+            let step = |(sql, parameters)| WriteStep::run(sql, parameters);
+            self.on_every_shard(&table, |shard| step(create(shard))).await?;
         } else if state != "altered" {
-            let create = |shard| ("SELECT shoal.create_shard($1, $2, $3)".into(), named(shard, &columns));
             self.interruptible(coordinator.for_each_shard(shards, create)).await?;
         }
         self.written(&table)?.is_redefined = true;
@@ -130,13 +128,13 @@ impl Session {
     }
 
     async fn on_every_shard(&mut self, table: &Table, step: impl Fn(usize) -> WriteStep) -> Result<()> {
-        let steps = (0..shards_of(table)?.placements.len()).map(|shard| (shard, step(shard))).collect();
+        let steps = (0..table.own_shards()?.placements.len()).map(|shard| (shard, step(shard))).collect();
         self.on_all_copies(table, steps).await.map(drop)
     }
 
     /// Starts a `COPY` into all shards, with these clauses.
     pub(super) async fn loader(&mut self, table: &Table, clauses: String, format: Format) -> Result<Loader> {
-        let (shards, mut copies) = (shards_of(table)?, Vec::new());
+        let (shards, mut copies) = (table.own_shards()?, Vec::new());
         for shard in 0..shards.placements.len() {
             copies.push(self.copies_of(table, shard).await?);
         }
@@ -225,7 +223,7 @@ impl Session {
         {
             let (coordinator, table) = (self.coordinator.clone(), self.ready_table(&relation).await?);
             let table = coordinator.copies.table_in(&table.into(), &coordinator.copies.epoch());
-            let shards = shards_of(&table)?;
+            let shards = table.own_shards()?;
             // The application looks after its own tables, and Shoal only reads their statistics anew.
             if shards.is_attached() && (tables.is_empty() || !command.to_lowercase().starts_with("vacuum")) {
                 coordinator.statistics.forget(shards.storage);

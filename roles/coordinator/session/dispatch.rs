@@ -9,7 +9,7 @@ use shoal::database::postgres::connection::Parameter;
 use shoal::error::state;
 use shoal::plan::settings::{DEFAULTS, Settings};
 use shoal::sql::copy::{CopySource, CopyStatement};
-use shoal::sql::lexer::{Token, TokenKind, has_escaped_name, lex, text_of};
+use shoal::sql::lexer::{Token, TokenKind, has_escaped_name, lex, shift_position, text_of};
 use shoal::sql::locking::inner_locking;
 use shoal::sql::statement::Statement;
 use shoal::{Error, Result};
@@ -17,7 +17,7 @@ use shoal::{Error, Result};
 use super::super::watch::Which;
 use super::cursor::Cursor;
 use super::encoding::foreign_encoding;
-use super::write::{Purpose, Written};
+use super::write::{Purpose, WriteOutcome};
 use super::{Session, messages};
 
 const DISTRIBUTING_FUNCTIONS: [&str; 7] = [
@@ -220,8 +220,8 @@ impl Session {
         let is_local = match writes {
             false if let Some(rows) = self.look_up_at_once(sql, call).await? => return Ok(Some(rows)),
             true => match self.write(sql, call, Purpose::Client).await? {
-                Written::Rows(rows) => return Ok(Some(*rows)),
-                written => matches!(written, Written::Local),
+                WriteOutcome::Rows(rows) => return Ok(Some(*rows)),
+                written => matches!(written, WriteOutcome::Local),
             },
             // Only a portal can be asked for some of its rows.
             false if !call.describes => return self.open_query(sql, call).await.map(Some),
@@ -276,14 +276,5 @@ impl Session {
         Settings::parse(&DEFAULTS.map(|(known, _)| if known == name { &value } else { "" }))?;
         self.forward(done).await;
         Ok(())
-    }
-}
-
-/// Makes an error's position in a part of a text one in the whole.
-pub fn shift_position(error: Error, whole: &str, part: &str) -> Error {
-    let before = whole.get(..(part.as_ptr() as usize).wrapping_sub(whole.as_ptr() as usize));
-    match error.field(b'P').and_then(|position| position.parse::<usize>().ok()).zip(before) {
-        Some((position, before)) => error.with_field(b'P', (position + before.chars().count()).to_string()),
-        None => error,
     }
 }

@@ -19,7 +19,7 @@ use super::check::Checked;
 use super::cursor::Cursor;
 use super::dispatch::Call;
 use super::query::Approach;
-use super::write::{Purpose, Written};
+use super::write::{Purpose, WriteOutcome};
 
 pub fn lines_of(dataflow: &Dataflow, metrics: Option<&[StageMetrics]>, insight: &Insight) -> Vec<String> {
     let sql_of = |fragment: &Fragment| generate(&fragment.plan, &Placeholders);
@@ -96,7 +96,7 @@ impl Session {
 
     /// None if the write concerns no distributed table after all.
     async fn explain_write(&mut self, write: &str, analyze: bool, call: &Call) -> Result<Option<Vec<String>>> {
-        let Written::Explained(mut lines) = self.write(write, call, Purpose::Explain { analyze }).await? else {
+        let WriteOutcome::Explained(mut lines) = self.write(write, call, Purpose::Explain { analyze }).await? else {
             return Ok(None);
         };
         lines.extend(analyze.then(|| format!("Execution Time: {}", milliseconds(self.started.elapsed()))));

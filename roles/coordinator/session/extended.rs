@@ -38,8 +38,7 @@ impl Session {
     /// A prepared statement's parameter types and result.
     pub(super) async fn describe_statement(&mut self, name: &str) -> Result<(Vec<u32>, Option<Description>)> {
         self.catalog.send(frontend::DESCRIBE, &[&b"S"[..], &self.charset.encode(name)?, &[0]].concat());
-        let types = Parts(self.catalog.until(&[backend::PARAMETER_DESCRIPTION]).await?.body)
-            .list(|parts| parts.bytes().map(u32::from_be_bytes))?;
+        let types = messages::parameter_types(self.catalog.until(&[backend::PARAMETER_DESCRIPTION]).await?)?;
         Ok((types, messages::description_of(&self.catalog.until(&DESCRIBED).await?, &self.charset)?))
     }
 

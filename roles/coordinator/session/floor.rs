@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use shoal::database::postgres::connection::Parameter;
-use shoal::database::postgres::convert::bytes_of;
 use shoal::error::state;
 use shoal::plan::settings::Settings;
+use shoal::types::bytes::bytes_of;
 use shoal::types::quoting::push_element;
 use shoal::{Error, Result};
 

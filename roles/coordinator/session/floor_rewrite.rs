@@ -110,10 +110,7 @@ impl Rewrite {
                     _ if relation.view.is_some() => "writing through a view",
                     _ => "this form of a write in WITH",
                 };
-                return Err(Error::unsupported(format!(
-                    "{way} is not supported on distributed table {}",
-                    relation.table.name
-                )));
+                return Err(Error::unsupported_on(way, &relation.table.name));
             }
             let is_relation = before.last().is_some_and(|it| ["FROM", "JOIN", "USING", ",", "("].contains(&it.text));
             if !is_relation || after.first().is_some_and(|next| next.is("(")) {

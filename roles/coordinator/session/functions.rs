@@ -6,7 +6,7 @@ use itertools::Itertools;
 use serde::Deserialize;
 use shoal::Result;
 use shoal::catalog::{FunctionBody, FunctionParameter, Relation, Sources};
-use shoal::sql::lexer::{Token, TokenKind, lex};
+use shoal::sql::lexer::{lex, replaced};
 use shoal::sql::parse::{parse_normalized, qualified_names};
 
 use super::Session;
@@ -42,23 +42,20 @@ pub fn is_ambiguous(body: &FunctionBody, relations: &BTreeMap<String, Relation>)
 
 /// A query that runs a body once, on arguments of which the planner knows nothing.
 fn call_of(FunctionBody { definition, qualifier, parameters }: &FunctionBody) -> String {
-    let (tokens, mut query, mut copied) = (lex(definition, true), String::new(), 0);
+    let (tokens, mut edits) = (lex(definition, true), Vec::new());
     for (at, token) in tokens.iter().enumerate() {
         let found = match &tokens[at..] {
-            [Token { kind: TokenKind::Parameter, text, .. }, ..] => {
-                text[1..].parse().ok().and_then(|number: usize| parameters.get(number.checked_sub(1)?)).zip(Some(token))
-            }
+            _ if let Some(at) = token.parameter() => parameters.get(at).zip(Some(token)),
             [_, dot, name, ..] if token.text == qualifier && dot.is(".") => {
                 parameters.iter().find(|it| it.name == name.text).zip(Some(name))
             }
             _ => None,
         };
         if let Some((FunctionParameter { type_name, .. }, last)) = found {
-            query += &format!("{}((SELECT NULL::{type_name})::{type_name})", &definition[copied..token.start]);
-            copied = last.end();
+            edits.push((token.start..last.end(), format!("((SELECT NULL::{type_name})::{type_name})")));
         }
     }
-    query += &definition[copied..];
+    let query = replaced(definition, edits);
     // Where no table is in sight, a parameter stands without the qualifier.
     match declaration(parameters) {
         none if none.is_empty() => query,

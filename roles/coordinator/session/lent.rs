@@ -78,12 +78,7 @@ impl Session {
             apart.run("SELECT shoal.lend($1, $2, $3)", &[lender, sql, &declared]).await?;
             let list = columns.iter().map(column_name).join(", ");
             apart.queue_rows(&format!("SELECT {list} FROM pg_temp.shoal_lent()"), &[])?;
-            let (mut decoder, mut more) = (RowDecoder::new(kinds_of(columns)), true);
-            while more {
-                let batch;
-                (batch, more) = apart.batch(&mut decoder).await?;
-                batch.into_iter().try_for_each(|batch| rows.push(batch))?;
-            }
+            apart.each_batch(RowDecoder::new(kinds_of(columns)), |batch| rows.push(batch)).await?;
             apart.script("ROLLBACK").await
         };
         self.interruptible(read).await.map(|()| rows)

@@ -2,15 +2,22 @@
 //!
 //! It becomes a call as soon as it arrives, so that it is prepared, described and run like any other.
 
+use std::sync::LazyLock;
+
+use aho_corasick::AhoCorasick;
 use shoal::database::postgres::wire::{Frame, frontend};
 use shoal::error::state;
-use shoal::sql::lexer::{Token, TokenKind, lex, split_statements, text_of};
+use shoal::sql::lexer::{Token, TokenKind, lex, replaced, split_statements, text_of};
 use shoal::sql::script::LOAD_CALL;
 use shoal::types::quoting::quote_literal;
 use shoal::{Error, Result};
 
 use super::Session;
 use super::messages::Parts;
+
+static SECOND_WORDS: LazyLock<AhoCorasick> = LazyLock::new(|| {
+    AhoCorasick::builder().ascii_case_insensitive(true).build(["partitions", "reducers"]).expect("two short words")
+});
 
 fn is_load(tokens: &[Token]) -> bool {
     matches!(tokens, [load, partitions, ..] if load.is("load") && partitions.is_any(&["partitions", "reducers"]))
@@ -34,10 +41,7 @@ fn as_call(sql: &str, tokens: &[Token]) -> Option<String> {
 impl Session {
     /// A client's message, with each such statement replaced.
     pub(super) fn with_loads_as_calls(&self, frame: Frame) -> Result<Frame> {
-        let mentions = |word: &str| memchr::memmem::find(&frame.body, word.as_bytes()).is_some();
-        if !matches!(frame.tag, frontend::QUERY | frontend::PARSE)
-            || !["artitions", "ARTITIONS", "educers", "EDUCERS"].into_iter().any(mentions)
-        {
+        if !matches!(frame.tag, frontend::QUERY | frontend::PARSE) || !SECOND_WORDS.is_match(&frame.body) {
             return Ok(frame);
         }
         let mut rest = Parts(frame.body.clone());
@@ -46,7 +50,7 @@ impl Session {
         }
         let before = &frame.body[..frame.body.len() - rest.0.len()];
         let sql = self.charset.decode(&rest.raw_string()?).into_owned();
-        let (tokens, mut rewritten, mut copied) = (lex(&sql, self.standard_strings), String::new(), 0);
+        let (tokens, mut calls) = (lex(&sql, self.standard_strings), Vec::new());
         // It may also stand in the block of a `spawn`.
         let parts =
             split_statements(&tokens).into_iter().flat_map(|all| all.split(|it| it.is_any(&["{", "}", ";", "spawn"])));
@@ -55,13 +59,12 @@ impl Session {
                 Error::new(state::SYNTAX_ERROR, format!("syntax error in LOAD {}", tokens[1].text.to_uppercase()))
                     .with_hint("The form is LOAD PARTITIONS INTO CATALOG table FROM FILE 'path or URL'.")
             })?;
-            rewritten.extend([&sql[copied..tokens[0].start], &call]);
-            copied = tokens[tokens.len() - 1].end();
+            calls.push((tokens[0].start..tokens[tokens.len() - 1].end(), call));
         }
-        if copied == 0 {
+        if calls.is_empty() {
             return Ok(frame);
         }
-        let body = [before, &self.charset.encode(&(rewritten + &sql[copied..]))?, &[0], &rest.0].concat();
+        let body = [before, &self.charset.encode(&replaced(&sql, calls))?, &[0], &rest.0].concat();
         Ok(Frame { tag: frame.tag, body: body.into() })
     }
 }

@@ -5,6 +5,7 @@ use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, Scr
 use postgres_protocol::message::frontend as encode;
 use shoal::database::postgres::cancel::CANCEL_REQUEST;
 use shoal::database::postgres::connection::Connection;
+use shoal::database::postgres::wire::authentication::{CLEAR_PASSWORD, LOGGED_IN, SASL, SASL_CHALLENGE, SASL_PROOF};
 use shoal::database::postgres::wire::{Frames, backend};
 use shoal::error::state;
 use shoal::{Error, Result};
@@ -15,13 +16,6 @@ use super::Coordinator;
 const SSL_REQUEST: u32 = 80_877_103;
 const GSS_REQUEST: u32 = 80_877_104;
 pub const LARGEST_MESSAGE: usize = 10_000;
-
-/// The kinds of authentication messages.
-const LOGGED_IN: u32 = 0;
-const CLEAR_PASSWORD: u32 = 3;
-const SASL: u32 = 10;
-const SASL_CHALLENGE: u32 = 11;
-const SASL_PROOF: u32 = 12;
 
 /// None if the client only came to cancel.
 pub async fn log_in(coordinator: &Coordinator, client: &mut Frames, is_local: bool) -> Result<Option<Connection>> {

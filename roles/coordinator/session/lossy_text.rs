@@ -31,8 +31,7 @@ fn reads_text_back(plan: &Plan) -> bool {
 }
 
 pub fn check(dataflow: &Dataflow, style: TextStyle) -> Result<()> {
-    let is_exact = style.iso_dates && style.shortest_floats;
-    if !is_exact && dataflow.stages.iter().any(|stage| reads_text_back(&stage.plan)) {
+    if !style.is_exact() && dataflow.stages.iter().any(|stage| reads_text_back(&stage.plan)) {
         return Err(Error::unsupported("a value could change as text under this DateStyle or extra_float_digits"));
     }
     Ok(())

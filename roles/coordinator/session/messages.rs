@@ -85,6 +85,10 @@ pub fn description_of(frame: &Frame, charset: &Charset) -> Result<Option<Descrip
     Ok(Some(Arc::new(fields)))
 }
 
+pub fn parameter_types(described: Frame) -> Result<Vec<u32>> {
+    Parts(described.body).list(|parts| parts.bytes().map(u32::from_be_bytes))
+}
+
 /// Reads a message's parts. `pgwire`'s decoders panic on a message that is cut short, and a client's may be.
 pub struct Parts(pub Bytes);
 

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use shoal::database::postgres::connection::BINARY;
 use shoal::native::spool::Spool;
-use shoal::sql::lexer::{lex, text_of};
+use shoal::sql::lexer::{lex, shift_position, text_before, text_of};
 use shoal::sql::multiquery::{Multiquery, ctes_of, with_definitions};
 use shoal::sql::statement::Statement;
 use shoal::{Error, Result};
@@ -15,7 +15,7 @@ use super::Session;
 use super::analyze::Analysis;
 use super::check::Checked;
 use super::cursor::Cursor;
-use super::dispatch::{Call, shift_position};
+use super::dispatch::Call;
 use super::explain::{analyzed_lines, lines_of};
 use super::query::Approach;
 use super::write::calls_volatile;
@@ -41,7 +41,7 @@ struct Batch {
 /// Makes an error's position in a part's text one in the statement. `ends` are the end of that text as it stands in
 /// the statement, and the definitions that it starts with.
 fn in_statement(error: Error, sql: &str, text: &str, ends: [&str; 2]) -> Error {
-    let start_of = |part: &str| sql.get(..(part.as_ptr() as usize).wrapping_sub(sql.as_ptr() as usize));
+    let start_of = |part: &str| text_before(sql, part);
     let Some(position) = error.field(b'P').and_then(|position| position.parse::<usize>().ok()) else { return error };
     let [query, with] = ends;
     let (own, before) = (query.chars().count(), text.chars().count().saturating_sub(query.chars().count()));

@@ -23,16 +23,14 @@ use tokio::task::block_in_place;
 
 use super::super::execution::{MOST_PLANS, Planned, Recipe};
 use super::super::pooling::Turn;
-use super::Session;
 use super::analyze::Analysis;
 use super::check::Checked;
 use super::cursor::Cursor;
-use super::define::shards_of;
 use super::dispatch::Call;
 use super::in_catalog::InCatalog;
 use super::messages::format_at;
 use super::router::Route;
-use super::{lossy_text, users_code};
+use super::{Session, lossy_text, users_code};
 
 /// Planning a longer statement may keep a thread busy for long enough to hand its other tasks over.
 pub const LONGEST_QUICK_TEXT: usize = 1000;
@@ -114,7 +112,7 @@ impl Session {
     pub(super) async fn optimized(&mut self, sql: &str, parameters: Vec<Expr>, analysis: &Analysis) -> Result<Query> {
         let (dictionary, mut tries) = (&analysis.details.dictionary, 1..MOST_PLANS);
         let sources = loop {
-            match self.survey(analysis).await {
+            match self.sources_with_statistics(analysis).await {
                 Err(error) if error.is_retryable() && !self.catalog.failed && tries.next().is_some() => {}
                 sources => break sources?,
             }
@@ -142,13 +140,13 @@ impl Session {
         let settings = Settings { scans_take_no_input: self.reads_own_writes(analysis), ..settings };
         let epoch =
             self.transaction.work.cut.as_ref().map_or_else(|| coordinator.copies.epoch(), |cut| cut.epoch.clone());
-        // One that has come up since the survey may lack the user's types and functions.
+        // One that has come up since the workers were readied may lack the user's types and functions.
         let workers = coordinator.workers.supplied();
         block_in_place(|| Planned::new(coordinator, workers, epoch, Recipe { query, settings, environment, objects }))
     }
 
     /// Readies the workers for a statement, and gives its sources with their statistics.
-    pub(super) async fn survey(&mut self, analysis: &Analysis) -> Result<Sources> {
+    pub(super) async fn sources_with_statistics(&mut self, analysis: &Analysis) -> Result<Sources> {
         self.ship_objects(&analysis.details, &self.coordinator.workers.up()).await?;
         let (coordinator, mut sources) = (self.coordinator.clone(), analysis.sources.clone());
         for relation in sources.relations.values_mut() {
@@ -163,7 +161,7 @@ impl Session {
 
     /// The statistics of shards that only this transaction's branches can look at.
     async fn with_own_statistics(&mut self, table: &Table) -> Result<Arc<Table>> {
-        let (shards, mut parts) = (shards_of(table)?, Vec::new());
+        let (shards, mut parts) = (table.own_shards()?, Vec::new());
         for shard in 0..shards.placements.len() {
             let ask = WriteStep::run("SELECT shoal.fresh_statistics($1)::text", vec![shards.sql_name(shard)]);
             let first = self.copies_of(table, shard).await?.remove(0);
@@ -199,14 +197,9 @@ impl Session {
 
     /// The rows of the statement that is queued, for which the catalog has to speak UTF8.
     pub(super) async fn spool_rows(&mut self, kinds: Vec<Kind>) -> Result<Spool> {
-        let (mut spool, mut decoder) = (self.coordinator.engine.spool(), RowDecoder::new(kinds));
-        loop {
-            let (batch, more) = self.catalog.batch(&mut decoder).await?;
-            batch.into_iter().try_for_each(|batch| spool.push(batch))?;
-            if !more {
-                return self.resume_encoding().await.map(|()| spool);
-            }
-        }
+        let mut spool = self.coordinator.engine.spool();
+        self.catalog.each_batch(RowDecoder::new(kinds), |batch| spool.push(batch)).await?;
+        self.resume_encoding().await.map(|()| spool)
     }
 
     pub(super) async fn open_query(&mut self, sql: &str, call: &Call) -> Result<Cursor> {

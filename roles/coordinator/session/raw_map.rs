@@ -8,15 +8,13 @@ use shoal::catalog::{Table, shard_schema};
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::error::state;
 use shoal::flow::protocol::WriteStep;
-use shoal::sql::lexer::lex;
+use shoal::sql::lexer::{lex, shift_position};
 use shoal::sql::script::{Step, table_names};
 use shoal::sql::statement::Statement;
+use shoal::types::quoting::json_list;
 use shoal::{Error, Result};
 
-use super::super::branch::Branch;
-use super::analyze::json_list;
-use super::define::shards_of;
-use super::dispatch::shift_position;
+use super::super::branch::{Branch, adopting};
 use super::write::calls_volatile;
 use super::{Session, messages};
 
@@ -56,10 +54,7 @@ impl Session {
             let worker = coordinator.workers.peer(name).ok_or_else(|| Error::connection(format!("{name} is down")))?;
             places.push((vec![self.branch_for(worker, &context).await?], String::new()));
         }
-        let restore = WriteStep::run(
-            "SELECT set_config(key, value, true) FROM jsonb_each_text($1)",
-            vec![context.environment().to_string()],
-        );
+        let restore = adopting(&context.environment());
         let mut replies = Vec::new();
         for (copies, path) in &places {
             let own = step.statements.iter().map(|text| (*text, WriteStep::run(*text, Vec::new())));
@@ -89,9 +84,9 @@ impl Session {
     /// For each shard of some co-located tables: its copies, and the schemas in which their names mean that shard.
     async fn places_of(&mut self, tables: &[Table]) -> Result<Vec<(Vec<Branch>, String)>> {
         let Some(first) = tables.first() else { return Ok(Vec::new()) };
-        let placements = &shards_of(first)?.placements;
+        let placements = &first.own_shards()?.placements;
         for table in tables {
-            if shards_of(table)?.placements != *placements {
+            if table.own_shards()?.placements != *placements {
                 let message =
                     format!("a map runs on each shard, and {} and {} are not co-located", first.name, table.name);
                 return Err(Error::unsupported(message));
@@ -102,7 +97,7 @@ impl Session {
             let (mut copies, mut path) = (Vec::new(), String::new());
             for table in tables {
                 copies = self.copies_of(table, shard).await?;
-                path += &format!("{}, ", shard_schema(shards_of(table)?.storage, shard));
+                path += &format!("{}, ", shard_schema(table.own_shards()?.storage, shard));
             }
             places.push((copies, path));
         }

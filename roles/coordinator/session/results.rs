@@ -5,10 +5,10 @@ use itertools::Itertools;
 use shoal::Result;
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::BINARY;
-use shoal::database::postgres::convert::{bytes_of, convert, format_of, parameter};
+use shoal::database::postgres::convert::{convert, format_of, parameter};
 use shoal::database::postgres::wire::backend;
 use shoal::types::binary::write_row;
-use shoal::types::bytes::BytesBuilder;
+use shoal::types::bytes::{BytesBuilder, bytes_of};
 use shoal::types::{Kind, text};
 
 use super::Session;

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use futures::{FutureExt, StreamExt};
 use itertools::Itertools;
+use shoal::Result;
 use shoal::catalog::Table;
 use shoal::database::postgres::generate::{InputForm, Leaves, Placeholders, generate};
 use shoal::flow::protocol::{Lookup, WriteStep};
@@ -16,10 +17,9 @@ use shoal::place::attached::routable;
 use shoal::place::cached::fills_cache;
 use shoal::place::price::joins_many_groups;
 use shoal::plan::settings::Settings;
-use shoal::plan::{KeyFilter, Op, Plan, Query, Scan, kinds_of};
+use shoal::plan::{KeyFilter, Plan, Query, Scan, kinds_of};
 use shoal::types::Kind;
 use shoal::types::binary::RowDecoder;
-use shoal::{Error, Result};
 
 use super::super::copies::Epoch;
 use super::super::databases::{Databases, holders};
@@ -61,21 +61,15 @@ pub fn whole(query: &Query) -> Plan {
     query.root.clone().project(query.output.iter().map(|column| column.passed()).collect())
 }
 
-pub fn scans_of(plan: &Plan) -> Vec<&Scan> {
-    let mut scans = Vec::new();
-    plan.visit(&mut |plan| scans.extend(if let Op::Scan(scan) = &plan.op { Some(scan) } else { None }));
-    scans
-}
-
 pub struct Route {
     plan: Plan,
 }
 
 impl Route {
     pub fn of(query: &Query, checked: &Checked, databases: &Databases) -> Option<Self> {
-        let (scans, style) = (scans_of(&query.root), checked.context.style());
+        let (scans, style) = (query.root.scans(), checked.context.style());
         let fits = query.shared.is_empty() && !scans.is_empty() && scans.iter().all(|scan| only_shard(scan).is_some());
-        let plan = (fits && style.iso_dates && style.shortest_floats).then(|| whole(query))?;
+        let plan = (fits && style.is_exact()).then(|| whole(query))?;
         let attached = scans.iter().filter(|scan| scan.table.is_attached()).flat_map(|scan| holders(&scan.table));
         Some(Self { plan: routable(plan, &databases.fit(attached))? })
     }
@@ -86,14 +80,15 @@ impl Route {
     }
 
     fn attached(&self) -> Vec<Arc<Table>> {
-        scans_of(&self.plan).into_iter().map(|scan| &scan.table).filter(|table| table.is_attached()).cloned().collect()
+        self.plan.scans().into_iter().map(|scan| &scan.table).filter(|table| table.is_attached()).cloned().collect()
     }
 
     /// The workers that have all of its shards, the one whose turn it is first.
     pub fn workers(&self, coordinator: &Coordinator, epoch: &Epoch) -> Vec<Peer> {
-        let holders = scans_of(&self.plan)
-            .into_iter()
-            .filter_map(|scan| Some(coordinator.copies.holders(scan.table.shards.as_ref()?, only_shard(scan)?, epoch)));
+        let holders =
+            self.plan.scans().into_iter().filter_map(|scan| {
+                Some(coordinator.copies.holders(scan.table.shards.as_ref()?, only_shard(scan)?, epoch))
+            });
         let common = holders.reduce(|all, more| all.into_iter().filter(|it| more.contains(it)).collect());
         let mut workers = common.iter().flatten().filter_map(|node| coordinator.workers.peer(node)).collect_vec();
         // A standby may lag, so the copies of an attached table do not take turns.
@@ -103,7 +98,7 @@ impl Route {
     }
 
     pub fn explain(&self, workers: &[Peer]) -> Vec<String> {
-        let shards = scans_of(&self.plan).into_iter().filter_map(|scan| {
+        let shards = self.plan.scans().into_iter().filter_map(|scan| {
             let count = scan.table.shards.as_ref()?.placements.len();
             Some(format!("{} of {count} shards of {}", usize::from(scan.wants(only_shard(scan)?)), scan.table.name))
         });
@@ -158,7 +153,7 @@ impl Session {
         let (coordinator, environment) = (self.coordinator.clone(), checked.context.environment());
         let (sql, cut) = (generate(&route.plan, &OneShard(0)), self.kept_cut(&checked.context).await?);
         // Whoever has seen a commit on one worker must find it on all.
-        self.interruptible(coordinator.barrier.settled().map(Ok::<_, Error>)).await?;
+        self.await_commits().await?;
         let epoch = cut.as_ref().map_or_else(|| coordinator.copies.epoch(), |cut| cut.epoch.clone());
         let mut workers = route.workers(&coordinator, &epoch);
         workers.retain(|worker| cut.as_ref().is_none_or(|cut| cut.workers.contains(worker)));
@@ -166,7 +161,7 @@ impl Session {
         let work = &mut self.transaction.work;
         let is_written =
             |scan: &&Scan| scan.table.shards.as_ref().is_some_and(|it| work.written.contains_key(&it.storage));
-        let reads_own_writes = scans_of(&route.plan).iter().any(is_written);
+        let reads_own_writes = route.plan.scans().iter().any(is_written);
         let rows =
             match workers.iter().filter(|_| reads_own_writes).find_map(|it| work.branch_on(&it.name, &environment)) {
                 Some(branch) => {

@@ -10,10 +10,11 @@ use shoal::catalog::dictionary::Dictionary;
 use shoal::database::postgres::connection::{Parameter, TEXT};
 use shoal::sql::lexer::{Token, TokenKind, lex, replaced};
 use shoal::sql::parse::{casts, qualified_names, unmodified_type};
+use shoal::types::quoting::json_list;
 use shoal::types::{FIRST_USER_OID, Kind};
 
 use super::Session;
-use super::analyze::{Analysis, json_list};
+use super::analyze::Analysis;
 use super::check::Checked;
 
 /// The planner starts with the first CTE that another one names, and folds this call.

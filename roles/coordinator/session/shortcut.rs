@@ -16,7 +16,7 @@ use shoal::plan::{Expr, Function};
 use shoal::sql::bind::bind;
 use shoal::sql::lexer::Token;
 use shoal::sql::template::Template;
-use shoal::types::text::uuid_text;
+use shoal::types::text::{UUID_OID, uuid_text};
 
 use super::super::definitions::Definitions;
 use super::Session;
@@ -25,7 +25,7 @@ use super::check::Checked;
 use super::context::Context;
 use super::cursor::Cursor;
 use super::dispatch::Call;
-use super::messages::{Description, Parts};
+use super::messages::{Description, parameter_types};
 use super::query::LONGEST_QUICK_TEXT;
 use super::router::Route;
 
@@ -34,7 +34,6 @@ const REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
 const LONGEST_GUARD: Duration = Duration::from_millis(2);
 const INTEGERS: [(u32, usize); 3] = [(21, 2), (23, 4), (20, 8)];
 const TEXTS: [u32; 3] = [25, 1042, 1043];
-const UUID: u32 = 2950;
 
 /// What decides which objects a statement's names stand for.
 struct Scope {
@@ -81,14 +80,14 @@ fn canonical(Parameter { oid, format, value }: &Parameter) -> Option<String> {
         return matches!(number >> (8 * width - 1), 0 | -1).then(|| number.to_string());
     }
     let text = match (*oid, *format) {
-        (UUID, BINARY) if value.len() == 16 => uuid_text(value),
+        (UUID_OID, BINARY) if value.len() == 16 => uuid_text(value),
         _ => String::from_utf8(value.to_vec()).ok().filter(|text| !text.contains('\0'))?,
     };
     let is_uuid = || {
         text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
             && text.bytes().all(|it| matches!(it, b'-' | b'0'..=b'9' | b'a'..=b'f'))
     };
-    (TEXTS.contains(oid) || (*oid == UUID && is_uuid())).then_some(text)
+    (TEXTS.contains(oid) || (*oid == UUID_OID && is_uuid())).then_some(text)
 }
 
 fn key_of(template: &Template) -> String {
@@ -148,9 +147,9 @@ impl Session {
         self.catalog.describe_prepared();
         let described = self.catalog.until(&[backend::PARAMETER_DESCRIPTION]).await?;
         self.catalog.until(&[backend::ROW_DESCRIPTION, backend::NO_DATA]).await?;
-        let types = Parts(described.body).list(|parts| parts.bytes().map(u32::from_be_bytes))?;
+        let types = parameter_types(described)?;
         // Other types may read a constant in another way than a parameter.
-        let are_plain = given.zip(&types).all(|(given, oid)| given != 0 || TEXTS.contains(oid) || *oid == UUID);
+        let are_plain = given.zip(&types).all(|(given, oid)| given != 0 || TEXTS.contains(oid) || *oid == UUID_OID);
         Ok(are_plain.then_some(types))
     }
 

@@ -1,13 +1,13 @@
 //! The simple query protocol: a message of any number of statements, which together are one transaction.
 
 use shoal::database::postgres::wire::{Frame, backend};
-use shoal::sql::lexer::{Token, lex, split_statements, text_of};
+use shoal::sql::lexer::{Token, lex, shift_position, split_statements, text_of};
 use shoal::sql::script::{feeds_one_step, flatten};
 use shoal::sql::statement::{Control, Statement};
 use shoal::{Error, Result};
 
 use super::Session;
-use super::dispatch::{Call, shift_position};
+use super::dispatch::Call;
 use super::encoding::foreign_encoding;
 use super::messages::Parts;
 

@@ -8,7 +8,7 @@ use shoal::database::postgres::connection::BINARY;
 use shoal::error::state;
 use shoal::optimize::sharing::read_instead;
 use shoal::plan::{Op, Query, Shuffle};
-use shoal::sql::lexer::lex;
+use shoal::sql::lexer::{lex, shift_position};
 use shoal::sql::script::{Spread, Step, Verb};
 use shoal::types::quoting::{quote_identifier, quote_literal};
 use shoal::{Error, Result};
@@ -16,7 +16,7 @@ use shoal::{Error, Result};
 use super::analyze::Analysis;
 use super::check::Checked;
 use super::cursor::Cursor;
-use super::dispatch::{Call, shift_position};
+use super::dispatch::Call;
 use super::query::Approach;
 use super::{Session, messages};
 

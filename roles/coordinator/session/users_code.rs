@@ -5,7 +5,7 @@
 
 use shoal::catalog::dictionary::Dictionary;
 use shoal::place::attached::{has_type, users_routines};
-use shoal::plan::{Op, Site};
+use shoal::plan::Site;
 use shoal::types::{Kind, Type};
 use shoal::{Error, Result};
 
@@ -13,12 +13,7 @@ use super::super::execution::Planned;
 use super::context::Context;
 
 pub fn keep_out(planned: &mut Planned, dictionary: &Dictionary, context: &Context) -> Result<()> {
-    let mut statements = Vec::new();
-    for stage in &planned.dataflow.stages {
-        stage
-            .plan
-            .visit(&mut |plan| statements.extend(if let Op::Sql(fragment) = &plan.op { Some(fragment) } else { None }));
-    }
+    let statements = planned.dataflow.fragments();
     let loaded = || statements.iter().filter(|fragment| matches!(fragment.site, Site::Loaded { .. }));
     let has_hooks = |ty: &Type| ty.kind() == Kind::Spelled && dictionary.entry(ty.oid()).is_ok_and(|it| it.has_hooks);
     if loaded().any(|fragment| has_type(&fragment.plan, &has_hooks)) {

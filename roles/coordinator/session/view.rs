@@ -14,7 +14,7 @@ use shoal::plan::kinds_of;
 use shoal::sql::lexer::Token;
 
 use super::super::barrier::Side;
-use super::super::cut::{Cut, PATIENCE};
+use super::super::cut::{Cut, SNAPSHOT_PATIENCE};
 use super::super::definitions::outdated_snapshot;
 use super::super::execution::{Execution, Planned, SessionRead, Sight};
 use super::super::history::Tag;
@@ -68,12 +68,12 @@ impl Session {
     }
 
     async fn keep_cut(&mut self) -> Result<Arc<Cut>> {
-        let (coordinator, mut patience) = (self.coordinator.clone(), PATIENCE);
+        let (coordinator, mut patience) = (self.coordinator.clone(), SNAPSHOT_PATIENCE);
         let cut = loop {
             let pass = self.interruptible(coordinator.barrier.enter(Side::Reading).map(Ok)).await?;
             let cut = coordinator.cut(&pass, patience, |_| true).await;
             // The transaction cannot ask again, so it waits longer for a slow worker.
-            if !cut.was_hurried || patience > PATIENCE {
+            if !cut.was_hurried || patience > SNAPSHOT_PATIENCE {
                 self.catalog.run("SELECT", &[]).await?;
                 break cut;
             }
@@ -88,6 +88,12 @@ impl Session {
             None if context.keeps_snapshot() => self.keep_cut().await.map(Some),
             kept => Ok(kept.clone()),
         }
+    }
+
+    /// Waits for the commits that have reached some workers and not yet all.
+    pub(super) async fn await_commits(&mut self) -> Result<()> {
+        let coordinator = self.coordinator.clone();
+        self.interruptible(coordinator.barrier.settled().map(Ok)).await
     }
 
     /// Whether a statement names a table that this transaction has written.
@@ -124,7 +130,7 @@ impl Session {
 
     /// Takes a new cut, and plans the query anew if that has other workers or copies than were counted on.
     async fn take_cut(&mut self, planned: &mut Planned, analysis: &Analysis, checked: &Checked) -> Result<Arc<Cut>> {
-        let (coordinator, mut patience) = (self.coordinator.clone(), PATIENCE);
+        let (coordinator, mut patience) = (self.coordinator.clone(), SNAPSHOT_PATIENCE);
         let tables = analysis.sources.relations.values().map(|relation| &*relation.table).collect_vec();
         let serves = |worker: &Peer| coordinator.databases.serves(&worker.name, &tables);
         loop {

@@ -6,7 +6,7 @@ use shoal::Result;
 use shoal::net::Peer;
 
 use super::super::Coordinator;
-use super::super::cache::PATIENCE;
+use super::super::cache::REPORT_PATIENCE;
 
 const MEASURE: &str = "SELECT jsonb_agg(jsonb_build_object('storage', parts[1], 'shard', parts[2], 'node', $1::text,
       'bytes', bytes, 'estimated_rows', nullif(reltuples, -1)::bigint))
@@ -20,7 +20,7 @@ impl Coordinator {
         let _alone = self.recording_sizes.lock().await;
         let of_worker = async |worker: Peer| {
             let measure = self.run_on(&worker, vec![(MEASURE.to_owned(), vec![worker.name.clone()])], None);
-            tokio::time::timeout(PATIENCE, measure).await.ok()?.ok()?.pop()?
+            tokio::time::timeout(REPORT_PATIENCE, measure).await.ok()?.ok()?.pop()?
         };
         let workers = self.workers.up().into_iter().filter(|worker| !self.databases.is_read_only(&worker.name));
         let lists = join_all(workers.map(of_worker)).await.into_iter().flatten().join(",");

@@ -10,9 +10,10 @@ use arrow::array::RecordBatch;
 use futures::future::BoxFuture;
 use tokio::sync::mpsc;
 
-use super::postgres::profile::Origin;
+use super::profile::Origin;
 use crate::error::Result;
 use crate::types::Kind;
+use crate::types::like::Piece;
 use table::{ForeignColumn, ForeignTable};
 use values::{Decoder, Form};
 
@@ -65,14 +66,6 @@ pub struct Stored<'a> {
     pub column: &'a ForeignColumn,
     /// What the catalog takes it for.
     pub form: Form,
-}
-
-/// One piece of a `LIKE` pattern.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Piece {
-    AnyText,
-    AnyCharacter,
-    Character(char),
 }
 
 /// The parts of a statement in which engines differ.

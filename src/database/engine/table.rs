@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::values::Form;
 use crate::catalog::attachment::{Definition, PRIMARY_KEY};
-use crate::database::postgres::attached::Description;
+use crate::database::inspect::Description;
 
 #[derive(Clone)]
 pub struct ForeignColumn {

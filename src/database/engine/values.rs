@@ -142,13 +142,7 @@ impl<'a> Cell<'a> {
             }
             _ => self.as_str()?.parse().ok()?,
         };
-        let fits = match kind {
-            Kind::Bool => matches!(value, 0 | 1),
-            Kind::Int2 => i16::try_from(value).is_ok(),
-            Kind::Int4 => i32::try_from(value).is_ok(),
-            _ => true,
-        };
-        fits.then_some(value)
+        kind.holds(value).then_some(value)
     }
 
     pub fn real(self) -> Option<f64> {

@@ -7,9 +7,10 @@ use itertools::Itertools;
 
 use crate::database::engine::table::ForeignColumn;
 use crate::database::engine::values::{Cell, Form};
-use crate::database::engine::{Engine, Part, Piece};
+use crate::database::engine::{Engine, Part};
 use crate::plan::*;
 use crate::types::Kind;
+use crate::types::like::{Piece, pieces};
 use crate::types::text::write_moment;
 
 /// Engines limit the depth of expressions.
@@ -76,19 +77,6 @@ pub fn plain_text(text: &str, own: Kind, kind: Kind) -> Option<String> {
         }
         _ => None,
     }
-}
-
-fn pieces(pattern: &str) -> Option<Vec<Piece>> {
-    let (mut characters, mut pieces) = (pattern.chars(), Vec::new());
-    while let Some(character) = characters.next() {
-        pieces.push(match character {
-            '%' => Piece::AnyText,
-            '_' => Piece::AnyCharacter,
-            '\\' => Piece::Character(characters.next()?),
-            other => Piece::Character(other),
-        });
-    }
-    Some(pieces)
 }
 
 /// The form that holds both. A numeric shows its scale, so they have to agree in that.

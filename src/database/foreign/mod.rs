@@ -17,10 +17,11 @@ use tokio_util::sync::CancellationToken;
 use url::Url;
 
 use super::engine::{Connector, Engine};
-use super::postgres::attached::Question;
-use super::postgres::profile::Profile;
+use super::profile::Profile;
+use super::waiting::Waiting;
 use super::{mysql, sqlite};
 use crate::catalog::statistics::TableStatistics;
+use crate::database::inspect::Question;
 use crate::error::{Error, Result, state};
 use session::Session;
 
@@ -98,7 +99,7 @@ impl Foreign {
         if let std::task::Poll::Ready(at_once) = futures::poll!(&mut turn) {
             return at_once;
         }
-        let _waiting = super::postgres::pool::Waiting::new(&self.waiting);
+        let _waiting = Waiting::new(&self.waiting);
         turn.await
     }
 

@@ -12,7 +12,7 @@ use super::session::Statement;
 use crate::database::engine::table::ForeignTable;
 use crate::database::engine::values::{Field, Form};
 use crate::database::engine::{Engine, Part, Stored};
-use crate::database::postgres::key_filter::{KeyValues, LARGEST_USEFUL_SHARE, PublishedKeys};
+use crate::database::keys::{KeyValues, LARGEST_USEFUL_SHARE, PublishedKeys};
 use crate::plan::*;
 use crate::types::Kind;
 use crate::types::quoting::quote_identifier;
@@ -131,7 +131,7 @@ impl Writer<'_> {
                 .filter(|_| value.comparable.is_some());
         };
         let (keys, kind) = (published.get(&(filter.filter, filter.key))?, value.form.kind);
-        let share = filter.distinct.map_or(0.0, |distinct| keys.count() as f64 / distinct.max(1.0));
+        let share = keys.share(filter);
         let plain = match keys {
             _ if keys.count() == 0 => return Some("1 = 0".into()),
             KeyValues::Integers(keys) if keys.len() > MOST_KEYS || share > LARGEST_USEFUL_SHARE => {

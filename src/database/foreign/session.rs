@@ -15,7 +15,7 @@ use crate::catalog::{Shards, Table};
 use crate::database::engine::table::ForeignTable;
 use crate::database::engine::values::{Decoder, Field, MISFIT};
 use crate::database::engine::{Engine, Part};
-use crate::database::postgres::attached::{changed, difference};
+use crate::database::inspect::{changed, difference};
 use crate::error::{Error, Result, state};
 use crate::types::quoting::quote_identifier;
 
@@ -64,7 +64,7 @@ impl Session {
 
     fn usable(&self) -> Result<&dyn Engine> {
         match self.is_broken.load(Ordering::Relaxed) {
-            true => Err(Error::connection("the query's snapshot is gone from a worker's database")),
+            true => Err(Error::lost_snapshot()),
             false => Ok(&*self.engine),
         }
     }

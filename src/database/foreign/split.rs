@@ -6,7 +6,7 @@ use itertools::Itertools;
 
 use super::select::Writer;
 use super::session::{Session, Statement};
-use crate::database::postgres::key_filter::PublishedKeys;
+use crate::database::keys::PublishedKeys;
 use crate::error::{Error, Result};
 use crate::plan::*;
 

@@ -11,6 +11,7 @@ use crate::database::engine::values::{Decoder, Field, Form};
 use crate::database::engine::{Part, Stored};
 use crate::error::Result;
 use crate::types::Kind;
+use crate::types::bytes::texts_of;
 use crate::types::quoting::quote_identifier;
 use crate::types::text::{TextStyle, render};
 
@@ -89,8 +90,7 @@ pub(super) async fn gather(session: &Session, table: &Table) -> Result<TableStat
     let take = |batch: RecordBatch| {
         for ((array, column), sample) in batch.columns().iter().zip(&columns).zip(&mut samples) {
             let texts = render(array, &column.ty, TextStyle::CANONICAL);
-            let texts = texts.iter().flat_map(|texts| texts.as_binary_view());
-            sample.extend(texts.map(|text| text.map(|text| String::from_utf8_lossy(text).into_owned())));
+            sample.extend(texts.iter().flat_map(texts_of));
         }
     };
     session.each_batch(sql, decoder, take).await?;

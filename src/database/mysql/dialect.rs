@@ -4,8 +4,9 @@
 //! integer arithmetic stay out: their scales and their overflows differ.
 
 use crate::database::engine::values::Form;
-use crate::database::engine::{Part, Piece, Stored};
+use crate::database::engine::{Part, Stored};
 use crate::types::Kind;
+use crate::types::like::Piece;
 
 const MOST_DIGITS: u32 = 65;
 const LARGEST_SCALE: u32 = 30;

@@ -20,7 +20,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::engine::table::ForeignTable;
 use super::engine::values::{Cell, Decoder, MISFIT};
 use super::engine::{Connector, Engine, Identity, OwnStatistics, Part};
-use super::postgres::profile::Origin;
+use super::profile::Origin;
 use crate::error::{Error, Result, state};
 use dialect::text_literal;
 
@@ -52,7 +52,7 @@ impl From<mysql_async::Error> for Error {
             1205 => state::LOCK_NOT_AVAILABLE,
             1213 | 1412 => state::SERIALIZATION_FAILURE,
             1317 | 1969 | 3024 => state::QUERY_CANCELED,
-            _ => "HV000",
+            _ => state::FOREIGN_DATA_ERROR,
         };
         Error::new(code, format!("MySQL error {}: {}", refusal.code, refusal.message))
     }

@@ -1,14 +1,12 @@
 //! Reads what an application's database says of its tables, with nothing installed there.
 
-use std::sync::Arc;
-
 use itertools::Itertools;
-use serde::{Deserialize, Serialize};
 
 use super::connection::Connection;
-use super::profile::PROFILE;
 use crate::catalog::attachment::Definition;
 use crate::catalog::{Shards, Table};
+use crate::database::inspect::{Question, changed, difference};
+use crate::database::profile::PROFILE;
 use crate::error::{Error, Result, state};
 use crate::types::Type;
 use crate::types::quoting::quote_literal;
@@ -34,7 +32,7 @@ const ENTER: &str = "SELECT pg_catalog.json_build_array(pg_catalog.current_setti
     pg_catalog.set_config('jit', 'off', true)";
 
 /// Stands in for `shoal.too_many_rows`: a statement raises that error by casting this to `boolean`.
-pub const TOO_MANY_ROWS: &str = "Shoal: more than one row from a subquery, namely ";
+pub(crate) const TOO_MANY_ROWS: &str = "Shoal: more than one row from a subquery, namely ";
 
 /// Gives the tables of a schema. A partition is read through its parent.
 const TABLES: &str = "SELECT to_jsonb(ARRAY(SELECT relname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
@@ -43,18 +41,6 @@ const TABLES: &str = "SELECT to_jsonb(ARRAY(SELECT relname FROM pg_class JOIN pg
 /// The settings for these queries, under which statistics spell their values as plans do.
 pub const ENVIRONMENT: &str =
     r#"{"DateStyle": "ISO", "TimeZone": "UTC", "IntervalStyle": "postgres", "extra_float_digits": "3", "jit": "off"}"#;
-
-/// What the coordinator asks of a worker's database, of whatever engine. The answer is JSON.
-#[derive(Clone, Serialize, Deserialize)]
-pub enum Question {
-    Profile,
-    /// The names of a schema's tables.
-    Tables(String),
-    /// A [`Description`] of a table in a schema, or null.
-    Describe(String, String),
-    /// Those of each of an attached table's partitions.
-    Statistics(Arc<Table>),
-}
 
 impl Question {
     /// As a query with its parameters.
@@ -72,42 +58,14 @@ impl Question {
     }
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct Description {
-    pub definition: Definition,
-    pub is_table: bool,
-    pub is_readable: bool,
-    /// Whether row-level security applies to the worker's role.
-    pub hides_rows: bool,
-    /// The columns of the primary key.
-    pub key: Vec<String>,
-    /// The columns that an index starts with.
-    pub indexed: Vec<String>,
-    /// What `shoal.import_definition` makes a shell from.
-    pub blueprint: serde_json::Value,
-    /// Of the shards of one table, that with the lowest settles the columns' types.
-    #[serde(default)]
-    pub looseness: u8,
-}
-
-pub fn changed(table: &Table, difference: &str) -> Error {
-    Error::new(state::NOT_IN_PREREQUISITE_STATE, format!("attached table {} has changed: {difference}", table.name))
-        .with_hint(format!("Attach it again: SELECT shoal.attach_table({}).", quote_literal(&table.sql_name)))
-}
-
 /// The error that a statement means by one that it has raised.
-pub fn meant_by(error: Error) -> Error {
+pub(crate) fn meant_by(error: Error) -> Error {
     match error.message.contains(TOO_MANY_ROWS) {
         true => {
             Error::new(state::CARDINALITY_VIOLATION, "more than one row returned by a subquery used as an expression")
         }
         false => error,
     }
-}
-
-/// How what a worker has differs from what was attached.
-pub fn difference(attached: &Definition, found: &Definition, worker: &str) -> Option<String> {
-    found.difference(&format!("on {worker}"), attached, "in the catalog")
 }
 
 /// Locks the attached ones among a statement's tables until its transaction ends, and fails if any has changed.

@@ -15,6 +15,7 @@ use serde::de::DeserializeOwned;
 use super::cancel::Canceller;
 use super::charset::Charset;
 use super::login::Login;
+use super::wire::authentication::{CLEAR_PASSWORD, LOGGED_IN, MD5_PASSWORD, SASL, SASL_CHALLENGE, SASL_PROOF};
 use super::wire::{Frame, Frames, backend, frontend};
 use crate::error::{Error, Result, state};
 use crate::types::binary::{RowDecoder, take_field};
@@ -71,6 +72,11 @@ fn too_large() -> Error {
     Error::new(state::PROGRAM_LIMIT_EXCEEDED, "too many or too large parameters")
 }
 
+/// The number of rows in a command's tag.
+pub fn count_in(tag: &str) -> u64 {
+    tag.rsplit(' ').next().and_then(|count| count.parse().ok()).unwrap_or(0)
+}
+
 pub fn fields_of(row: &Frame) -> Result<Row> {
     let (mut rest, mut fields) = (row.body.get(2..).unwrap_or_default(), Vec::new());
     while !rest.is_empty() {
@@ -122,16 +128,16 @@ impl Connection {
                 .filter(|_| frame.tag == backend::AUTHENTICATION)
                 .map(|(it, rest)| (u32::from_be_bytes(*it), rest))
             {
-                None | Some((0, _)) => {}
-                Some((3, _)) => encode::password_message(password, output)?,
-                Some((5, &[a, b, c, d])) => {
+                None | Some((LOGGED_IN, _)) => {}
+                Some((CLEAR_PASSWORD, _)) => encode::password_message(password, output)?,
+                Some((MD5_PASSWORD, &[a, b, c, d])) => {
                     encode::password_message(md5_hash(user.as_bytes(), password, [a, b, c, d]).as_bytes(), output)?
                 }
-                Some((10, _)) => encode::sasl_initial_response(sasl::SCRAM_SHA_256, scram.message(), output)?,
-                Some((11, challenge)) => {
+                Some((SASL, _)) => encode::sasl_initial_response(sasl::SCRAM_SHA_256, scram.message(), output)?,
+                Some((SASL_CHALLENGE, challenge)) => {
                     scram.update(challenge).and_then(|()| encode::sasl_response(scram.message(), output))?
                 }
-                Some((12, proof)) => scram.finish(proof)?,
+                Some((SASL_PROOF, proof)) => scram.finish(proof)?,
                 Some(_) => {
                     return Err(Error::new(
                         state::INVALID_AUTHORIZATION,
@@ -177,7 +183,7 @@ impl Connection {
             let frame = self.read().await?;
             match frame.tag {
                 backend::ERROR => return Err(frame.to_error(&self.charset)),
-                backend::NOTICE | backend::NOTIFICATION | backend::PARAMETER_STATUS => self.asides.push(frame),
+                _ if frame.is_aside() => self.asides.push(frame),
                 _ => return Ok(frame),
             }
         }
@@ -357,7 +363,7 @@ impl Connection {
             let frame = self.read().await.map_err(|lost| outcome.clone().err().unwrap_or(lost))?;
             match frame.tag {
                 backend::ERROR => outcome = outcome.and(Err(frame.to_error(&self.charset))),
-                backend::NOTICE | backend::NOTIFICATION | backend::PARAMETER_STATUS => self.asides.push(frame),
+                _ if frame.is_aside() => self.asides.push(frame),
                 _ => {}
             }
         }
@@ -404,9 +410,24 @@ impl Connection {
         }
     }
 
+    /// Hands on all of a queued query's rows.
+    pub async fn each_batch(
+        &mut self,
+        mut decoder: RowDecoder,
+        mut take: impl FnMut(RecordBatch) -> Result<()>,
+    ) -> Result<()> {
+        loop {
+            let (batch, more) = self.batch(&mut decoder).await?;
+            batch.into_iter().try_for_each(&mut take)?;
+            if !more {
+                return Ok(());
+            }
+        }
+    }
+
     /// The number of rows in [`Self::last_tag`].
     pub fn last_count(&self) -> u64 {
-        self.last_tag.rsplit(' ').next().and_then(|count| count.parse().ok()).unwrap_or(0)
+        count_in(&self.last_tag)
     }
 
     /// Runs a `COPY FROM STDIN` on data that is at hand.

@@ -1,6 +1,6 @@
 //! Has PostgreSQL turn values from their text form into their binary form, or back.
 
-use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::array::{Array, ArrayRef};
 use bytes::Bytes;
 use itertools::Itertools;
 
@@ -52,9 +52,4 @@ pub async fn convert(connection: &mut Connection, values: &[Parameter], ty: &Typ
         }
     }
     converted.finish()
-}
-
-/// The values of a column of bytes.
-pub fn bytes_of(array: &ArrayRef) -> impl Iterator<Item = Option<&[u8]>> {
-    array.as_binary_view().iter()
 }

@@ -175,6 +175,13 @@ impl Dialect {
     }
 }
 
+/// Splits an error's context, such as `COPY t, line 3, column c: "x"`, around its `, line 3`.
+pub fn line_in(context: &str) -> Option<(&str, u64, &str)> {
+    let (before, rest) = context.split_once(", line ")?;
+    let (digits, after) = rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count());
+    Some((before, digits.parse().ok()?, after))
+}
+
 #[cfg(test)]
 mod tests {
     use rand::prelude::*;

@@ -1,47 +1,21 @@
 //! A join filter as a condition in a shard's statement, so that rows that cannot match stay in PostgreSQL.
 
-use std::collections::HashMap;
 use std::fmt::Write;
 
 use itertools::Itertools;
 
 use crate::catalog::Method;
-use crate::plan::{FilterId, KeyFilter, Scan};
-use crate::types::Kind;
+use crate::database::keys::{KeyValues, LARGEST_USEFUL_SHARE};
+use crate::plan::{KeyFilter, Scan};
 use crate::types::key::bucket_of_integer;
 use crate::types::quoting::{array_literal, quote_literal};
 
-/// A filter that keeps a larger share of the column's values costs more than it saves.
-pub const LARGEST_USEFUL_SHARE: f64 = 0.75;
 /// PostgreSQL estimates each element of an array while it plans, so only look-ups justify a long one.
 const LONGEST_ARRAY: usize = 3000;
 const LONGEST_INDEXED_ARRAY: usize = 50_000;
 const LARGEST_INDEXED_SHARE: f64 = 0.04;
 const BITS_PER_KEY: u64 = 32;
 const MOST_BITS: u64 = 1 << 24;
-
-/// The values that one key has on the side of a join that was built.
-#[derive(Clone, Debug, PartialEq)]
-pub enum KeyValues {
-    /// Too many to list.
-    Any,
-    /// In order, each once.
-    Integers(Vec<i64>),
-    Texts(Vec<String>),
-}
-
-/// By a filter and the position of the key in it.
-pub type PublishedKeys = HashMap<(FilterId, usize), KeyValues>;
-
-impl KeyValues {
-    pub fn count(&self) -> usize {
-        match self {
-            Self::Any => usize::MAX,
-            Self::Integers(keys) => keys.len(),
-            Self::Texts(keys) => keys.len(),
-        }
-    }
-}
 
 fn any_of(column: &str, array: &str, ty: &str) -> String {
     format!("{column} = ANY ({}::{ty}[])", quote_literal(array))
@@ -73,7 +47,7 @@ pub fn condition(
 ) -> (Option<String>, String) {
     let column = &scan.table.columns[filter.column];
     let count = values.count();
-    let share = filter.distinct.map_or(0.0, |distinct| count as f64 / distinct.max(1.0));
+    let share = values.share(filter);
     let keys = match values {
         KeyValues::Any => return (None, "not used, too many keys".into()),
         _ if count == 0 => return (Some("false".into()), "key array of 0 keys".into()),
@@ -86,12 +60,8 @@ pub fn condition(
     };
     let hashed = scan.table.shards.as_ref().filter(|shards| shards.method == Method::Hash(filter.column));
     let can_be_here = |key: &i64| {
-        let fits = match column.ty.kind() {
-            Kind::Int2 => i16::try_from(*key).is_ok(),
-            Kind::Int4 => i32::try_from(*key).is_ok(),
-            _ => true,
-        };
-        fits && hashed.is_none_or(|shards| bucket_of_integer(*key, shards.placements.len()) == shard)
+        column.ty.kind().holds(*key)
+            && hashed.is_none_or(|shards| bucket_of_integer(*key, shards.placements.len()) == shard)
     };
     let keys = keys.iter().copied().filter(can_be_here).collect_vec();
     let longest = if column.indexed && share < LARGEST_INDEXED_SHARE { LONGEST_INDEXED_ARRAY } else { LONGEST_ARRAY };

@@ -18,7 +18,6 @@ pub mod login;
 pub mod metadata;
 pub(crate) mod moments;
 pub mod pool;
-pub mod profile;
 pub mod ranks;
 pub(crate) mod stamps;
 pub mod tls;

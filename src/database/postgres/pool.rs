@@ -12,6 +12,7 @@ use tokio::time::timeout;
 use super::connection::Connection;
 use super::login::Login;
 use super::wire::frontend;
+use crate::database::waiting::Waiting;
 use crate::error::{Error, Result};
 
 /// Settings for a session, as a JSON object.
@@ -41,22 +42,6 @@ pub struct Pool {
     waiting: watch::Sender<usize>,
     /// Shared with its siblings.
     is_read_only: Arc<AtomicBool>,
-}
-
-/// Counts someone as waiting while it lives.
-pub(crate) struct Waiting<'a>(&'a watch::Sender<usize>);
-
-impl<'a> Waiting<'a> {
-    pub fn new(count: &'a watch::Sender<usize>) -> Self {
-        count.send_modify(|count| *count += 1);
-        Self(count)
-    }
-}
-
-impl Drop for Waiting<'_> {
-    fn drop(&mut self) {
-        self.0.send_modify(|count| *count -= 1);
-    }
 }
 
 impl Pool {

@@ -13,6 +13,16 @@ use crate::error::{Error, Result};
 const LARGEST_FRAME: usize = 0x3fff_ffff;
 const READ_SIZE: usize = 64 << 10;
 
+/// The kinds of authentication messages.
+pub mod authentication {
+    pub const LOGGED_IN: u32 = 0;
+    pub const CLEAR_PASSWORD: u32 = 3;
+    pub const MD5_PASSWORD: u32 = 5;
+    pub const SASL: u32 = 10;
+    pub const SASL_CHALLENGE: u32 = 11;
+    pub const SASL_PROOF: u32 = 12;
+}
+
 /// The tags of the messages that a server sends.
 pub mod backend {
     pub const AUTHENTICATION: u8 = b'R';
@@ -78,6 +88,11 @@ pub struct Frame {
 }
 
 impl Frame {
+    /// Whether it is one that the server may send at any time.
+    pub fn is_aside(&self) -> bool {
+        matches!(self.tag, backend::NOTICE | backend::NOTIFICATION | backend::PARAMETER_STATUS)
+    }
+
     /// The zero-terminated strings that the body consists of.
     pub fn strings(&self) -> impl Iterator<Item = &[u8]> {
         self.body.split(|byte| *byte == 0)

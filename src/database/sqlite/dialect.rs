@@ -8,8 +8,9 @@ use rusqlite::functions::{Aggregate, Context, FunctionFlags};
 use rusqlite::types::{Value, ValueRef};
 
 use crate::database::engine::values::{Cell, Form};
-use crate::database::engine::{Part, Piece, Stored};
+use crate::database::engine::{Part, Stored};
 use crate::types::Kind;
+use crate::types::like::Piece;
 use crate::types::numeric::Numeric;
 use crate::types::text::write_moment;
 

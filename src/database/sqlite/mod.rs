@@ -22,7 +22,7 @@ use url::Url;
 use super::engine::table::ForeignTable;
 use super::engine::values::{Cell, Decoder, MISFIT};
 use super::engine::{Connector, Engine, Identity, OwnStatistics, Part};
-use super::postgres::profile::Origin;
+use super::profile::Origin;
 use crate::error::{Error, Result, state};
 
 /// How long a read waits for a writer that has locked the whole file.
@@ -39,7 +39,7 @@ impl From<rusqlite::Error> for Error {
             Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => state::LOCK_NOT_AVAILABLE,
             Some(ErrorCode::CannotOpen | ErrorCode::SystemIoFailure) => state::CONNECTION_FAILURE,
             Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt) => state::DATA_CORRUPTED,
-            _ => "HV000",
+            _ => state::FOREIGN_DATA_ERROR,
         };
         Error::new(code, format!("SQLite: {error}"))
     }

@@ -17,17 +17,17 @@ use serde::Deserialize;
 use shoal::catalog::{Table, shard_schema};
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::connection::Parameter;
-use shoal::database::postgres::convert::{bytes_of, parameter};
+use shoal::database::postgres::convert::parameter;
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::flow::protocol::WriteStep;
 use shoal::sql::write::{Verb, Write};
 use shoal::types::Type;
+use shoal::types::bytes::{bytes_of, texts_of};
 use shoal::types::text::{TextStyle, render};
 use shoal::{Error, Result};
 
 use super::super::definitions::{Definitions, outdated_snapshot};
 use super::Session;
-use super::define::shards_of;
 use probes::{Probe, Question, Sought};
 
 const VALUES_PER_STATEMENT: usize = 2000;
@@ -141,7 +141,7 @@ impl Session {
 
     /// For a table whose rows have just been moved to its shards, which took no notes of them.
     pub(super) async fn check_all_parents(&mut self, table: &Table) -> Result<()> {
-        let shards = shards_of(table)?;
+        let shards = table.own_shards()?;
         let Some(at) = table.key().filter(|_| shards.watches > 0) else { return Ok(()) };
         let (ties, key) = (self.ties(table).await?, &table.columns[at].name);
         for shard in (0..shards.placements.len()).filter(|_| !ties.parents.is_empty()) {
@@ -175,7 +175,7 @@ impl Session {
     async fn spelled(&mut self, values: &ArrayRef, ty: &Type) -> Result<Vec<Option<String>>> {
         let is_text = |texts: &ArrayRef| bytes_of(texts).flatten().all(|text| str::from_utf8(text).is_ok());
         if let Some(texts) = render(values, ty, TextStyle::CANONICAL).filter(is_text) {
-            return Ok(bytes_of(&texts).map(|text| Some(String::from_utf8_lossy(text?).into_owned())).collect());
+            return Ok(texts_of(&texts).collect());
         }
         let (spoken, mut texts) = (self.catalog.charset.clone(), Vec::new());
         self.catalog.speak(&Charset::Utf8).await?;
@@ -197,7 +197,7 @@ impl Session {
 
     async fn other_table(&mut self, key: &ForeignKey) -> Result<Table> {
         let table = self.ready_table(&key.other).await?;
-        self.definitions().await?.check_storage(table.oid, Some(shards_of(&table)?.storage))?;
+        self.definitions().await?.check_storage(table.oid, Some(table.own_shards()?.storage))?;
         Ok(table)
     }
 
@@ -220,7 +220,7 @@ impl Session {
 
     /// The copies of a shard have the same notes, and all of them have to be rid of those.
     async fn take_notes(&mut self, table: &Table) -> Result<Notes> {
-        let (shards, environment) = (shards_of(table)?, self.known_context().await?.environment());
+        let (shards, environment) = (table.own_shards()?, self.known_context().await?.environment());
         let work = &mut self.transaction.work;
         let workers = work.branches().map(|branch| branch.worker.name.clone()).collect_vec();
         let branches = workers.iter().filter_map(|worker| work.branch_on(worker, &environment));

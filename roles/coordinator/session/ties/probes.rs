@@ -1,18 +1,16 @@
 //! Looks for keys in a column of a table's shards, as the transaction sees them. Keys are in canonical text form.
 
-use futures::FutureExt;
 use futures::future::try_join_all;
 use itertools::Itertools;
 use shoal::catalog::{Shards, Table, TableColumn};
-use shoal::database::postgres::convert::bytes_of;
 use shoal::flow::protocol::{Lookup, Request, WriteStep};
+use shoal::types::bytes::texts_of;
 use shoal::types::quoting::{array_literal, quote_literal};
 use shoal::types::{Kind, Type};
 use shoal::{Error, Result};
 
 use super::super::super::definitions::outdated_snapshot;
 use super::super::Session;
-use super::super::define::shards_of;
 
 const KEYS_PER_STATEMENT: usize = 100_000;
 
@@ -41,7 +39,7 @@ impl<'t> Probe<'t> {
     pub fn of(table: &'t Table, column: &str) -> Result<Self> {
         let found = table.columns.iter().find(|it| it.name == column);
         let column = found.ok_or_else(|| Error::internal(format!("{} has no column {column}", table.name)))?;
-        Ok(Self { table, column, shards: shards_of(table)? })
+        Ok(Self { table, column, shards: table.own_shards()? })
     }
 
     pub fn in_all_shards<'k>(&self, keys: &[&'k str]) -> Sought<'k> {
@@ -85,8 +83,7 @@ impl Session {
         sought: &Sought<'_>,
     ) -> Result<Vec<(usize, String)>> {
         // Whoever has held a lock that this session has now may still be committing on other workers.
-        let coordinator = self.coordinator.clone();
-        self.interruptible(coordinator.barrier.settled().map(Ok::<_, Error>)).await?;
+        self.await_commits().await?;
         let (mut shards, mut replies) = (Vec::new(), Vec::new());
         for (shard, keys) in sought {
             for keys in keys.chunks(KEYS_PER_STATEMENT) {
@@ -107,7 +104,7 @@ impl Session {
     pub(super) fn texts_in(&self, rows: &[bytes::Bytes]) -> Result<Vec<String>> {
         let mut texts = Vec::new();
         for batch in self.spool_of(rows, vec![Kind::Text])?.iter() {
-            texts.extend(bytes_of(batch?.column(0)).flatten().map(|text| String::from_utf8_lossy(text).into_owned()));
+            texts.extend(texts_of(batch?.column(0)).flatten());
         }
         Ok(texts)
     }

@@ -10,15 +10,14 @@ use itertools::Itertools;
 use shoal::Result;
 use shoal::catalog::Table;
 use shoal::database::postgres::connection::Parameter;
-use shoal::database::postgres::convert::bytes_of;
 use shoal::flow::protocol::{Change, WriteStep};
 use shoal::native::spool::Spool;
 use shoal::types::Kind;
+use shoal::types::bytes::texts_of;
 use shoal::types::quoting::{array_literal, field_of_row};
 
 use super::super::super::branch::{CHUNK_BYTES, applying};
 use super::super::Session;
-use super::super::define::shards_of;
 use super::super::in_catalog::InCatalog;
 use super::{Outcome, Writing};
 
@@ -27,10 +26,6 @@ pub struct Changes {
     spool: Spool,
     last: Vec<Change>,
     last_bytes: usize,
-}
-
-pub fn texts_of(column: &ArrayRef) -> impl Iterator<Item = Option<String>> {
-    bytes_of(column).map(|text| text.map(|text| String::from_utf8_lossy(text).into_owned()))
 }
 
 impl Changes {
@@ -80,7 +75,7 @@ impl Session {
     /// Locks a stored row for each of these. Gives its shard, or none if it has changed or was skipped.
     pub(super) async fn lock_rows(&mut self, table: &Table, rows: &[&str], clause: &str) -> Result<Vec<Option<usize>>> {
         let (shards, homes, mut locked) =
-            (shards_of(table)?, self.shards_of_rows(table, rows).await?, vec![None; rows.len()]);
+            (table.own_shards()?, self.shards_of_rows(table, rows).await?, vec![None; rows.len()]);
         for shard in 0..shards.placements.len() {
             let may_be_here = |at: &usize| locked[*at].is_none() && homes.as_ref().is_none_or(|it| it[*at] == shard);
             let asked = (0..rows.len()).filter(may_be_here).collect_vec();
@@ -111,7 +106,7 @@ impl Session {
     ) -> Result<(u64, Changes)> {
         let (copies, coordinator, mut changes) =
             (self.copies_of(table, shard).await?, self.coordinator.clone(), self.changes());
-        let shards = shards_of(table)?;
+        let shards = table.own_shards()?;
         let mut replies = copies[0].send(WriteStep::Run { sql, parameters, captures: wanted || copies.len() > 1 });
         let work = async {
             let count = loop {
@@ -137,7 +132,7 @@ impl Session {
 
     /// Makes changes, each on the shard that it comes with.
     pub(super) async fn apply(&mut self, table: &Table, changes: BTreeMap<usize, Vec<Change>>) -> Result<()> {
-        let shards = shards_of(table)?;
+        let shards = table.own_shards()?;
         let steps = changes.into_iter().map(|(shard, changes)| (shard, applying(shards, shard, &changes)));
         self.on_all_copies(table, steps.collect()).await.map(drop)
     }

@@ -1,11 +1,11 @@
 //! `CREATE TABLE AS` and `SELECT INTO` of a distributed query. The new table is one of the catalog.
 
 use shoal::database::postgres::connection::BINARY;
-use shoal::sql::lexer::lex;
+use shoal::sql::lexer::{lex, shift_position};
 use shoal::{Error, Result};
 
 use super::super::cursor::Cursor;
-use super::super::dispatch::{Call, shift_position};
+use super::super::dispatch::Call;
 use super::super::{Session, messages};
 
 impl Session {

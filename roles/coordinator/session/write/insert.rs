@@ -7,7 +7,9 @@ use shoal::catalog::TableColumn;
 use shoal::database::postgres::copy_format::Format;
 use shoal::database::postgres::wire::backend;
 use shoal::flow::protocol::{Change, WriteStep};
-use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, parenthesized, split_at_commas, text_of};
+use shoal::sql::lexer::{
+    Token, TokenKind, find_outside, lex, parenthesized, replaced, split_at_commas, text_before, text_of,
+};
 use shoal::types::Kind;
 use shoal::types::binary::write_row;
 use shoal::types::quoting::{array_literal, field_of_row};
@@ -15,7 +17,6 @@ use shoal::{Error, Result};
 
 use super::super::Session;
 use super::super::cursor::Cursor;
-use super::super::define::shards_of;
 use super::super::in_catalog::InCatalog;
 use super::changes::{Changes, rows_of};
 use super::{Outcome, Writing};
@@ -102,10 +103,8 @@ impl Writing<'_> {
             .enumerate()
             .map(|(at, constant)| constant.map_or(format!("c{at}"), String::from))
             .join(", ");
-        let mut typed = source.to_owned();
-        for cast in tokens.windows(3).rev().filter(|it| it.iter().map(|it| it.text).eq(["NULL", "::", "unknown"])) {
-            typed.replace_range(cast[2].start..cast[2].end(), "text");
-        }
+        let nulls = tokens.windows(3).filter(|it| it.iter().map(|it| it.text).eq(["NULL", "::", "unknown"]));
+        let typed = replaced(source, nulls.map(|cast| (cast[2].start..cast[2].end(), "text")));
         let query = format!("{with} {typed}");
         Some(Split {
             query,
@@ -236,7 +235,8 @@ impl Session {
     async fn insert_from(&mut self, writing: &Writing<'_>, with: &str, source: &str) -> Result<Outcome> {
         let (table, text) = (&writing.table, &writing.text);
         if table.shards.is_none() {
-            let tail = writing.analysis.normalized.get(source_end(writing)..).unwrap_or_default();
+            let whole = &writing.analysis.normalized;
+            let tail = text_before(whole, text.source).map_or("", |before| &whole[before.len() + text.source.len()..]);
             let sql = format!("{}{tail}", writing.head(with, text.table, source));
             let rows = self.open_in_catalog(writing.in_catalog(&sql), writing.checked, writing.call).await;
             let rows = rows.map_err(|error| error.without_field(b'P'))?;
@@ -302,7 +302,7 @@ impl Session {
                     is_forged |= !is_guards(&notice);
                     rows.push(row)?
                 }
-                backend::NOTICE | backend::NOTIFICATION | backend::PARAMETER_STATUS => self.catalog.asides.push(frame),
+                _ if frame.is_aside() => self.catalog.asides.push(frame),
                 _ => {}
             }
         }
@@ -342,7 +342,7 @@ impl Session {
         conflict: &str,
         outcome: &mut Outcome,
     ) -> Result<()> {
-        let (table, shards, columns) = (&writing.table, shards_of(&writing.table)?, writing.stored_columns());
+        let (table, shards, columns) = (&writing.table, writing.table.own_shards()?, writing.stored_columns());
         self.check_new_rows(writing, rows).await?;
         let first = usize::from(rand::random::<u16>());
         let homes = self.shards_of_rows(table, rows).await?;
@@ -396,15 +396,9 @@ impl Session {
         let own = self.catalog.run("SELECT pg_catalog.pg_current_xact_id()::xid", &[]).await?;
         let lockers = stored.iter().map(|change| change.old.as_ref().map_or(Some("0"), |_| own.as_deref()));
         let parameters = vec![array_literal(rows_of(&stored).map(Some)), array_literal(lockers)];
-        let mut list = text.returning.to_owned();
-        for name in lex(text.returning, true).windows(3).rev().filter(|it| it[1].is(".") && it[2].text == "xmax") {
-            list.replace_range(name[0].start..name[0].end(), "shoal_stored");
-        }
+        let tokens = lex(text.returning, true);
+        let lockers = tokens.windows(3).filter(|it| it[1].is(".") && it[2].text == "xmax");
+        let list = replaced(text.returning, lockers.map(|name| (name[0].start..name[0].end(), "shoal_stored")));
         self.give_back(writing, (&list, &from), parameters, outcome).await.map_err(|error| writing.in_returning(error))
     }
-}
-
-/// Where the source ends in the normalized statement.
-fn source_end(writing: &Writing) -> usize {
-    writing.text.source.as_ptr() as usize - writing.analysis.normalized.as_ptr() as usize + writing.text.source.len()
 }

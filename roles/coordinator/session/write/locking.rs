@@ -24,10 +24,9 @@ use super::super::Session;
 use super::super::analyze::Analysis;
 use super::super::check::Checked;
 use super::super::cursor::Cursor;
-use super::super::define::shards_of;
 use super::super::dispatch::Call;
 use super::super::messages::format_at;
-use super::super::router::{OneShard, scans_of, whole};
+use super::super::router::{OneShard, whole};
 use super::parts::Whole;
 use super::searched::{MOST_SEARCHES, concurrent_update};
 
@@ -82,7 +81,7 @@ impl Session {
             })
         };
         let tables: Vec<_> = locking.marks.iter().map(|mark| table(mark.table)).try_collect()?;
-        tables.iter().try_for_each(|table| shards_of(table)?.check_writable())?;
+        tables.iter().try_for_each(|table| table.own_shards()?.check_writable())?;
         self.check_strings(analysis)?;
         let analysis = &analysis.locking(locking.marks.iter().filter_map(|mark| Some((mark.table?, mark.alias))));
         let whole = Whole { sql: call.written.as_deref().unwrap_or(sql), analysis, checked, call };
@@ -99,10 +98,10 @@ impl Session {
         let query = self.optimized(text, parameters, &analysis.with_text(text)).await?;
         let is_plain =
             !query.root.contains(&|op| !matches!(op, Op::Scan(_) | Op::Filter(_) | Op::Project(_) | Op::Sort(_)));
-        let Some(scan) = scans_of(&query.root).into_iter().exactly_one().ok().filter(|_| is_plain) else {
+        let Some(scan) = query.root.scans().into_iter().exactly_one().ok().filter(|_| is_plain) else {
             return Ok(None);
         };
-        let shards = (0..shards_of(&scan.table)?.placements.len()).filter(|shard| scan.wants(*shard));
+        let shards = (0..scan.table.own_shards()?.placements.len()).filter(|shard| scan.wants(*shard));
         let Ok(shard) = shards.exactly_one() else { return Ok(None) };
         let (plan, first) = (whole(&query), self.copies_of(&scan.table, shard).await?.remove(0));
         let sql = format!("{} {}", generate(&plan, &OneShard(shard)), mark.clause.replace(" OF t", ""));

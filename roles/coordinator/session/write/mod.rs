@@ -21,7 +21,7 @@ use shoal::catalog::dictionary::Dictionary;
 use shoal::catalog::{Relation, Table};
 use shoal::error::state;
 use shoal::sql::lexer::{Token, lex};
-use shoal::sql::parse::qualified_names;
+use shoal::sql::parse::{qualified_calls, qualified_names};
 use shoal::sql::write::{InsertedValues, Verb, Write, WritingWith};
 use shoal::{Error, Result};
 
@@ -59,10 +59,9 @@ impl Writing<'_> {
         let names = &self.analysis.definitions.names;
         let tokens = lex(text, true);
         let is_relation = |name: &str| self.analysis.sources.relations.get(name).map(|it| it.reads_shards);
-        let is_function = |at: usize| tokens[at + 2].name().is_some_and(|name| names.contains(&*name));
-        qualified_names(text, &tokens).any(|(at, name)| {
-            is_relation(name).unwrap_or_else(|| tokens.get(at + 3).is_some_and(|it| it.is("(")) && is_function(at))
-        })
+        let is_reader = |(at, _): (usize, &str)| tokens[at + 2].name().is_some_and(|name| names.contains(&*name));
+        qualified_names(text, &tokens).any(|(_, name)| is_relation(name) == Some(true))
+            || qualified_calls(text, &tokens).filter(|(_, name)| is_relation(name).is_none()).any(is_reader)
     }
 
     fn whole(&self) -> Whole<'_> {
@@ -78,7 +77,7 @@ impl Writing<'_> {
     }
 
     fn refusal(&self, what: &str) -> Error {
-        Error::unsupported(format!("{what} is not supported on distributed table {}", self.table.name))
+        Error::unsupported_on(what, &self.table.name)
     }
 
     fn tag(&self, count: u64) -> String {
@@ -117,7 +116,7 @@ pub enum Purpose {
 }
 
 /// What has become of a write.
-pub enum Written {
+pub enum WriteOutcome {
     /// It concerns no distributed table, and has not run.
     Local,
     Answered,
@@ -126,7 +125,7 @@ pub enum Written {
 }
 
 impl Session {
-    pub(super) async fn write(&mut self, sql: &str, call: &Call, purpose: Purpose) -> Result<Written> {
+    pub(super) async fn write(&mut self, sql: &str, call: &Call, purpose: Purpose) -> Result<WriteOutcome> {
         let checked = self.check(sql, &call.parameters, true).await?;
         let (tokens, mut values) = (lex(sql, self.standard_strings), None);
         // The values differ each time, and nothing about them has to be known.
@@ -137,7 +136,7 @@ impl Session {
         }
         let Some(mut analysis) = self.analyze(values.as_ref().map_or(sql, |(_, rest)| rest), &checked, true).await?
         else {
-            return Ok(Written::Local);
+            return Ok(WriteOutcome::Local);
         };
         if let Some(with) = WritingWith::split(sql, &tokens).filter(|_| purpose == Purpose::Client) {
             return self.write_with(&with, &analysis, call).await.map_err(|error| error.without_field(b'P'));
@@ -203,7 +202,7 @@ impl Session {
         self.run_write(&writing, purpose).await
     }
 
-    async fn run_write(&mut self, writing: &Writing<'_>, purpose: Purpose) -> Result<Written> {
+    async fn run_write(&mut self, writing: &Writing<'_>, purpose: Purpose) -> Result<WriteOutcome> {
         let pushed = if writing.text.verb == Verb::Insert { None } else { self.pushed(writing).await? };
         let mut lines = Vec::new();
         if let Purpose::Explain { analyze } = purpose {
@@ -213,7 +212,7 @@ impl Session {
                 (None, _) => self.explain_searched(writing).await?,
             };
             if !analyze {
-                return Ok(Written::Explained(lines));
+                return Ok(WriteOutcome::Explained(lines));
             }
         }
         let mut record = self.begin_record(writing.sql, &writing.checked.context.role);
@@ -235,17 +234,17 @@ impl Session {
         self.transaction.has_run = true;
         Ok(match (purpose, returned) {
             (Purpose::Explain { .. }, _) => {
-                Written::Explained([lines, vec![format!("Rows written: {count}")]].concat())
+                WriteOutcome::Explained([lines, vec![format!("Rows written: {count}")]].concat())
             }
-            (Purpose::Inner, None) => Written::Answered,
+            (Purpose::Inner, None) => WriteOutcome::Answered,
             (_, Some(mut rows)) => {
                 rows.tag = Some(writing.tag(count));
-                Written::Rows(Box::new(rows))
+                WriteOutcome::Rows(Box::new(rows))
             }
             (Purpose::Client, None) => {
                 self.forward_asides().await;
                 messages::complete(&mut self.client, &writing.tag(count));
-                Written::Answered
+                WriteOutcome::Answered
             }
         })
     }
@@ -258,24 +257,24 @@ impl Session {
         checked: &Checked,
         call: &Call,
         purpose: Purpose,
-    ) -> Result<Written> {
+    ) -> Result<WriteOutcome> {
         let reason = "this write to a table of the catalog is not planned";
         let lines = match purpose {
             Purpose::Explain { .. } => Some(Self::explain_floor(analysis, reason, checked)?),
             _ => None,
         };
         if let (Some(lines), Purpose::Explain { analyze: false }) = (&lines, purpose) {
-            return Ok(Written::Explained(lines.clone()));
+            return Ok(WriteOutcome::Explained(lines.clone()));
         }
         let cursor = self.open_on_floor(sql, analysis, reason, checked, call).await?;
         Ok(match lines {
-            Some(lines) => Written::Explained(lines),
-            None if !checked.description.is_empty() => Written::Rows(Box::new(cursor)),
-            None if purpose == Purpose::Inner => Written::Answered,
+            Some(lines) => WriteOutcome::Explained(lines),
+            None if !checked.description.is_empty() => WriteOutcome::Rows(Box::new(cursor)),
+            None if purpose == Purpose::Inner => WriteOutcome::Answered,
             None => {
                 self.forward_asides().await;
                 messages::complete(&mut self.client, &self.catalog.last_tag);
-                Written::Answered
+                WriteOutcome::Answered
             }
         })
     }

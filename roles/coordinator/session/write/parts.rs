@@ -7,13 +7,13 @@ use shoal::plan::print::Printer;
 use shoal::plan::{Expr, JoinKind, Op, Plan, Query, Scan, Substitution};
 use shoal::sql::bind::bind;
 use shoal::types::binary::{COPY_HEADER, COPY_TRAILER, write_row};
+use shoal::types::quoting::json_list;
 use shoal::{Error, Result};
 
-use super::super::analyze::{Analysis, json_list};
+use super::super::analyze::Analysis;
 use super::super::check::Checked;
 use super::super::cursor::Cursor;
 use super::super::dispatch::Call;
-use super::super::router::scans_of;
 use super::super::{Session, messages};
 use super::Writing;
 
@@ -77,7 +77,7 @@ impl Session {
         let values = computed(&query.root).filter(|_| query.shared.is_empty());
         let values = values.ok_or_else(|| Error::unsupported("it has a subquery"))?;
         let items = query.output.iter().map(|column| (column.clone(), column.expr().substituted(&values))).collect();
-        let scans = scans_of(&query.root).into_iter().cloned().collect_vec();
+        let scans = query.root.scans().into_iter().cloned().collect_vec();
         // Only the columns that the expressions use have to be portable.
         query.root = Plan::default().project(items);
         self.fold_constants(&mut query, analysis).await?;

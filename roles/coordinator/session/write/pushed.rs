@@ -11,10 +11,8 @@ use shoal::sql::write::{Assignment, Verb};
 
 use super::super::super::barrier::Side;
 use super::super::super::branch::Branch;
-use super::super::super::cut::PATIENCE;
+use super::super::super::cut::SNAPSHOT_PATIENCE;
 use super::super::Session;
-use super::super::define::shards_of;
-use super::super::router::scans_of;
 use super::changes::rows_of;
 use super::{Outcome, Writing};
 
@@ -82,9 +80,10 @@ impl Session {
         }
         let condition = if condition.is_empty() { "true" } else { condition };
         let mut values = Vec::new();
-        for Assignment { target, value, .. } in assignments {
+        let column_of = |it: &Assignment| writing.table.columns.iter().find(|column| column.sql_name == it.target);
+        for assignment @ Assignment { value, .. } in assignments {
             // A row has its column's type only as long as it stands in the assignment.
-            values.push(match writing.table.columns.iter().find(|column| column.sql_name == *target) {
+            values.push(match column_of(assignment) {
                 _ if !value.starts_with("ROW(") => value.clone(),
                 Some(column) => format!("({value})::{}", column.ty.name()),
                 None => return Err(shoal::Error::unsupported("it assigns a row to a part of a column")),
@@ -95,7 +94,7 @@ impl Session {
             self.portable(&format!("SELECT {list} FROM {tables}"), writing.analysis, writing.checked).await?;
         let casts = &writing.analysis.details.dictionary.custom_casts;
         let needs_cast = |(assignment, value): (&Assignment, &Expr)| {
-            let column = writing.table.columns.iter().find(|column| column.sql_name == assignment.target);
+            let column = column_of(assignment);
             casts.iter().any(|(from, to)| *from == value.ty().oid() && column.is_none_or(|it| it.ty.oid() == *to))
         };
         if assignments.iter().zip(&portable.exprs).any(needs_cast) {
@@ -135,7 +134,7 @@ impl Session {
             printed => printed?,
         };
         self.prune(&mut query, writing.analysis).await?;
-        let (scans, count) = (scans_of(&query.root), shards_of(&writing.table)?.placements.len());
+        let (scans, count) = (query.root.scans(), writing.table.own_shards()?.placements.len());
         let shards = (0..count).filter(|shard| scans.iter().all(|scan| scan.wants(*shard))).collect();
         Ok(Some(Pushed { shards, clauses }))
     }
@@ -143,7 +142,7 @@ impl Session {
     /// Gives each shard's first copy a cursor that locks the chosen rows, all with snapshots of one cut. An `UPDATE`
     /// takes its snapshot only when its turn comes.
     async fn declare_choices(&mut self, writing: &Writing<'_>, pushed: &Pushed) -> Result<Vec<Branch>> {
-        let (coordinator, shards, mut firsts) = (self.coordinator.clone(), shards_of(&writing.table)?, Vec::new());
+        let (coordinator, shards, mut firsts) = (self.coordinator.clone(), writing.table.own_shards()?, Vec::new());
         for shard in &pushed.shards {
             firsts.push(self.copies_of(&writing.table, *shard).await?.remove(0));
         }
@@ -163,7 +162,7 @@ impl Session {
             )
         };
         let together = async {
-            for patience in std::iter::successors(Some(PATIENCE), |patience| Some(*patience * 2)) {
+            for patience in std::iter::successors(Some(SNAPSHOT_PATIENCE), |patience| Some(*patience * 2)) {
                 let pass = coordinator.barrier.enter(Side::Reading).await;
                 let mut declared = std::pin::pin!(on_each(&declare));
                 if let Ok(answers) = tokio::time::timeout(patience, &mut declared).await {
@@ -181,7 +180,7 @@ impl Session {
 
     /// The shards take their turns in order, so that two such statements cannot each wait for the other.
     pub(super) async fn run_pushed(&mut self, writing: &Writing<'_>, pushed: &Pushed) -> Result<Outcome> {
-        let (shards, mut outcome) = (shards_of(&writing.table)?, Outcome::default());
+        let (shards, mut outcome) = (writing.table.own_shards()?, Outcome::default());
         let checks = writing.has_domains() && writing.text.verb == Verb::Update;
         let is_wanted = checks || !writing.text.returning.is_empty();
         let needs_cut = pushed.shards.len() > 1 && !writing.checked.context.keeps_snapshot();

@@ -13,17 +13,17 @@ use itertools::{Itertools, izip};
 use shoal::database::postgres::connection::{BINARY, Parameter};
 use shoal::error::state;
 use shoal::flow::protocol::Change;
-use shoal::sql::lexer::{Token, lex, split_at_commas, text_of};
-use shoal::sql::parse::qualified_names;
+use shoal::sql::lexer::{Token, lex, replaced, split_at_commas, text_of};
+use shoal::sql::parse::{qualified_calls, qualified_names};
 use shoal::sql::write::{SharedRow, Verb};
 use shoal::types::Kind;
+use shoal::types::bytes::texts_of;
 use shoal::types::quoting::array_literal;
 use shoal::{Error, Result};
 
 use super::super::super::branch::CHUNK_BYTES;
 use super::super::Session;
 use super::super::in_catalog::InCatalog;
-use super::changes::texts_of;
 use super::{Outcome, Writing};
 
 const FOUND: &str = "pg_temp.shoal_found";
@@ -127,17 +127,15 @@ impl Halves {
 
     /// An expression in which the other tables' columns are carried ones.
     fn with_carried(&mut self, value: &str, others: &HashSet<&str>, holder: &str) -> String {
-        let (tokens, mut text, mut copied) = (lex(value, true), String::new(), 0);
+        let (tokens, mut edits) = (lex(value, true), Vec::new());
         for (at, name) in tokens.windows(3).enumerate() {
             let is_object =
                 tokens.get(at + 3).is_some_and(|it| it.is("(")) || (at > 0 && tokens[at - 1].is_any(&["::", "."]));
             if name[1].is(".") && name[0].name().is_some() && others.contains(name[0].text) && !is_object {
-                text += &value[copied..name[0].start];
-                text += &self.carry(text_of(value, name), holder);
-                copied = name[2].end();
+                edits.push((name[0].start..name[2].end(), self.carry(text_of(value, name), holder)));
             }
         }
-        text + &value[copied..]
+        replaced(value, edits)
     }
 
     fn query(&self, writing: &Writing) -> String {
@@ -163,11 +161,11 @@ fn is_repeatable(subquery: &str, writing: &Writing) -> bool {
     let chooses = |token: &Token| {
         token.is_any(&["limit", "offset", "fetch", "distinct", "over", "tablesample"]) || token.text.contains("agg")
     };
-    let may_choose = |(at, name): (usize, &str)| {
-        tokens.get(at + 3).is_some_and(|it| it.is("("))
-            || sources.relations.get(name).is_some_and(|it| it.view.is_some())
-    };
-    writing.text.with.is_empty() && !tokens.iter().any(chooses) && !qualified_names(subquery, &tokens).any(may_choose)
+    let is_view = |(_, name)| sources.relations.get(name).is_some_and(|it| it.view.is_some());
+    writing.text.with.is_empty()
+        && !tokens.iter().any(chooses)
+        && qualified_calls(subquery, &tokens).next().is_none()
+        && !qualified_names(subquery, &tokens).any(is_view)
 }
 
 fn has_subquery(tokens: &[Token]) -> bool {

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use shoal::catalog::dictionary::{Routine, Volatility};
 use shoal::sql::lexer::{lex, parenthesized};
-use shoal::sql::parse::qualified_names;
+use shoal::sql::parse::{qualified_calls, qualified_names};
 use shoal::sql::write::Verb;
 
 use super::Writing;
@@ -35,7 +35,7 @@ impl Writing<'_> {
         }
         let tokens = lex(text, true);
         let called =
-            qualified_names(text, &tokens).flat_map(|(_, it)| self.analysis.details.dictionary.functions_named(it));
+            qualified_calls(text, &tokens).flat_map(|(_, it)| self.analysis.details.dictionary.functions_named(it));
         called.filter(|routine| routine.volatility == Volatility::Volatile).any(|routine| {
             match self.analysis.sources.functions.contains_key(&routine.oid) {
                 true => self.reads_target(routine),

@@ -16,7 +16,7 @@ use super::super::analyze::Analysis;
 use super::super::cursor::Cursor;
 use super::super::dispatch::Call;
 use super::super::in_catalog::InCatalog;
-use super::{Purpose, Written};
+use super::{Purpose, WriteOutcome};
 
 const BEFORE_TABLE: [&str; 10] = ["from", "join", "using", "update", "into", "only", "table", ",", "(", "."];
 
@@ -66,7 +66,7 @@ impl Session {
         with: &WritingWith<'_>,
         analysis: &Analysis,
         call: &Call,
-    ) -> Result<Written> {
+    ) -> Result<WriteOutcome> {
         let parts = with.ctes.iter().map(|cte| cte.body).chain([with.rest]).collect_vec();
         let names = with.ctes.iter().map(|cte| lex(cte.head, true)[0].name().unwrap_or_default()).collect_vec();
         check_apart(&parts, &names, analysis, self.standard_strings)?;
@@ -87,7 +87,7 @@ impl Session {
             earlier.push(format!("{} ({})", cte.head, self.set_aside(rows, &query, call).await?));
         }
         let rows = Box::pin(self.query_or_write(&after(&earlier, with.rest), with.rest_writes, call)).await?;
-        Ok(rows.map_or(Written::Answered, |rows| Written::Rows(Box::new(rows))))
+        Ok(rows.map_or(WriteOutcome::Answered, |rows| WriteOutcome::Rows(Box::new(rows))))
     }
 
     /// Runs the subqueries that lock rows of distributed tables. Gives the statement that reads their results instead.
@@ -143,8 +143,8 @@ impl Session {
             return self.open_query(sql, call).await.map(Some);
         }
         match Box::pin(self.write(sql, call, Purpose::Inner)).await? {
-            Written::Rows(rows) => Ok(Some(*rows)),
-            Written::Local => {
+            WriteOutcome::Rows(rows) => Ok(Some(*rows)),
+            WriteOutcome::Local => {
                 let checked = self.check(sql, &call.parameters, true).await?;
                 self.open_in_catalog(InCatalog::as_sent(sql), &checked, call).await.map(Some)
             }

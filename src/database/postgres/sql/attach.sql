@@ -18,24 +18,22 @@ SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   IF NOT shoal.is_on('shoal.driving') THEN
     PERFORM shoal.refuse('the call has to stand in the statement that the client sends');
   END IF;
-  PERFORM set_config('shoal.requests',
-    (coalesce(nullif(current_setting('shoal.requests', true), ''), '[]')::jsonb || request)::text, true);
+  PERFORM shoal.add_to_list('shoal.requests', request);
 END $$;
 
 -- Anyone can set that variable, so the privileges are checked here.
 CREATE OR REPLACE FUNCTION shoal.take_requests() RETURNS jsonb LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$
-DECLARE requests jsonb := nullif(current_setting('shoal.requests', true), '');
+DECLARE requests jsonb := shoal.take_list('shoal.requests');
 BEGIN
-  IF requests IS NULL THEN
-    RETURN '[]';
+  IF requests = '[]' THEN
+    RETURN requests;
   END IF;
   PERFORM shoal.check_may_attach();
   IF requests @? '$[*].load' AND NOT pg_has_role('pg_read_server_files', 'USAGE') THEN
     RAISE insufficient_privilege USING MESSAGE =
       'must be superuser or have privileges of the pg_read_server_files role to load partitions from a file';
   END IF;
-  PERFORM set_config('shoal.requests', '', true);
   RETURN requests;
 END $$;
 

@@ -45,16 +45,14 @@ LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   IF NOT shoal.is_on('shoal.driving') THEN
     PERFORM shoal.refuse('a table cannot be cached from here', 'Send the call as a statement of its own.');
   END IF;
-  PERFORM set_config('shoal.caching', (coalesce(nullif(current_setting('shoal.caching', true), ''), '[]')::jsonb
-    || jsonb_build_object('relation', table_name::oid, 'columns', columns))::text, true);
+  PERFORM shoal.add_to_list('shoal.caching', jsonb_build_object('relation', table_name::oid, 'columns', columns));
 END $$;
 
 -- The tables that are to be cached, each with its columns. Anybody can set the setting, so rights count here.
 CREATE OR REPLACE FUNCTION shoal.take_caching() RETURNS jsonb LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$
-DECLARE asked jsonb := coalesce(nullif(current_setting('shoal.caching', true), ''), '[]');
+DECLARE asked jsonb := shoal.take_list('shoal.caching');
 BEGIN
-  PERFORM set_config('shoal.caching', '', true);
   PERFORM shoal.check_cacheable(relation, columns) FROM jsonb_to_recordset(asked) a(relation oid, columns text[]);
   RETURN to_jsonb(ARRAY(SELECT jsonb_build_array(shoal.describe(relation), columns)
     FROM jsonb_to_recordset(asked) a(relation oid, columns text[])));

@@ -46,6 +46,7 @@ CREATE TABLE IF NOT EXISTS shoal.tables (
   apart boolean NOT NULL DEFAULT false,
   -- For an application's table: its schema on the workers, its definition there, and what was declared of it.
   attachment jsonb,
+  -- The version of the hash that has placed its rows, for a release that brings another.
   placement_hash integer NOT NULL DEFAULT 1,
   -- Anything but 'ready' lasts only until the coordinator has acted on the statement that set it.
   state text NOT NULL CHECK (state IN ('new', 'truncated', 'altered', 'ready')),

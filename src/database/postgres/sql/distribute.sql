@@ -20,7 +20,6 @@ $$;
 
 -- Why a table cannot be distributed in this way, if it cannot.
 -- An attached table's other columns are of use even if one holds OIDs, since its rows stay where they are.
-DROP FUNCTION IF EXISTS shoal.obstacle(regclass, text, name);
 CREATE OR REPLACE FUNCTION shoal.obstacle(relation regclass, method text, key_column name,
   is_attached boolean DEFAULT false) RETURNS text LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp AS $$

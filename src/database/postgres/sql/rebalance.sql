@@ -35,8 +35,7 @@ CREATE OR REPLACE FUNCTION shoal.ask_rebalancing(drained text) RETURNS void LANG
   IF NOT shoal.is_on('shoal.driving') THEN
     PERFORM shoal.refuse('shards cannot be moved from here', 'Send the call as a statement of its own.');
   END IF;
-  PERFORM pg_catalog.set_config('shoal.rebalancing', (coalesce(nullif(pg_catalog.current_setting('shoal.rebalancing',
-    true), ''), '[]')::jsonb || pg_catalog.jsonb_build_array(drained))::text, true);
+  PERFORM shoal.add_to_list('shoal.rebalancing', drained);
 END $$;
 
 CREATE OR REPLACE FUNCTION shoal.rebalance() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
@@ -65,9 +64,8 @@ REVOKE ALL ON FUNCTION shoal.set_capacity, shoal.rebalance, shoal.drain, shoal.r
 -- The workers that are to be drained, with null for a rebalance. Anybody can set the setting, so rights count here.
 CREATE OR REPLACE FUNCTION shoal.take_rebalancing() RETURNS jsonb LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$
-DECLARE asked jsonb := coalesce(nullif(current_setting('shoal.rebalancing', true), ''), '[]');
+DECLARE asked jsonb := shoal.take_list('shoal.rebalancing');
 BEGIN
-  PERFORM set_config('shoal.rebalancing', '', true);
   RETURN to_jsonb(ARRAY(SELECT drained FROM jsonb_array_elements_text(asked) drained WHERE has_function_privilege(
     CASE WHEN drained IS NULL THEN 'shoal.rebalance()' ELSE 'shoal.drain(text)' END, 'EXECUTE')));
 END $$;

@@ -15,12 +15,9 @@ $$;
 
 CREATE OR REPLACE FUNCTION shoal.set_script_workers(name text, part text, workers text[]) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-DECLARE unknown text := (SELECT min(given) FROM unnest(workers) given WHERE given NOT IN (SELECT w.name FROM shoal.workers w));
 BEGIN
   PERFORM shoal.check_may_attach();
-  IF unknown IS NOT NULL THEN
-    RAISE undefined_object USING MESSAGE = format('worker "%s" does not exist', unknown);
-  END IF;
+  PERFORM shoal.check_worker(given) FROM unnest(workers) given;
   RAISE NOTICE 'the % of catalog "%" of scripts are %', part, name, array_to_string(workers, ', ');
   INSERT INTO shoal.script_catalogs VALUES ($1, $2, $3)
   ON CONFLICT ON CONSTRAINT script_catalogs_pkey DO UPDATE SET workers = $3;

@@ -14,6 +14,20 @@ CREATE OR REPLACE FUNCTION shoal.is_on(flag text) RETURNS boolean LANGUAGE sql S
   SELECT pg_catalog.current_setting(flag, true) IS NOT DISTINCT FROM 'on'
 $$;
 
+-- A function leaves the coordinator a request in a setting that holds a JSON list. Anybody can set that.
+CREATE OR REPLACE FUNCTION shoal.take_list(setting text) RETURNS jsonb LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$
+DECLARE list jsonb := coalesce(nullif(current_setting(setting, true), ''), '[]');
+BEGIN
+  PERFORM set_config(setting, '', true);
+  RETURN list;
+END $$;
+
+CREATE OR REPLACE FUNCTION shoal.add_to_list(setting text, item anyelement) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+  PERFORM set_config(setting, (shoal.take_list(setting) || jsonb_build_array(item))::text, true);
+END $$;
+
 -- Tells the coordinator, in line with the statement's other messages, what kind of thing has changed.
 CREATE OR REPLACE FUNCTION shoal.signal(change text) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
   RAISE INFO USING ERRCODE = 'SH001', MESSAGE = change;

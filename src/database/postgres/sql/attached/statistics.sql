@@ -1,4 +1,5 @@
 -- Follows family.sql: the statistics that the application's own ANALYZE has left, for each table that holds rows.
+-- It has the form of shoal.statistics, which an application's database lacks.
 SELECT coalesce(jsonb_agg(jsonb_build_object('rows', size.rows, 'columns', coalesce((
     SELECT jsonb_object_agg(s.attname, jsonb_build_object(
       'distinct', CASE WHEN s.n_distinct < 0 THEN -s.n_distinct * size.rows ELSE s.n_distinct END,

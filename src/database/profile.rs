@@ -4,11 +4,11 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::connection::Connection;
+use super::postgres::connection::Connection;
 use crate::catalog::attachment::{Fit, LocaleFit};
 use crate::error::Result;
 
-pub const PROFILE: &str = include_str!("sql/attached/profile.sql");
+pub const PROFILE: &str = include_str!("postgres/sql/attached/profile.sql");
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Profile {
@@ -81,7 +81,8 @@ impl Locale {
         if self.is_like(catalog) {
             return Ok(LocaleFit::default());
         }
-        let collations: Vec<[String; 3]> = connection.json(include_str!("sql/attached/collations.sql"), &[]).await?;
+        let collations: Vec<[String; 3]> =
+            connection.json(include_str!("postgres/sql/attached/collations.sql"), &[]).await?;
         let fit = |own: &str, wanted: &str, field: usize| match collations.iter().find(|it| is_same(&it[field], wanted))
         {
             _ if is_same(own, wanted) => Fit::AsItIs,

@@ -1,4 +1,4 @@
-//! What the coordinator asks of the workers about a table's shards: to make and shape them.
+//! What the coordinator asks of the workers outside a dataflow or a transaction.
 
 use std::sync::Arc;
 
@@ -18,9 +18,9 @@ use super::Coordinator;
 pub type Command = (String, Vec<String>);
 
 impl Coordinator {
-    pub(super) async fn ask<T: DeserializeOwned>(&self, worker: &Peer, request: &Request) -> Result<T> {
+    /// Keeps queries off a worker that fails to give it.
+    async fn answer_of<T>(&self, worker: &Peer, answer: impl Future<Output = Result<T>>) -> Result<T> {
         let asked = std::time::Instant::now();
-        let answer = async { self.engine.network.open(worker, request).await?.receiver.answer().await };
         answer.await.inspect_err(|error| {
             if error.is_retryable() {
                 self.workers.suspend(worker, asked);
@@ -28,9 +28,14 @@ impl Coordinator {
         })
     }
 
+    pub(super) async fn ask<T: DeserializeOwned>(&self, worker: &Peer, request: &Request) -> Result<T> {
+        let answer = async { self.engine.network.open(worker, request).await?.receiver.answer().await };
+        self.answer_of(worker, answer).await
+    }
+
     /// As [`Self::ask`], on a channel that has served a look-up before. A new one costs several more packets.
     pub(super) async fn look_up(&self, worker: &Peer, lookup: Lookup) -> Result<Option<Vec<Bytes>>> {
-        let (request, asked) = (Request::Lookup(lookup), std::time::Instant::now());
+        let request = Request::Lookup(lookup);
         let idle = self.idle_lookups.lock().get_mut(&worker.name).and_then(Vec::pop).filter(|(peer, _)| peer == worker);
         let answer = async {
             if let Some((_, mut channel)) = idle
@@ -42,11 +47,7 @@ impl Coordinator {
             let mut channel = self.engine.network.open(worker, &request).await?;
             Ok::<_, Error>((channel.receiver.answer().await?, channel))
         };
-        let (rows, channel) = answer.await.inspect_err(|error| {
-            if error.is_retryable() {
-                self.workers.suspend(worker, asked);
-            }
-        })?;
+        let (rows, channel) = self.answer_of(worker, answer).await?;
         self.idle_lookups.lock().entry(worker.name.clone()).or_default().push((worker.clone(), channel));
         Ok(rows)
     }
