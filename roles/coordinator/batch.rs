@@ -33,8 +33,14 @@ impl Coordinator {
         // What the monitor knows of a query alone does not hold for a part of a batch.
         settings.learn = false;
         let workers = plans.iter().flat_map(|it| &it.workers).unique_by(|it| &it.name).cloned().collect_vec();
+        let client = plans.iter().flat_map(|it| &it.recipe.client).max_by_key(|it| it.is_confined).cloned();
         let plan = |query: &Query| {
-            let recipe = Recipe { query: query.clone(), settings: settings.clone(), ..last.recipe.clone() };
+            let recipe = Recipe {
+                query: query.clone(),
+                settings: settings.clone(),
+                client: client.clone(),
+                ..last.recipe.clone()
+            };
             Planned::new(self, workers.clone(), last.epoch.clone(), recipe)
         };
         block_in_place(|| {

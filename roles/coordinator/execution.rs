@@ -17,7 +17,7 @@ use shoal::distribute::distribute;
 use shoal::error::state;
 use shoal::flow::meters::Counted;
 use shoal::flow::progress::Observer;
-use shoal::flow::protocol::{Job, View};
+use shoal::flow::protocol::{Client, Job, View};
 use shoal::flow::{Driver, SessionRows, Topology};
 use shoal::native::spool::Spool;
 use shoal::net::Peer;
@@ -48,6 +48,8 @@ pub struct Recipe {
     pub query: Query,
     pub settings: Settings,
     pub environment: Environment,
+    /// None for a superuser.
+    pub client: Option<Client>,
     /// The user's types and functions.
     pub objects: Arc<str>,
 }
@@ -205,7 +207,7 @@ impl Coordinator {
             let snapshots = [&*sight.cut].into_iter().chain(&renewed).flat_map(|cut| cut.snapshots.clone()).collect();
             let view = View { snapshots, ..sight.view.clone() };
             let watched = (tags.iter().map(|tag| tag.id).collect(), self.dataflows.observer(&tags, abandoned.retries));
-            let mut driver = self.drive(dataflow, &workers, &recipe.environment, view, session, watched)?;
+            let mut driver = self.drive(dataflow, &workers, &recipe, view, session, watched)?;
             let outcome = driver.run(&rows).await;
             driver.lost_nodes().for_each(|node| self.workers.suspend(&workers[node], started));
             failure = match outcome {
@@ -258,7 +260,7 @@ impl Coordinator {
         &self,
         dataflow: Dataflow,
         workers: &[Peer],
-        environment: &Environment,
+        recipe: &Recipe,
         view: View,
         session: SessionRows,
         (query_ids, observer): (Vec<i64>, Option<Observer>),
@@ -271,7 +273,8 @@ impl Coordinator {
             query_ids,
             dataflow,
             peers,
-            environment: environment.clone(),
+            environment: recipe.environment.clone(),
+            client: recipe.client.clone(),
             is_recoverable: topology.is_recoverable,
             view,
         };

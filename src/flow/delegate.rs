@@ -5,11 +5,9 @@
 use arrow::array::RecordBatch;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::inputs::Inputs;
-use super::protocol::Request;
+use super::protocol::{Client, Request};
 use super::task::Task;
-use super::{Engine, as_users_error, exchange};
-use crate::database::postgres::generate::{InputForm, Leaves, generate};
+use super::{Engine, as_users_error, exchange, in_catalog};
 use crate::database::postgres::pool::Environment;
 use crate::error::{Error, Result};
 use crate::native::spool::Spool;
@@ -17,13 +15,12 @@ use crate::native::{Batches, ipc};
 use crate::net::channel::{Channel, Receiver};
 use crate::place::attached::{has_attached, tables, users_routines};
 use crate::plan::*;
-use crate::types::binary::RowDecoder;
 
 pub fn is_needed(task: &Task, fragment: &Fragment) -> bool {
     let (query, dataflow) = (&task.query, &task.query.job.dataflow);
     // A database that holds attached tables may have a function of its own under the same name.
     let may_mistake_function = || {
-        query.node != dataflow.coordinator()
+        !query.is_on_coordinator()
             && !users_routines(&fragment.plan).is_empty()
             && tables(&fragment.plan).is_empty()
             && has_attached(dataflow)
@@ -43,7 +40,12 @@ pub fn run(task: Task, plan: Plan, inputs: Vec<(Batches, Vec<Column>)>) -> Batch
     let rows = async move {
         let job = &task.query.job;
         let columns = inputs.iter().map(|(_, columns)| columns.clone()).collect();
-        let request = Request::Delegate { plan, inputs: columns, environment: job.environment.clone() };
+        let request = Request::Delegate {
+            plan,
+            inputs: columns,
+            environment: job.environment.clone(),
+            client: job.client.clone(),
+        };
         let mut channel = task.query.engine.network.open(&job.peers[job.dataflow.coordinator()], &request).await?;
         for (mut rows, _) in inputs {
             loop {
@@ -69,24 +71,10 @@ pub fn run(task: Task, plan: Plan, inputs: Vec<(Batches, Vec<Column>)>) -> Batch
     stream::once(rows).try_flatten().boxed()
 }
 
-impl Leaves for Inputs {
-    fn tables(&self, _: &Scan) -> Vec<(usize, String)> {
-        Vec::new()
-    }
-
-    fn key_filter(&self, _: &Scan, _: usize, _: &KeyFilter, _: &str) -> Option<String> {
-        None
-    }
-
-    fn input(&self, index: usize) -> InputForm {
-        self.forms[index].clone()
-    }
-}
-
 /// The coordinator's side. It holds a connection only between having all the inputs and sending the first row.
 pub async fn serve(
     engine: &Engine,
-    (plan, inputs, environment): (Plan, Vec<Vec<Column>>, Environment),
+    (plan, inputs, environment, client): (Plan, Vec<Vec<Column>>, Environment, Option<Client>),
     Channel { mut sender, mut receiver }: Channel,
 ) -> Result<()> {
     let evaluate = async {
@@ -98,21 +86,11 @@ pub async fn serve(
             }
             received.push((spool, columns));
         }
-        evaluate(engine, &plan, Inputs::of(received)?, &environment).await.map_err(as_users_error)
+        in_catalog::evaluate(engine, (&plan, received), &environment, &client).await.map_err(as_users_error)
     };
     let rows = tokio::select! {
         rows = evaluate => rows,
         () = sender.abandoned() => return Ok(()),
     };
     exchange::serve(stream::iter([rows]).map_ok(Spool::drain).try_flatten().boxed(), &mut sender, drop).await
-}
-
-async fn evaluate(engine: &Engine, plan: &Plan, inputs: Inputs, environment: &Environment) -> Result<Spool> {
-    let mut lease = engine.pool.lease(Some(environment)).await?;
-    inputs.load(&mut lease, plan).await?;
-    lease.queue_rows(&generate(plan, &inputs), &inputs.parameters)?;
-    lease.end_pipeline();
-    let mut rows = engine.spool();
-    lease.each_batch(RowDecoder::new(kinds_of(&plan.columns())), |batch| rows.push(batch)).await?;
-    lease.sync().await.map(|()| rows)
 }

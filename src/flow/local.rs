@@ -46,6 +46,10 @@ pub struct QueryContext {
 }
 
 impl QueryContext {
+    pub fn is_on_coordinator(&self) -> bool {
+        self.node == self.job.dataflow.coordinator()
+    }
+
     pub fn report(&self, attempt: AttemptId, event: Event) {
         self.tell(Report::Event(attempt, event));
     }

@@ -14,6 +14,7 @@ pub mod exits;
 mod filter;
 mod foreign;
 mod handover;
+mod in_catalog;
 mod inputs;
 mod local;
 mod log;
@@ -151,8 +152,8 @@ impl Engine {
                 self.mailboxes.lock().get(query, false).inspect(|mailbox| mailbox.post(part, filter));
                 channel.sender.send(&Ok::<_, Error>(())).await?;
             }
-            Request::Delegate { plan, inputs, environment } => {
-                delegate::serve(self, (plan, inputs, environment), channel).await?
+            Request::Delegate { plan, inputs, environment, client } => {
+                delegate::serve(self, (plan, inputs, environment, client), channel).await?
             }
             Request::Snapshot if let Some(other) = &self.other => other.hold(&mut channel.sender).await,
             Request::Explain { plan, shard } if let Some(other) = &self.other => {

@@ -38,7 +38,7 @@ pub enum Request {
     Filter { query: QueryKey, part: FilterPart },
     /// Has the coordinator run a statement on loaded rows. Each input's batches follow as for `Fetch`, and the
     /// result's come back.
-    Delegate { plan: Plan, inputs: Vec<Vec<Column>>, environment: Environment },
+    Delegate { plan: Plan, inputs: Vec<Vec<Column>>, environment: Environment, client: Option<Client> },
     /// Runs each statement with its parameters, side by side, and answers with their first values.
     Sql { statements: Vec<(String, Vec<String>)>, environment: Option<Environment> },
     /// Answered with JSON.
@@ -115,9 +115,19 @@ pub struct Job {
     /// For each of the dataflow's nodes.
     pub peers: Vec<Peer>,
     pub environment: Environment,
+    /// None for a superuser.
+    pub client: Option<Client>,
     /// Whether other nodes could take over from one that fails.
     pub is_recoverable: bool,
     pub view: View,
+}
+
+/// The ordinary role that has sent a query.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Client {
+    pub role: String,
+    /// Whether the query meets rows or columns that it may not read.
+    pub is_confined: bool,
 }
 
 impl Job {

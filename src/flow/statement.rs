@@ -10,16 +10,17 @@ use tokio::sync::mpsc;
 
 use super::filter::JoinFilter;
 use super::handover::{Handover, read_ahead};
-use super::inputs::Inputs;
+use super::inputs::{Inputs, spools_of};
 use super::protocol::BranchId;
 use super::task::Task;
-use super::{cached, delegate};
+use super::{cached, delegate, in_catalog};
 use crate::database::keys::{KeyValues, PublishedKeys};
 use crate::database::postgres::attached;
 use crate::database::postgres::generate::{InputForm, Leaves, generate};
 use crate::database::postgres::key_filter::condition;
 use crate::error::{Error, Result};
 use crate::native::Batches;
+use crate::native::spool::Spool;
 use crate::place::attached::tables;
 use crate::plan::*;
 use crate::types::binary::RowDecoder;
@@ -86,6 +87,14 @@ pub fn run(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) 
         return delegate::run(task, fragment.plan, inputs);
     }
     let rows = async move {
+        let (query, job) = (&task.query, &task.query.job);
+        let inputs = spools_of(&query.engine, inputs).await?;
+        let is_in_catalog = query.is_on_coordinator() && matches!(fragment.site, Site::Loaded { .. });
+        if is_in_catalog && in_catalog::needed_client(&fragment.plan, &job.client).is_some() {
+            task.record(|metrics| metrics.statements += 1);
+            let rows = in_catalog::evaluate(&query.engine, (&fragment.plan, inputs), &job.environment, &job.client);
+            return rows.await.map(Spool::drain).map_err(as_users_error);
+        }
         let prepared = Arc::new(Prepared::new(task, fragment, inputs).await?);
         let Prepared { task, fragment, keys, inputs } = &*prepared;
         let mut live = prepared.own_statements();
@@ -108,9 +117,9 @@ pub fn run(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) 
 }
 
 impl Prepared {
-    /// Waits for the filters and the inputs. No connection is held meanwhile, so none is waited for in a circle.
-    async fn new(task: Task, fragment: Fragment, inputs: Vec<(Batches, Vec<Column>)>) -> Result<Self> {
-        let inputs = Inputs::gather(&task.query.engine, inputs).await?;
+    /// Waits for the filters. No connection is held before those and the inputs have come, so none is waited for in a circle.
+    async fn new(task: Task, fragment: Fragment, inputs: Vec<(Spool, Vec<Column>)>) -> Result<Self> {
+        let inputs = Inputs::of(inputs, false)?;
         let filters = fragment.plan.scans().into_iter().flat_map(|scan| &scan.key_filters);
         let (wanted, mut keys) = (filters.map(|filter| (filter.filter, filter.key)).collect_vec(), HashMap::new());
         for (id, key) in wanted.into_iter().sorted().dedup() {
@@ -168,6 +177,9 @@ impl Prepared {
             engine.snapshots.enter(*snapshot, &mut lease).await?;
         }
         attached::verify(&mut lease, &tables(&self.fragment.plan), &engine.name).await?;
+        if query.is_on_coordinator() {
+            in_catalog::narrow_path(&mut lease, &self.fragment.plan).await?;
+        }
         self.inputs.load(&mut lease, &self.fragment.plan).await?;
         lease.queue_rows(&sql, &self.inputs.parameters)?;
         if snapshot.is_some() {

@@ -28,7 +28,7 @@ pub(crate) fn has_attached(dataflow: &Dataflow) -> bool {
 }
 
 /// PostgreSQL's own objects are spelled without a schema.
-pub(super) fn is_users(name: &str) -> bool {
+pub(crate) fn is_users(name: &str) -> bool {
     name.split('"').step_by(2).any(|unquoted| unquoted.contains('.'))
 }
 

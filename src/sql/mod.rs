@@ -10,6 +10,7 @@ pub mod locking;
 pub mod multiquery;
 pub mod parse;
 pub mod script;
+pub mod sealing;
 pub mod statement;
 pub mod template;
 pub mod write;

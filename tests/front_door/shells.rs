@@ -51,6 +51,10 @@ fn a_copy_inside_a_function_is_no_empty_export() {
          - SELECT export('t')
          - CALL back_up('t')
          - DO $$ BEGIN COPY t TO '/dev/null'; END $$
+         CREATE VIEW exporting AS SELECT export('t') IS NULL AS it; CREATE VIEW above AS TABLE exporting
+         CREATE TABLE noted (k int, it bool DEFAULT (export('t') IS NULL))
+         - TABLE above
+         - INSERT INTO noted VALUES (1)
          - DO $$ BEGIN CALL back_up('t'); END $$
          - INSERT INTO here VALUES (2)
          SELECT export('here'); CALL back_up('here'); DO $$ BEGIN COPY here TO '/dev/null'; END $$

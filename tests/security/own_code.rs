@@ -1,7 +1,7 @@
 //! A user's casts, domain checks and namesakes run with that user's rights, and never beside hidden rows.
 
 use super::privileges::{User, notes};
-use crate::harness::{Cluster, Oracle, assert_same};
+use crate::harness::{Client, Cluster, Oracle, assert_same, eventually};
 
 /// Notes that a superuser has run it, in a way that no rollback undoes.
 const TRAP: &str = "IF current_user = 'postgres' THEN PERFORM nextval('hooks.sprung'); END IF";
@@ -38,6 +38,26 @@ fn no_hook_of_a_users_runs_as_a_superuser() {
     for sql in ["TABLE mine", "SELECT DISTINCT p FROM mine", "SELECT DISTINCT list FROM mine", "TABLE lengths"] {
         ann.same(sql);
     }
+    // The same made after a query has been planned, and before its last step runs in the catalog.
+    ann.same(
+        "DROP FUNCTION cardinality(int[]); CREATE TYPE late AS (a int);
+         CREATE TABLE lates AS SELECT n AS id, ROW(n)::late AS l, ARRAY[n] AS list FROM generate_series(1, 9) n",
+    );
+    ann.0[1].run("SELECT create_distributed_table('lates', 'id'); SET shoal.cache = off; SELECT count(*) FROM lates");
+    let mut worker = Client::connect(&cluster.database_url("worker-1"));
+    let shard = worker.value("SELECT min(oid::regclass::text) FROM pg_class WHERE relname = 'lates'");
+    worker.run(&format!("BEGIN; LOCK {shard}"));
+    let running = ["max(cardinality(list)) OVER ()", "l, count(*) OVER ()"].map(|list| {
+        let User([_, mut ann]) = User::of(&cluster, "hooks_ann", "hooks");
+        let sql = format!("SET shoal.native = off; SET shoal.cache = off; SELECT {list} FROM lates");
+        std::thread::spawn(move || ann.run(&sql).first_column().len())
+    });
+    eventually("both wait", || worker.value("SELECT count(*) FROM pg_locks WHERE NOT granted") == "2");
+    ann.0[1].run(&function("spell(late) RETURNS text", "'(0)'"));
+    ann.0[1].run("CREATE CAST (late AS text) WITH FUNCTION spell(late)");
+    ann.0[1].run(&function("cardinality(int[]) RETURNS int", "0"));
+    worker.run("COMMIT");
+    assert_eq!(running.map(|it| it.join().unwrap()), [9, 9]);
     assert_eq!(admin.value("SELECT is_called FROM sprung"), "f");
 
     ann.0[1].run("SELECT set_config('shoal.finishing', 'on', false); DROP TABLE mine CASCADE");
@@ -129,4 +149,29 @@ fn every_function_with_its_definers_rights_has_a_fixed_search_path() {
     let loose = "SELECT proname FROM pg_proc WHERE pronamespace = 'shoal'::regnamespace AND prosecdef
         AND NOT coalesce(proconfig, '{}') @> '{\"search_path=pg_catalog, pg_temp\"}'";
     assert_eq!(Cluster::shared().connect().column(loose), [""; 0]);
+}
+
+#[test]
+fn a_step_in_the_catalog_needs_no_right_on_the_schema_of_a_views_types() {
+    let (mut oracle, mut cluster, mut ann) = notes("closed");
+    _ = [&mut oracle, &mut cluster].map(|admin| {
+        admin.run(
+            "CREATE SCHEMA closed_off; CREATE TYPE closed_off.mood AS ENUM ('sad', 'glad');
+             CREATE TYPE closed_off.pair AS (a int, m closed_off.mood);
+             CREATE TABLE closed_off.moods AS SELECT id, (enum_range(NULL::closed_off.mood))[id % 3] AS m,
+               (id, 'sad')::closed_off.pair AS p FROM notes;
+             CREATE VIEW moods AS SELECT id, m, p, count(*) FILTER (WHERE p <> '(1,sad)'::closed_off.pair) OVER () AS n
+               FROM closed_off.moods;
+             GRANT SELECT ON moods TO closed_ann",
+        )
+    });
+    cluster.run("SELECT create_distributed_table('closed_off.moods', 'id')");
+    ann.0[1].run("SET shoal.native = off; SET shoal.gather_fallback = off");
+    let [oracle, cluster] = &mut ann.0;
+    assert_same(
+        oracle,
+        cluster,
+        "SELECT m, m, p, n, NULLIF(p, lag(p) OVER (ORDER BY id)) FROM moods ORDER BY id DESC",
+        true,
+    );
 }

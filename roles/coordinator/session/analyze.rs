@@ -11,6 +11,7 @@ use shoal::catalog::policy::CLIENT;
 use shoal::catalog::{Relation, Sources};
 use shoal::database::postgres::metadata::DescribedRelation;
 use shoal::error::state;
+use shoal::flow::protocol::Client;
 use shoal::sql::lexer::{Token, TokenKind, lex, replaced};
 use shoal::sql::parse::{check_complexity, qualified_calls, qualified_names};
 use shoal::types::quoting::{json_list, quote_literal};
@@ -42,14 +43,18 @@ pub struct Analysis {
     pub definitions: Arc<Definitions>,
     /// Whether it holds for the same text with other parameters, and later.
     pub is_reusable: bool,
-    /// Whether it meets rows or columns that the client may not read.
-    pub is_confined: bool,
+    /// None for a superuser.
+    pub client: Option<Client>,
 }
 
 impl Analysis {
     /// For a normalized query that is made of this statement's parts.
     pub fn with_text(&self, normalized: &str) -> Self {
         Self { normalized: normalized.to_owned(), ..self.clone() }
+    }
+
+    pub fn is_confined(&self) -> bool {
+        self.client.as_ref().is_some_and(|client| client.is_confined)
     }
 
     pub fn calls_users_function(&self) -> bool {
@@ -133,10 +138,11 @@ impl Session {
                     details,
                     definitions,
                     is_reusable: !inlines && !tokens.iter().any(is_moving),
-                    is_confined: false,
+                    client: None,
                 };
                 self.find_sources(&mut analysis, context).await?;
-                analysis.is_confined = analysis.hides_rows() && !context.is_superuser;
+                analysis.client =
+                    (!is_superuser).then(|| Client { role: role.clone(), is_confined: analysis.hides_rows() });
                 self.check_analyzed(&analysis, checked, writes).await?;
                 // Which policies apply depends on roles, whose changes no trigger reports.
                 analysis.is_reusable &=

@@ -4,10 +4,9 @@
 
 use std::sync::Arc;
 
-use itertools::Itertools;
 use shoal::catalog::policy::CLIENT;
 use shoal::catalog::{Relation, Table};
-use shoal::database::postgres::generate::{column_name, transport_type};
+use shoal::database::postgres::lending::{Names, queue_as};
 use shoal::database::postgres::pool::Environment;
 use shoal::error::state;
 use shoal::native::spool::Spool;
@@ -65,7 +64,6 @@ impl Session {
             false => None,
         };
         let (pool, mut rows) = (self.coordinator.engine.pool.clone(), self.coordinator.engine.spool());
-        let declared = columns.iter().map(|it| format!(", {} {}", column_name(it), transport_type(it))).join("");
         let read = async {
             let mut apart = pool.lease(Some(environment)).await?;
             apart.run("BEGIN ISOLATION LEVEL REPEATABLE READ", &[]).await?;
@@ -75,9 +73,7 @@ impl Session {
             // A lock that it waits for may be waiting for the client's session, which PostgreSQL cannot see.
             apart.run("SET LOCAL lock_timeout = '10s'", &[]).await?;
             let lender = table.lender.as_deref().unwrap_or_default();
-            apart.run("SELECT shoal.lend($1, $2, $3)", &[lender, sql, &declared]).await?;
-            let list = columns.iter().map(column_name).join(", ");
-            apart.queue_rows(&format!("SELECT {list} FROM pg_temp.shoal_lent()"), &[])?;
+            queue_as(&mut apart, lender, sql, columns, Names::Builtins).await?;
             apart.each_batch(RowDecoder::new(kinds_of(columns)), |batch| rows.push(batch)).await?;
             apart.script("ROLLBACK").await
         };

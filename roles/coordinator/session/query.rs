@@ -142,7 +142,8 @@ impl Session {
             self.transaction.work.cut.as_ref().map_or_else(|| coordinator.copies.epoch(), |cut| cut.epoch.clone());
         // One that has come up since the workers were readied may lack the user's types and functions.
         let workers = coordinator.workers.supplied();
-        block_in_place(|| Planned::new(coordinator, workers, epoch, Recipe { query, settings, environment, objects }))
+        let recipe = Recipe { query, settings, environment, client: analysis.client.clone(), objects };
+        block_in_place(|| Planned::new(coordinator, workers, epoch, recipe))
     }
 
     /// Readies the workers for a statement, and gives its sources with their statistics.

@@ -6,10 +6,10 @@
 
 use itertools::Itertools;
 use shoal::Result;
-use shoal::catalog::dictionary::Dictionary;
 use shoal::database::postgres::connection::{Parameter, TEXT};
-use shoal::sql::lexer::{Token, TokenKind, lex, replaced};
+use shoal::sql::lexer::{Token, lex, replaced};
 use shoal::sql::parse::{casts, qualified_names, unmodified_type};
+use shoal::sql::sealing::{compares_unnamed, late_inputs};
 use shoal::types::quoting::json_list;
 use shoal::types::{FIRST_USER_OID, Kind};
 
@@ -20,15 +20,6 @@ use super::check::Checked;
 /// The planner starts with the first CTE that another one names, and folds this call.
 const UNSEAL: &str = "shoal_unsealed AS MATERIALIZED (SELECT shoal.unseal()), shoal_unread AS (TABLE shoal_unsealed)";
 const VARCHAR: u32 = 1043;
-
-/// Whether it has syntax that compares without naming its operator, such as `USING` or `NULLIF`.
-fn compares_unnamed(tokens: &[Token]) -> bool {
-    tokens.windows(2).any(|it| {
-        (it[0].is("distinct") && it[1].is("from"))
-            || (it[0].is_any(&["using", "nullif", "in", "row"]) && it[1].is("("))
-            || (it[0].is("case") && !it[1].is("when"))
-    })
-}
 
 /// Whether a value in the text can be of a type whose `=` is not PostgreSQL's.
 fn has_users_type(sql: &str, tokens: &[Token], analysis: &Analysis, reads_tables: bool) -> bool {
@@ -41,16 +32,6 @@ fn has_users_type(sql: &str, tokens: &[Token], analysis: &Analysis, reads_tables
     types.any(|oid| dictionary.ty(oid).map_or(true, |ty| ty.needs_search_path()))
 }
 
-/// Reading a user's type can run a domain's check, and a `regclass` that has been computed needs the client's path.
-/// Such a constant or parameter is read as this string type first, which puts that off.
-fn stand_in_for(ty: &str, value: &Token, dictionary: &Dictionary) -> Option<&'static str> {
-    match dictionary.builtin.as_deref().unwrap_or(dictionary).entry_named(&unmodified_type(ty)) {
-        Err(_) => Some("::pg_catalog.varchar"),
-        Ok(_) if ty.starts_with("reg") && !value.text.starts_with("'pg_") => Some("::pg_catalog.bpchar"),
-        Ok(_) => None,
-    }
-}
-
 /// The statement as one that unseals the session, and whether it may need an `=` outside `pg_catalog`.
 fn sealed(sql: &str, analysis: &Analysis, reads_tables: bool) -> (String, bool) {
     let tokens = lex(sql, true);
@@ -61,13 +42,12 @@ fn sealed(sql: &str, analysis: &Analysis, reads_tables: bool) -> (String, bool) 
         }
         _ => (0..0, format!("WITH {UNSEAL} ")),
     };
-    let put_off = casts(sql, &tokens).filter_map(|(value, ty)| {
-        let is_input = matches!(value.kind, TokenKind::String | TokenKind::Parameter);
-        let stand_in = stand_in_for(ty, value, &analysis.details.dictionary).filter(|_| is_input)?;
-        Some((value.end()..value.end(), stand_in.to_owned()))
-    });
+    let dictionary = &analysis.details.dictionary;
+    let is_users =
+        |ty: &str| dictionary.builtin.as_deref().unwrap_or(dictionary).entry_named(&unmodified_type(ty)).is_err();
+    let edits = late_inputs(sql, &tokens, is_users).into_iter().chain([start]);
     let needs_equalities = compares_unnamed(&tokens) && has_users_type(sql, &tokens, analysis, reads_tables);
-    (replaced(sql, put_off.chain([start])), needs_equalities)
+    (replaced(sql, edits), needs_equalities)
 }
 
 impl Session {
@@ -80,7 +60,7 @@ impl Session {
 
     /// Gives the text to send for a statement that is made of the analysis's parts. It has to be the next one.
     pub(super) async fn seal(&mut self, sql: &str, analysis: &Analysis) -> Result<String> {
-        if !analysis.is_confined {
+        if !analysis.is_confined() {
             return Ok(sql.to_owned());
         }
         let (sql, needs_equalities) = sealed(sql, analysis, true);
@@ -98,7 +78,7 @@ impl Session {
     ) -> Result<String> {
         let dictionary = &analysis.details.dictionary;
         let is_plain = |oid: u32| oid < FIRST_USER_OID && dictionary.ty(oid).is_ok_and(|it| it.kind() != Kind::Spelled);
-        let late = checked.parameters.iter().positions(|(oid, _)| analysis.is_confined && !is_plain(*oid));
+        let late = checked.parameters.iter().positions(|(oid, _)| analysis.is_confined() && !is_plain(*oid));
         let late = late.collect_vec();
         let types = self.type_names(&late.iter().map(|at| checked.parameters[*at].0).collect_vec()).await?;
         for at in &late {
@@ -122,7 +102,7 @@ impl Session {
         analysis: &Analysis,
     ) -> Result<Vec<Option<[Option<String>; 1]>>> {
         let queries = expressions.map(|it| format!("SELECT shoal.literal({it})")).map(|sql| {
-            let (sealed, needs_equalities) = analysis.is_confined.then(|| sealed(&sql, analysis, false)).unzip();
+            let (sealed, needs_equalities) = analysis.is_confined().then(|| sealed(&sql, analysis, false)).unzip();
             serde_json::json!({ "query": sealed.unwrap_or(sql), "seal": needs_equalities })
         });
         self.catalog.json("SELECT shoal.evaluate($1)", &[&json_list(queries)]).await

@@ -1,7 +1,7 @@
 //! Keeps users' code out of the statements that run on loaded rows.
 //!
-//! Any of those may run in the catalog, as a superuser. Unlike a worker's database, that has every role's casts,
-//! domain checks and functions. The floor runs them with the client's rights.
+//! Any of those may run in the catalog. Unlike a worker's database, that has every role's casts, domain checks and
+//! functions, which would change the values on their way there and back. The floor calls them only where it should.
 
 use shoal::catalog::dictionary::Dictionary;
 use shoal::place::attached::{has_type, users_routines};

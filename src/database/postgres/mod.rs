@@ -14,6 +14,7 @@ pub mod copy_format;
 pub mod copy_split;
 pub mod generate;
 pub(crate) mod key_filter;
+pub mod lending;
 pub mod login;
 pub mod metadata;
 pub(crate) mod moments;

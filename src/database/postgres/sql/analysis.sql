@@ -101,15 +101,6 @@ EXCEPTION WHEN SQLSTATE 'SH000' THEN
 END $$;
 REVOKE ALL ON FUNCTION shoal.normalize_as FROM PUBLIC;
 
--- Makes pg_temp.shoal_lent(), which gives a query's rows with a role's rights, after a first column of its own.
-CREATE OR REPLACE FUNCTION shoal.lend(role name, query text, columns text) RETURNS void LANGUAGE plpgsql
-SET search_path = pg_catalog, pg_temp SET check_function_bodies = off AS $$ BEGIN
-  EXECUTE format('CREATE FUNCTION pg_temp.shoal_lent() RETURNS TABLE (is_row boolean %s) LANGUAGE sql SECURITY DEFINER
-    SET search_path = pg_catalog, pg_temp AS %L', columns, format('SELECT true, * FROM (%s) lent', query));
-  EXECUTE format('ALTER FUNCTION pg_temp.shoal_lent OWNER TO %I', role);
-END $$;
-REVOKE ALL ON FUNCTION shoal.lend FROM PUBLIC;
-
 CREATE OR REPLACE FUNCTION shoal.function_source(function oid) RETURNS jsonb LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp
 SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres SET extra_float_digits = 3 SET bytea_output = hex

@@ -1,22 +1,32 @@
 -- COPY TO reads a table without a plan, so inside a function it gets past a shell's guards.
 
--- The names of the functions that may run a COPY TO, and of the tables whose triggers may.
+-- The names of the functions that may run a COPY TO, and of the tables, views and domains that may call those.
 CREATE OR REPLACE FUNCTION shoal.exporters() RETURNS SETOF name LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp AS $$ BEGIN
   RETURN QUERY WITH RECURSIVE routines AS MATERIALIZED (
     SELECT oid, proname, prosrc FROM pg_proc
     WHERE oid >= 16384 AND pronamespace NOT IN ('shoal'::regnamespace, 'pg_catalog'::regnamespace)),
-  exporters(routine, name) AS (
-    SELECT oid, proname FROM routines WHERE CASE WHEN prosrc ILIKE '%copy%' THEN prosrc ~* '\mcopy\M.*\mto\M' END
+  exporters(class, object, name) AS (
+    SELECT 'pg_proc'::regclass::oid, oid, proname FROM routines
+    WHERE CASE WHEN prosrc ILIKE '%copy%' THEN prosrc ~* '\mcopy\M.*\mto\M' END
     UNION
     SELECT next.* FROM exporters e, LATERAL (
-      SELECT oid, proname FROM routines
+      SELECT 'pg_proc'::regclass::oid, oid, proname FROM routines
       WHERE CASE WHEN strpos(lower(prosrc), lower(e.name)) > 0 THEN shoal.words(prosrc) @> shoal.words(e.name) END
       UNION ALL
-      SELECT p.oid, proname FROM pg_depend JOIN pg_proc p ON p.oid = objid AND p.tableoid = classid
-      WHERE refclassid = 'pg_proc'::regclass AND refobjid = e.routine
-      UNION ALL
-      SELECT 0, relname FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid WHERE tgfoid = e.routine) next)
+      -- A rule, a default, a trigger, a policy or a check has no name that a statement would hold, but its owner has.
+      SELECT holder.* FROM pg_depend d, LATERAL (
+        SELECT tableoid, oid, proname FROM pg_proc WHERE (tableoid, oid) = (d.classid, d.objid)
+        UNION ALL
+        SELECT tableoid, oid, relname FROM pg_class WHERE oid IN (
+          SELECT d.objid WHERE d.classid = 'pg_class'::regclass
+          UNION ALL SELECT refobjid FROM pg_depend WHERE (classid, objid) = (d.classid, d.objid)
+            AND refclassid = 'pg_class'::regclass AND deptype IN ('a', 'i'))
+        UNION ALL
+        SELECT tableoid, oid, typname FROM pg_type WHERE typtype = 'd' AND oid IN (
+          SELECT d.objid WHERE d.classid = 'pg_type'::regclass
+          UNION ALL SELECT contypid FROM pg_constraint WHERE (tableoid, oid) = (d.classid, d.objid))) holder
+      WHERE (d.refclassid, d.refobjid) = (e.class, e.object)) next)
   SELECT name FROM exporters;
 END $$;
 

@@ -39,3 +39,26 @@ END;
 CREATE OR REPLACE FUNCTION shoal.unseal() RETURNS text LANGUAGE sql IMMUTABLE
 RETURN set_config('search_path', current_setting('shoal.own_path'), true)
   || set_config('standard_conforming_strings', current_setting('shoal.own_strings'), true);
+
+-- Makes pg_temp.shoal_lent(), which gives a query's rows with a role's rights, after a first column of its own. The
+-- query is read now, so that the role needs no right on a schema. See lending.rs.
+CREATE OR REPLACE FUNCTION shoal.lend(role name, query text, columns text, names text, path name[]) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+  creation text := format('CREATE FUNCTION pg_temp.shoal_lent() RETURNS TABLE (is_row boolean %s) SECURITY DEFINER
+    BEGIN ATOMIC SELECT true, * FROM (%s) lent; END; ALTER FUNCTION pg_temp.shoal_lent OWNER TO %I', columns, query, role);
+  input regclass;
+BEGIN
+  FOR input IN SELECT oid FROM pg_class WHERE oid IN (SELECT objid FROM pg_depend
+    WHERE (refclassid, refobjid, classid) = ('pg_namespace'::regclass, pg_my_temp_schema(), 'pg_class'::regclass))
+  LOOP
+    EXECUTE format('GRANT SELECT ON %s TO %I', input, role);
+  END LOOP;
+  PERFORM set_config('search_path', concat('pg_catalog, ', CASE names
+    WHEN 'equalities' THEN shoal.equality_schemas(path)
+    WHEN 'path' THEN (SELECT string_agg(quote_ident(name) || ', ', '') FROM unnest(path) name) END, 'pg_temp'), true);
+  EXECUTE creation;
+  -- For shoal.acting_role.
+  PERFORM pg_catalog.set_config('role', role::pg_catalog.text, true);
+END $$;
+REVOKE ALL ON FUNCTION shoal.lend(name, text, text, text, name[]) FROM PUBLIC;
