@@ -44,7 +44,8 @@ impl Member {
 }
 
 pub struct Membership {
-    cluster: String,
+    /// The id of the catalog, which no client can read.
+    pub cluster: String,
     failure_timeout: Duration,
     members: Mutex<BTreeMap<String, Member>>,
     stays: AtomicU64,

@@ -185,6 +185,9 @@ pub struct Relation {
     /// Whether it may give a value to every column, in a new row and in a changed one.
     pub may_insert: bool,
     pub may_update: bool,
+    pub row_type: u32,
+    /// Whether a domain's check calls a user's function, as it does whenever the catalog reads a row from text.
+    pub has_checking_code: bool,
 }
 
 /// A function in SQL, which can be replaced by its body.

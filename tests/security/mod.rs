@@ -1,5 +1,6 @@
 //! Roles, grants, views and policies hold as in one PostgreSQL, and connections can be trusted.
 
+mod hidden;
 mod names;
 mod own_code;
 mod privileges;

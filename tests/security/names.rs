@@ -49,15 +49,15 @@ fn look_alikes_are_not_used() {
 
 #[test]
 fn a_look_alike_that_another_role_makes_at_any_moment_is_not_used() {
-    let (mut oracle, mut cluster, mut ann) = notes("racing");
+    let (mut oracle, mut cluster, mut ann) = notes("forging");
     _ = [&mut oracle, &mut cluster].map(|admin| {
         admin.run(&format!(
-            "GRANT ALL ON notes TO racing_ann; {POLICY};
-             CREATE ROLE racing_bob LOGIN PASSWORD 'secret'; GRANT ALL ON SCHEMA racing TO racing_bob"
+            "GRANT ALL ON notes TO forging_ann; {POLICY};
+             CREATE ROLE forging_bob LOGIN PASSWORD 'secret'; GRANT ALL ON SCHEMA forging TO forging_bob"
         ))
     });
     ann.same("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM notes");
-    User::log_in("racing_bob", "racing")
+    User::log_in("forging_bob", "forging")
         .same("CREATE FUNCTION cardinality(int[]) RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN 3; END'");
     READS.into_iter().for_each(|sql| ann.same(sql));
 }
@@ -142,4 +142,8 @@ fn an_extensions_equality_is_found_unless_its_schema_is_open() {
     ann.same(&format!("SET ROLE cased_ann; {on_floor}"));
     ann.same("RESET ROLE; GRANT CREATE ON SCHEMA cased TO cased_ann; SET ROLE cased_ann; SELECT id FROM people");
     assert_eq!(ann.0[1].error(&on_floor).0, "0A000");
+    ann.same(
+        "RESET ROLE; ALTER POLICY own ON people USING (id = NULLIF(current_setting('app.id'), '')::int);
+         GRANT ALL ON people TO cased_ann; SET ROLE cased_ann; SET app.id = 1; UPDATE people SET id = 1 RETURNING name",
+    );
 }

@@ -14,6 +14,7 @@ use shoal::error::state;
 use shoal::flow::protocol::Client;
 use shoal::sql::lexer::{Token, TokenKind, lex, replaced};
 use shoal::sql::parse::{check_complexity, qualified_calls, qualified_names};
+use shoal::sql::sealing::names_any_of;
 use shoal::types::quoting::{json_list, quote_literal};
 use shoal::{Error, Result};
 
@@ -45,6 +46,8 @@ pub struct Analysis {
     pub is_reusable: bool,
     /// None for a superuser.
     pub client: Option<Client>,
+    /// Those that the client may not use, as SQL spells them.
+    pub closed_schemas: Arc<[String]>,
 }
 
 impl Analysis {
@@ -121,10 +124,18 @@ impl Session {
             _ => {
                 let tokens = lex(sql, self.standard_strings);
                 check_complexity(&tokens)?;
+                let closed_schemas: Arc<[String]> = match is_superuser {
+                    true => Arc::default(),
+                    false => self.catalog.json("SELECT shoal.closed_schemas()", &[]).await?,
+                };
                 let mut types = self.type_names(&types).await?;
-                let inlines = types.len() > MOST_PARAMETERS;
+                let is_closed = |ty: &str| names_any_of(&lex(ty, true), &closed_schemas);
+                let inlines = types.len() > MOST_PARAMETERS || types.iter().any(|ty| is_closed(ty));
                 let text = if inlines {
-                    with_values(sql, &tokens, checked, &std::mem::take(&mut types))
+                    // A constant without a type gets it from its place, as the parameter has.
+                    let casts =
+                        types.drain(..).map(|ty| if is_closed(&ty) { String::new() } else { format!("::{ty}") });
+                    with_values(sql, &tokens, checked, &casts.collect_vec())
                 } else {
                     sql.to_owned()
                 };
@@ -139,6 +150,7 @@ impl Session {
                     definitions,
                     is_reusable: !inlines && !tokens.iter().any(is_moving),
                     client: None,
+                    closed_schemas,
                 };
                 self.find_sources(&mut analysis, context).await?;
                 analysis.client =
@@ -227,15 +239,10 @@ impl Session {
                     described.view.take().map(Arc::new),
                 );
                 view.iter().filter(|_| reads_shards).for_each(|view| add(&mut unread, view.role(), &view.definition));
-                let DescribedRelation { row_security, policies, is_readable, may_insert, may_update, .. } = described;
-                for (role, policy) in &policies {
+                for (role, policy) in &described.policies {
                     policy.conditions().into_iter().for_each(|condition| add(&mut unread, role, condition));
                 }
-                let (name, relation) = (
-                    table.sql_name.clone(),
-                    Relation { table, view, reads_shards, row_security, policies, is_readable, may_insert, may_update },
-                );
-                sources.relations.insert(name, relation);
+                sources.relations.insert(table.sql_name.clone(), described.into_relation(table, view, reads_shards));
             }
             for (_, name) in qualified_names(&text, &tokens) {
                 if let Some(relation) = sources.relations.get_mut(name)
@@ -258,10 +265,10 @@ impl Session {
     }
 }
 
-fn with_values(sql: &str, tokens: &[Token], checked: &Checked, types: &[String]) -> String {
+fn with_values(sql: &str, tokens: &[Token], checked: &Checked, casts: &[String]) -> String {
     let value = |token: &Token| {
-        let ((_, value), ty) = (checked.parameters.get(token.parameter()?)?, types.get(token.parameter()?)?);
-        Some((token.start..token.end(), format!("({}::{ty})", value.as_deref().map_or("NULL".into(), quote_literal))))
+        let ((_, value), cast) = (checked.parameters.get(token.parameter()?)?, casts.get(token.parameter()?)?);
+        Some((token.start..token.end(), format!("({}{cast})", value.as_deref().map_or("NULL".into(), quote_literal))))
     };
     replaced(sql, tokens.iter().filter_map(value))
 }

@@ -55,6 +55,11 @@ impl Context {
         Self::keeps_snapshot_at(&self.isolation)
     }
 
+    /// Under other settings, a row's text could mean another row, or raise an error that shows it.
+    pub fn reads_rows_back(&self) -> bool {
+        self.environment["array_nulls"] == "on" && self.environment["xmloption"] == "content"
+    }
+
     pub fn is_serializable(&self) -> bool {
         self.isolation == "serializable"
     }

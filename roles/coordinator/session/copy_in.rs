@@ -9,7 +9,7 @@ use arrow::array::ArrayRef;
 use itertools::Itertools;
 use shoal::catalog::{Table, TableColumn};
 use shoal::database::postgres::charset::Charset;
-use shoal::database::postgres::connection::{BINARY, Parameter, TEXT};
+use shoal::database::postgres::connection::{BINARY, OWN_NAME, Parameter, TEXT};
 use shoal::database::postgres::convert::convert;
 use shoal::database::postgres::copy_format::{Dialect, Forced, Format};
 use shoal::database::postgres::copy_split::{Split, Splitter};
@@ -180,7 +180,7 @@ impl Session {
     /// copy out of a shell without complaint.
     async fn distributed_table(&mut self, name: &str) -> Result<Option<u32>> {
         self.catalog.prepare(&format!("SELECT * FROM {name}"), &[])?;
-        self.catalog.describe_prepared();
+        self.catalog.describe_prepared(OWN_NAME);
         let described = self.catalog.until(&[backend::ROW_DESCRIPTION]).await.map_err(|it| it.without_field(b'P'))?;
         let columns = messages::description_of(&described, &self.charset)?.unwrap_or_default();
         let Some(oid) = columns.first().map(|column| column.table_id as u32) else { return Ok(None) };

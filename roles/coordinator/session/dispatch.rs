@@ -151,7 +151,9 @@ impl Session {
         let is_watched = self.may_export(&statement, &tokens).await? && !distributes(sql, &tokens);
         let scans = if is_watched { self.shell_scans().await? } else { None };
         let outcome = self.dispatch(sql, &tokens, statement, call).await;
-        let rows = self.end_unfinished_record(outcome)?;
+        let outcome = self.end_unfinished_record(outcome);
+        self.show_parameters(outcome.is_ok()).await?;
+        let rows = outcome?;
         if is_watched {
             self.check_exports(scans).await?;
         }

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use itertools::Itertools;
+use shoal::catalog::policy::CLIENT;
 use shoal::database::postgres::connection::Parameter;
 use shoal::error::state;
 use shoal::plan::settings::Settings;
@@ -54,6 +55,8 @@ impl Session {
             let (mut gathered, mut cut) = (Vec::new(), None);
             let mut room = checked.context.settings()?.gather_limit_mb << 20;
             for table in &rewrite.tables {
+                let relation = &analysis.sources.relations[&table.sql_name];
+                self.check_rereading(relation, !relation.is_readable || relation.policies.contains_key(CLIENT)).await?;
                 let rows = self
                     .gather(
                         &rewrite.query_of(table),

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use shoal::Result;
 use shoal::database::postgres::charset::Charset;
-use shoal::database::postgres::connection::{BINARY, Parameter, TEXT};
+use shoal::database::postgres::connection::{BINARY, OWN_NAME, Parameter, TEXT};
 use shoal::types::{Kind, Type, TypeDefinition};
 
 use super::Session;
@@ -66,17 +66,18 @@ impl Session {
                 (parameter.format, parameter.value) = (TEXT, text.clone().map(Into::into));
             }
         }
-        if !more.is_empty() && !checked.context.is_superuser {
-            self.hide_parameters().await?;
+        if !more.is_empty() {
+            self.expect_rows(&checked.context).await?;
         }
+        parameters.extend(more);
         self.forget_context();
         self.catalog.speak(&Charset::Utf8).await?;
-        let sql = match analysis {
-            Some(analysis) => &self.seal_with(sql, &mut parameters, analysis, checked).await?,
-            None => sql,
+        let name = match analysis {
+            Some(analysis) => self.prepare_sealed(sql, analysis, (&mut parameters, &checked.parameters)).await?,
+            None => self.catalog.prepare(sql, &parameters).map(|()| OWN_NAME)?,
         };
-        parameters.extend(more);
-        self.catalog.bind(sql, &parameters, formats)?;
+        self.catalog.bind_prepared(name, OWN_NAME, &parameters, formats)?;
+        self.forget_prepared(name);
         self.catalog.execute();
         Ok(())
     }

@@ -95,6 +95,8 @@ struct Session {
     timeout: Option<Duration>,
     /// It ends with the statement. A query that has tried a quicker way in vain goes on with it.
     unfinished_record: Option<Record>,
+    /// What `shoal.hide_parameters` has changed for the present statement.
+    shown_settings: Option<String>,
     /// The OID of the session's user.
     login: u32,
     standard_strings: bool,

@@ -7,15 +7,13 @@ use shoal::database::postgres::connection::Parameter;
 use shoal::optimize::constants;
 use shoal::place::attached::users_routines;
 use shoal::plan::Query;
+use shoal::types::quoting::{quote_identifier, quote_literal};
 use shoal::{Error, Result};
 
 use super::Session;
 use super::analyze::Analysis;
 use super::check::Checked;
-
-/// Parameters can hold rows that the client may not see, and these settings would show them in errors and plans.
-const HIDE_PARAMETERS: &str = "SELECT pg_catalog.set_config('log_parameter_max_length_on_error', '0', true),
-    pg_catalog.set_config('plan_cache_mode', 'force_generic_plan', true), shoal.hide_log()";
+use super::context::Context;
 
 fn is_others_view(relation: &Relation) -> bool {
     relation.reads_shards && relation.view.as_ref().is_some_and(|view| view.owner.is_some())
@@ -40,9 +38,25 @@ impl Session {
             return Ok(());
         }
         let parameters = checked.parameters.iter().map(|(oid, text)| Parameter::encoded(*oid, text, &self.charset));
-        let parameters: Vec<_> = parameters.try_collect()?;
+        let mut parameters: Vec<_> = parameters.try_collect()?;
         self.check_strings(analysis)?;
-        self.check(&analysis.normalized, &parameters, writes).await.map(drop).map_err(|error| error.without_field(b'P'))
+        let checking = async {
+            if !analysis.needs_signing(&analysis.normalized) {
+                return self.check(&analysis.normalized, &parameters, writes).await.map(drop);
+            }
+            self.catalog.run("SELECT pg_catalog.set_config('shoal.inspecting', 'query', true)", &[]).await?;
+            let name =
+                self.prepare_sealed(&analysis.normalized, analysis, (&mut parameters, &checked.parameters)).await?;
+            let values =
+                checked.parameters.iter().map(|(_, text)| text.as_deref().map_or("NULL".into(), quote_literal));
+            let values =
+                if checked.parameters.is_empty() { String::new() } else { format!("({})", values.format(", ")) };
+            self.catalog.queue(&format!("EXPLAIN EXECUTE {} {values}", quote_identifier(name)), &[])?;
+            self.forget_prepared(name);
+            self.catalog.rows().await?;
+            self.literals(std::iter::empty(), &[]).await.map(drop)
+        };
+        checking.await.map_err(|error| error.without_field(b'P'))
     }
 
     /// Refuses a query with a part that only the client's session may evaluate.
@@ -60,8 +74,38 @@ impl Session {
         }
     }
 
-    /// Until the transaction ends.
-    pub(super) async fn hide_parameters(&mut self) -> Result<()> {
-        self.catalog.run(HIDE_PARAMETERS, &[]).await.map(drop)
+    /// To be called before the session reads stored rows back from text. It holds until [`Self::show_parameters`].
+    pub(super) async fn expect_rows(&mut self, context: &Context) -> Result<()> {
+        if !context.reads_rows_back() {
+            return Err(Error::unsupported("this statement needs array_nulls = on and xmloption = content"));
+        } else if !context.is_superuser {
+            let before = self.catalog.run("SELECT shoal.hide_parameters()", &[]).await?;
+            self.shown_settings = self.shown_settings.take().or(before);
+        }
+        Ok(())
+    }
+
+    /// At the end of a statement. One that has failed gets its settings back with its rollback.
+    pub(super) async fn show_parameters(&mut self, has_succeeded: bool) -> Result<()> {
+        let restore = "SELECT pg_catalog.set_config(key, value, true) FROM pg_catalog.jsonb_each_text($1)";
+        match self.shown_settings.take().filter(|_| has_succeeded) {
+            Some(settings) => self.catalog.run(restore, &[&settings]).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// Reading a relation's rows back from text runs its domains' checks, which PostgreSQL would not.
+    pub(super) async fn check_rereading(&mut self, relation: &Relation, has_hidden: bool) -> Result<()> {
+        if !relation.has_checking_code {
+            return Ok(());
+        } else if has_hidden {
+            let what = "with a function in a domain's check, this statement on rows that may not be read";
+            return Err(Error::unsupported_on(what, &relation.table.name));
+        }
+        self.check_rereading_type(relation.row_type).await
+    }
+
+    pub(super) async fn check_rereading_type(&mut self, ty: u32) -> Result<()> {
+        self.catalog.run("SELECT shoal.check_rereading($1)", &[&ty.to_string()]).await.map(drop)
     }
 }

@@ -7,7 +7,7 @@ use pgwire::messages::data::FieldDescription;
 use shoal::catalog::statistics::TableStatistics;
 use shoal::catalog::{Sources, Table};
 use shoal::database::postgres::charset::Charset;
-use shoal::database::postgres::connection::BINARY;
+use shoal::database::postgres::connection::{BINARY, OWN_NAME};
 use shoal::database::postgres::pool::Environment;
 use shoal::flow::protocol::WriteStep;
 use shoal::native::spool::Spool;
@@ -191,8 +191,8 @@ impl Session {
     /// Runs a query in the client's catalog session, for rows of these kinds.
     pub(super) async fn read_in_session(&mut self, sql: &str, kinds: Vec<Kind>, analysis: &Analysis) -> Result<Spool> {
         self.catalog.speak(&Charset::Utf8).await?;
-        let sql = self.seal(sql, analysis).await?;
-        self.catalog.queue_rows(&sql, &[])?;
+        self.bind_sealed(OWN_NAME, sql, analysis).await?;
+        self.catalog.execute();
         self.spool_rows(kinds).await.map_err(|error| error.without_field(b'P'))
     }
 

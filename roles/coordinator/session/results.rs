@@ -58,6 +58,9 @@ impl Session {
                     (encoded(&column, &self.charset)?, Kind::Text)
                 }
                 _ => {
+                    if ty.kind() == Kind::Spelled {
+                        self.check_rereading_type(ty.oid()).await?;
+                    }
                     let values = (0..array.len()).map(|row| parameter(array, row, ty.kind())).collect_vec();
                     (convert(&mut self.catalog, &values, ty, format).await?, Kind::Opaque)
                 }

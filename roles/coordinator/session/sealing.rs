@@ -3,23 +3,27 @@
 //! Normalized text spells PostgreSQL's own objects without a schema, so on the client's search path a look-alike could
 //! take the place of one in a policy or a view. The session therefore reads such a text *sealed*, on a fixed path. It
 //! gets its own path back before any function runs, since their bodies count on it. No user's code may run in between.
+//!
+//! A policy, a view or a type may also lie in a schema that the client may not use, which PostgreSQL checks only when it
+//! looks up a name. Such a text is also *signed*, and a function of the superuser's prepares it.
 
 use itertools::Itertools;
-use shoal::Result;
-use shoal::database::postgres::connection::{Parameter, TEXT};
+use ring::digest::{SHA256, digest};
+use serde::Serialize;
+use shoal::database::postgres::connection::{BINARY, OWN_NAME, Parameter};
 use shoal::sql::lexer::{Token, lex, replaced};
 use shoal::sql::parse::{casts, qualified_names, unmodified_type};
-use shoal::sql::sealing::{compares_unnamed, late_inputs};
-use shoal::types::quoting::json_list;
+use shoal::sql::sealing::{compares_unnamed, is_explicit, late_inputs, names_any_of};
 use shoal::types::{FIRST_USER_OID, Kind};
+use shoal::{Error, Result};
 
 use super::Session;
 use super::analyze::Analysis;
-use super::check::Checked;
 
 /// The planner starts with the first CTE that another one names, and folds this call.
 const UNSEAL: &str = "shoal_unsealed AS MATERIALIZED (SELECT shoal.unseal()), shoal_unread AS (TABLE shoal_unsealed)";
-const VARCHAR: u32 = 1043;
+const SIGNED: &str = "shoal signed";
+pub const VARCHAR: u32 = 1043;
 
 /// Whether a value in the text can be of a type whose `=` is not PostgreSQL's.
 fn has_users_type(sql: &str, tokens: &[Token], analysis: &Analysis, reads_tables: bool) -> bool {
@@ -32,67 +36,112 @@ fn has_users_type(sql: &str, tokens: &[Token], analysis: &Analysis, reads_tables
     types.any(|oid| dictionary.ty(oid).map_or(true, |ty| ty.needs_search_path()))
 }
 
-/// The statement as one that unseals the session, and whether it may need an `=` outside `pg_catalog`.
-fn sealed(sql: &str, analysis: &Analysis, reads_tables: bool) -> (String, bool) {
-    let tokens = lex(sql, true);
-    let start = match &tokens[..] {
-        [with, next, ..] if with.is("with") => {
-            let end = if next.is("recursive") { next.end() } else { with.end() };
-            (end..end, format!(" {UNSEAL},"))
-        }
-        _ => (0..0, format!("WITH {UNSEAL} ")),
-    };
-    let dictionary = &analysis.details.dictionary;
-    let is_users =
-        |ty: &str| dictionary.builtin.as_deref().unwrap_or(dictionary).entry_named(&unmodified_type(ty)).is_err();
-    let edits = late_inputs(sql, &tokens, is_users).into_iter().chain([start]);
-    let needs_equalities = compares_unnamed(&tokens) && has_users_type(sql, &tokens, analysis, reads_tables);
-    (replaced(sql, edits), needs_equalities)
+/// An item for `shoal.evaluate`.
+#[derive(Serialize)]
+struct Reading {
+    query: String,
+    /// If the query is to be read sealed: whether it may need an `=` outside `pg_catalog`.
+    seal: Option<bool>,
+    signature: Option<String>,
+}
+
+impl Analysis {
+    /// For a text that is made of its parts.
+    pub(super) fn needs_signing(&self, sql: &str) -> bool {
+        let tokens = if self.closed_schemas.is_empty() { Vec::new() } else { lex(sql, true) };
+        names_any_of(&tokens, &self.closed_schemas) && is_explicit(&tokens)
+    }
 }
 
 impl Session {
+    fn reading(&self, sql: &str, analysis: &Analysis, reads_tables: bool) -> Reading {
+        let is_signed = analysis.needs_signing(sql);
+        if !is_signed && !analysis.is_confined() {
+            return Reading { query: sql.to_owned(), seal: None, signature: None };
+        }
+        let (tokens, dictionary) = (lex(sql, true), &analysis.details.dictionary);
+        let start = match &tokens[..] {
+            [with, next, ..] if with.is("with") => {
+                let end = if next.is("recursive") { next.end() } else { with.end() };
+                (end..end, format!(" {UNSEAL},"))
+            }
+            _ => (0..0, format!("WITH {UNSEAL} ")),
+        };
+        let builtin = dictionary.builtin.as_deref().unwrap_or(dictionary);
+        let is_users = |ty: &str| builtin.entry_named(&unmodified_type(ty)).is_err();
+        let query = replaced(sql, late_inputs(sql, &tokens, is_users).into_iter().chain([start]));
+        let sign = || hex::encode(digest(&SHA256, format!("{query}{}", self.coordinator.workers.cluster).as_bytes()));
+        Reading {
+            seal: Some(compares_unnamed(&tokens) && has_users_type(sql, &tokens, analysis, reads_tables)),
+            signature: is_signed.then(sign),
+            query,
+        }
+    }
+
     /// For a statement of Shoal's own that calls no user's function.
     pub(super) async fn with_builtins_only<T>(&mut self, work: impl AsyncFnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.catalog.run("SELECT shoal.seal(false)", &[]).await?;
         let outcome = work(self).await?;
-        self.catalog.run("SELECT shoal.unseal()", &[]).await.map(|_| outcome)
+        self.unseal().await.map(|()| outcome)
     }
 
-    /// Gives the text to send for a statement that is made of the analysis's parts. It has to be the next one.
-    pub(super) async fn seal(&mut self, sql: &str, analysis: &Analysis) -> Result<String> {
-        if !analysis.is_confined() {
-            return Ok(sql.to_owned());
-        }
-        let (sql, needs_equalities) = sealed(sql, analysis, true);
-        let outcome = self.catalog.run("SELECT shoal.seal($1)", &[&needs_equalities.to_string()]).await;
-        outcome.map(|_| sql).map_err(|error| error.without_field(b'W'))
+    /// For when no statement has been planned since the sealing.
+    pub(super) async fn unseal(&mut self) -> Result<()> {
+        self.catalog.run("SELECT shoal.unseal()", &[]).await.map(drop)
     }
 
-    /// The same, for one that has the client's parameters.
-    pub(super) async fn seal_with(
+    /// Prepares a text that is made of the analysis's parts, and gives the statement's name. The session may be sealed
+    /// until that is planned. The first parameters are the client's, with these types and canonical texts.
+    pub(super) async fn prepare_sealed(
         &mut self,
         sql: &str,
-        parameters: &mut [Parameter],
         analysis: &Analysis,
-        checked: &Checked,
-    ) -> Result<String> {
-        let dictionary = &analysis.details.dictionary;
+        (parameters, texts): (&mut [Parameter], &[(u32, Option<String>)]),
+    ) -> Result<&'static str> {
+        let (dictionary, mut sql) = (&analysis.details.dictionary, sql.to_owned());
         let is_plain = |oid: u32| oid < FIRST_USER_OID && dictionary.ty(oid).is_ok_and(|it| it.kind() != Kind::Spelled);
-        let late = checked.parameters.iter().positions(|(oid, _)| analysis.is_confined() && !is_plain(*oid));
-        let late = late.collect_vec();
-        let types = self.type_names(&late.iter().map(|at| checked.parameters[*at].0).collect_vec()).await?;
-        for at in &late {
-            let value = checked.parameters[*at].1.clone().map(Into::into);
-            parameters[*at] = Parameter { oid: VARCHAR, format: TEXT, value };
+        let late = texts.iter().positions(|(oid, _)| !is_plain(*oid)).collect_vec();
+        if !late.is_empty() && (analysis.is_confined() || analysis.needs_signing(&sql)) {
+            let types = self.type_names(&late.iter().map(|at| texts[*at].0).collect_vec()).await?;
+            for at in &late {
+                parameters[*at] = Parameter::encoded(VARCHAR, &texts[*at].1, &self.catalog.charset)?;
+            }
+            let typed = |token: &Token| {
+                let ty = &types[late.iter().position(|at| Some(*at) == token.parameter())?];
+                Some((token.start..token.end(), format!("({}::{ty})", token.text)))
+            };
+            sql = replaced(&sql, lex(&sql, true).iter().filter_map(typed));
         }
-        let typed = |token: &Token| {
-            let ty = &types[late.iter().position(|at| Some(*at) == token.parameter())?];
-            Some((token.start..token.end(), format!("({}::{ty})", token.text)))
-        };
-        match late.is_empty() {
-            true => self.seal(sql, analysis).await,
-            false => self.seal(&replaced(sql, lex(sql, true).iter().filter_map(typed)), analysis).await,
+        let Reading { query, seal, signature } = self.reading(&sql, analysis, true);
+        let without_context = |error: Error| error.without_field(b'W').without_field(b'q').without_field(b'p');
+        if let Some(needs_equalities) = seal {
+            self.catalog
+                .run("SELECT shoal.seal($1)", &[&needs_equalities.to_string()])
+                .await
+                .map_err(without_context)?;
         }
+        let Some(signature) = signature else { return self.catalog.prepare(&query, parameters).map(|()| OWN_NAME) };
+        let types = format!("{{{}}}", parameters.iter().map(|it| it.oid).join(","));
+        let prepare = "SELECT shoal.prepare_signed($1, $2, $3, pg_catalog.current_setting('search_path'))";
+        self.catalog.run(prepare, &[&query, &types, &signature]).await.map_err(without_context)?;
+        self.catalog.close_portal(OWN_NAME);
+        Ok(SIGNED)
+    }
+
+    /// To be called once a statement of [`Self::prepare_sealed`] has been bound or described.
+    pub(super) fn forget_prepared(&mut self, name: &str) {
+        if name == SIGNED {
+            self.catalog.close_statement(name);
+        }
+    }
+
+    /// Queues a query without parameters to be bound to a portal, for binary rows. That fixes its snapshot.
+    pub(super) async fn bind_sealed(&mut self, portal: &str, sql: &str, analysis: &Analysis) -> Result<()> {
+        let name = self.prepare_sealed(sql, analysis, (&mut [], &[])).await?;
+        self.catalog.close_portal(portal);
+        self.catalog.bind_prepared(name, portal, &[], &[BINARY])?;
+        self.forget_prepared(name);
+        Ok(())
     }
 
     /// The value of each constant expression in canonical text; none if it fails.
@@ -101,10 +150,8 @@ impl Session {
         expressions: impl Iterator<Item = String>,
         analysis: &Analysis,
     ) -> Result<Vec<Option<[Option<String>; 1]>>> {
-        let queries = expressions.map(|it| format!("SELECT shoal.literal({it})")).map(|sql| {
-            let (sealed, needs_equalities) = analysis.is_confined().then(|| sealed(&sql, analysis, false)).unzip();
-            serde_json::json!({ "query": sealed.unwrap_or(sql), "seal": needs_equalities })
-        });
-        self.catalog.json("SELECT shoal.evaluate($1)", &[&json_list(queries)]).await
+        let queries = expressions.map(|it| self.reading(&format!("SELECT shoal.literal({it})"), analysis, false));
+        let queries = serde_json::to_string(&queries.collect_vec()).map_err(Error::internal)?;
+        self.catalog.json("SELECT shoal.evaluate($1)", &[&queries]).await
     }
 }

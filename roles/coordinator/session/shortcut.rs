@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use itertools::Itertools;
 use lru::LruCache;
 use shoal::Result;
-use shoal::database::postgres::connection::{BINARY, Parameter, TEXT};
+use shoal::database::postgres::connection::{BINARY, OWN_NAME, Parameter, TEXT};
 use shoal::database::postgres::wire::{backend, frontend};
 use shoal::error::state;
 use shoal::optimize::shards::{Advice, prune_shards};
@@ -144,7 +144,7 @@ impl Session {
     async fn types_in(&mut self, template: &Template) -> Result<Option<Vec<u32>>> {
         let given = template.constants.iter().map(|(oid, _)| *oid);
         self.catalog.prepare(&template.sql, &parameters_of(template, given.clone()))?;
-        self.catalog.describe_prepared();
+        self.catalog.describe_prepared(OWN_NAME);
         let described = self.catalog.until(&[backend::PARAMETER_DESCRIPTION]).await?;
         self.catalog.until(&[backend::ROW_DESCRIPTION, backend::NO_DATA]).await?;
         let types = parameter_types(described)?;

@@ -60,6 +60,7 @@ pub async fn serve(coordinator: Arc<Coordinator>, socket: std::net::TcpStream) {
         started: Instant::now(),
         timeout: None,
         unfinished_record: None,
+        shown_settings: None,
         login: 0,
         standard_strings: true,
         charset: Default::default(),

@@ -116,8 +116,7 @@ impl Session {
         let branches = branches.filter_map(|worker| self.transaction.work.branch_on(&worker.name, &environment));
         let anchors = try_join_all(branches.map(|branch| branch.send(WriteStep::Anchor).all()).collect_vec());
         for (at, read) in reads.iter().enumerate().filter(|(_, read)| read.lent.is_none()) {
-            let sql = self.seal(&read.sql, analysis).await.map_err(|error| error.without_field(b'P'))?;
-            self.catalog.bind_portal(&portal_of(at), &sql)?;
+            self.bind_sealed(&portal_of(at), &read.sql, analysis).await.map_err(|error| error.without_field(b'P'))?;
         }
         if !reads.is_empty() {
             self.catalog.run("SELECT", &[]).await.map_err(|error| error.without_field(b'P'))?;

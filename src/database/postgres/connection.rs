@@ -20,7 +20,8 @@ use super::wire::{Frame, Frames, backend, frontend};
 use crate::error::{Error, Result, state};
 use crate::types::binary::{RowDecoder, take_field};
 
-const OWN_NAME: &str = "shoal internal";
+/// Of the statement and the portal.
+pub const OWN_NAME: &str = "shoal internal";
 pub const TEXT: i16 = 0;
 pub const BINARY: i16 = 1;
 
@@ -224,6 +225,17 @@ impl Connection {
     /// Queues a statement to be prepared and bound. `formats` are those of its result.
     pub fn bind(&mut self, sql: &str, parameters: &[Parameter], formats: &[i16]) -> Result<()> {
         self.prepare(sql, parameters)?;
+        self.bind_prepared(OWN_NAME, OWN_NAME, parameters, formats)
+    }
+
+    /// Queues a prepared statement to be bound to a portal that is not open. That fixes its snapshot.
+    pub fn bind_prepared(
+        &mut self,
+        statement: &str,
+        portal: &str,
+        parameters: &[Parameter],
+        formats: &[i16],
+    ) -> Result<()> {
         let write = |parameter: &Parameter, out: &mut BytesMut| {
             out.extend_from_slice(parameter.value.as_deref().unwrap_or_default());
             Ok(if parameter.value.is_some() { postgres_protocol::IsNull::No } else { postgres_protocol::IsNull::Yes })
@@ -231,7 +243,7 @@ impl Connection {
         let given = parameters.iter().map(|parameter| parameter.format);
         let (output, formats) = (&mut self.frames.output, formats.iter().copied());
         let before = output.len();
-        encode::bind(OWN_NAME, OWN_NAME, given, parameters, write, formats, output).map_err(|_| {
+        encode::bind(portal, statement, given, parameters, write, formats, output).map_err(|_| {
             output.truncate(before);
             too_large()
         })
@@ -240,9 +252,8 @@ impl Connection {
     /// Queues the closing of Shoal's statement and portal.
     pub fn release(&mut self) {
         self.has_own = false;
-        for kind in *b"PS" {
-            self.send(frontend::CLOSE, &[&[kind], OWN_NAME.as_bytes(), &[0]].concat());
-        }
+        self.close_portal(OWN_NAME);
+        self.close_statement(OWN_NAME);
     }
 
     /// Closes them at once, as has to be done before a client's own messages follow.
@@ -255,8 +266,8 @@ impl Connection {
         Ok(())
     }
 
-    pub fn describe_prepared(&mut self) {
-        self.send(frontend::DESCRIBE, &[b"S", OWN_NAME.as_bytes(), &[0]].concat());
+    pub fn describe_prepared(&mut self, name: &str) {
+        self.send(frontend::DESCRIBE, &[b"S", name.as_bytes(), &[0]].concat());
     }
 
     pub fn describe(&mut self) {
@@ -271,14 +282,16 @@ impl Connection {
     pub fn bind_portal(&mut self, name: &str, sql: &str) -> Result<()> {
         self.close_portal(name);
         self.prepare(sql, &[])?;
-        let binary_rows = [0, 0, 0, 0, 0, 1, 0, 1];
-        self.send(frontend::BIND, &[name.as_bytes(), &[0], OWN_NAME.as_bytes(), &[0], &binary_rows].concat());
-        Ok(())
+        self.bind_prepared(OWN_NAME, name, &[], &[BINARY])
     }
 
     /// Queues a portal to give so many rows; zero for all.
     pub fn execute_portal(&mut self, name: &str, rows: u32) {
         self.send(frontend::EXECUTE, &[name.as_bytes(), &[0], &rows.to_be_bytes()].concat());
+    }
+
+    pub fn close_statement(&mut self, name: &str) {
+        self.send(frontend::CLOSE, &[b"S", name.as_bytes(), &[0]].concat());
     }
 
     pub fn close_portal(&mut self, name: &str) {

@@ -9,7 +9,7 @@ use super::connection::Connection;
 use crate::catalog::dictionary::{Dictionary, Routine, TypeEntry};
 use crate::catalog::policy::Policy;
 use crate::catalog::statistics::TableStatistics;
-use crate::catalog::{Method, Shards, Table, TableColumn, View};
+use crate::catalog::{Method, Relation, Shards, Table, TableColumn, View};
 use crate::error::{Error, Result};
 use crate::types::{Collation, Kind, Type, TypeDefinition};
 
@@ -195,9 +195,28 @@ pub struct DescribedRelation {
     pub is_readable: bool,
     pub may_insert: bool,
     pub may_update: bool,
+    pub row_type: u32,
+    pub has_checking_code: bool,
 }
 
 impl DescribedRelation {
+    pub fn into_relation(self, table: Arc<Table>, view: Option<Arc<View>>, reads_shards: bool) -> Relation {
+        let Self { row_security, policies, is_readable, may_insert, may_update, row_type, has_checking_code, .. } =
+            self;
+        Relation {
+            table,
+            view,
+            reads_shards,
+            row_security,
+            policies,
+            is_readable,
+            may_insert,
+            may_update,
+            row_type,
+            has_checking_code,
+        }
+    }
+
     /// Its OID, if its bounds are hidden from the role that has described it.
     pub fn with_hidden_bounds(&self) -> Option<u32> {
         let has_bounds = |shards: &&DescribedShards| matches!(&*shards.method, "range" | "list");

@@ -166,6 +166,9 @@ impl Session {
         outcome: &mut Outcome,
     ) -> Result<()> {
         let (text, rows) = (&writing.text, || array_literal(rows.into_iter().map(Some)));
+        if checks || !text.returning.is_empty() {
+            self.check_may_reread(writing).await?;
+        }
         if !text.returning.is_empty() {
             let from = format!(
                 "pg_catalog.unnest(${}::{}[]) {}",
@@ -176,7 +179,7 @@ impl Session {
             let given = self.give_back(writing, (text.returning, &from), vec![rows()], outcome).await;
             return given.map_err(|error| writing.in_returning(error));
         } else if checks {
-            self.hide_parameters().await?;
+            self.expect_rows(&writing.checked.context).await?;
             self.run_in_utf8(&format!("SELECT $1::{}[] IS NULL", text.table), &[&rows()]).await?;
         }
         Ok(())

@@ -42,6 +42,9 @@ impl Session {
             self.forward(done).await;
             return Ok(());
         };
+        let check = "SELECT shoal.check_rereading(reltype) FROM pg_catalog.pg_class
+            WHERE oid OPERATOR(pg_catalog.=) $1::pg_catalog.regclass::pg_catalog.oid";
+        self.catalog.run(check, &[&table]).await?;
         let count = self.fill(&table, rows).await?;
         self.transaction.has_run = true;
         messages::complete(&mut self.client, &format!("SELECT {count}"));

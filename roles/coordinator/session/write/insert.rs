@@ -385,6 +385,7 @@ impl Session {
         if !writing.returns_xmax() {
             return self.return_rows(writing, rows_of(&stored), checks, outcome).await;
         }
+        self.check_may_reread(writing).await?;
         let (text, next) = (&writing.text, writing.checked.parameters.len() + 1);
         let from = format!(
             "ROWS FROM (pg_catalog.unnest(${next}::text[]), pg_catalog.unnest(${}::xid[])) shoal_stored(shoal_row, xmax),

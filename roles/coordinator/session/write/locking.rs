@@ -120,6 +120,10 @@ impl Session {
         if skips && !locking.marks.iter().all(|mark| mark.clause.contains("SKIP")) {
             return Err(refusal("with SKIP LOCKED on only some of the tables"));
         }
+        self.expect_rows(&whole.checked.context).await?;
+        for relation in tables.iter().map(|table| &whole.analysis.sources.relations[&table.sql_name]) {
+            self.check_rereading(relation, !relation.is_readable).await?;
+        }
         let (offset, wanted) = if skips { self.counts_of(locking, whole.call).await? } else { (0, usize::MAX) };
         let (width, mut window) = (whole.checked.description.len(), wanted.saturating_add(SPARE_ROWS));
         let columns = locking.marks.iter().zip(tables).flat_map(|(mark, table)| {

@@ -1,7 +1,7 @@
 //! The parts of a write that the engine runs as queries, or that a shard evaluates as expressions.
 
 use itertools::Itertools;
-use shoal::database::postgres::connection::BINARY;
+use shoal::database::postgres::connection::{BINARY, OWN_NAME};
 use shoal::database::postgres::wire::backend;
 use shoal::plan::print::Printer;
 use shoal::plan::{Expr, JoinKind, Op, Plan, Query, Scan, Substitution};
@@ -96,8 +96,14 @@ impl Session {
 
     /// A query that is made of parts of a normalized text, as a statement of its own.
     async fn part(&mut self, whole: &Whole<'_>, sql: &str) -> Result<(Analysis, Checked)> {
-        self.catalog.prepare(sql, &whole.call.parameters)?;
-        self.catalog.describe_prepared();
+        let mut parameters = whole.call.parameters.clone();
+        let is_signed = whole.analysis.needs_signing(sql);
+        let name = match is_signed {
+            true => self.prepare_sealed(sql, whole.analysis, (&mut parameters, &whole.checked.parameters)).await?,
+            false => self.catalog.prepare(sql, &parameters).map(|()| OWN_NAME)?,
+        };
+        self.catalog.describe_prepared(name);
+        self.forget_prepared(name);
         let described = self.catalog.until(&[backend::ROW_DESCRIPTION]).await.map_err(|error| {
             match error.field(b'P').is_some() {
                 true => Error::unsupported("this form of the statement is not supported on distributed tables")
@@ -105,6 +111,9 @@ impl Session {
                 false => error,
             }
         })?;
+        if is_signed {
+            self.unseal().await?;
+        }
         let description = messages::description_of(&described, &self.charset)?.unwrap_or_default();
         Ok((whole.analysis.with_text(sql), Checked { description, ..whole.checked.clone() }))
     }

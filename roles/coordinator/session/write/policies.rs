@@ -4,18 +4,22 @@ use itertools::Itertools;
 use pgwire::messages::data::FieldDescription;
 use shoal::catalog::policy::{CLIENT, Policy};
 use shoal::catalog::{Relation, TableColumn};
+use shoal::database::postgres::connection::{BINARY, Parameter};
 use shoal::error::state;
-use shoal::sql::lexer::lex;
+use shoal::sql::lexer::{lex, parenthesized, text_of};
 use shoal::sql::parse::{casts, qualified_calls, unmodified_type};
 use shoal::sql::write::{Verb, Write};
-use shoal::types::quoting::{array_literal, field_of_row, quote_identifier, quote_literal};
+use shoal::types::quoting::{array_literal, field_of_row, quote_identifier};
 use shoal::types::{FIRST_USER_OID, Kind};
 use shoal::{Error, Result};
 
 use super::super::Session;
 use super::super::analyze::Analysis;
 use super::super::cursor::Cursor;
+use super::super::in_catalog::InCatalog;
+use super::super::sealing::VARCHAR;
 use super::Writing;
+use super::parts::Whole;
 
 /// PostgreSQL's own functions that run a query which they are given.
 const RUN_QUERIES: [&str; 3] = ["_to_xml", "ts_stat", "ts_rewrite"];
@@ -71,7 +75,11 @@ impl Writing<'_> {
 
     /// A value of such a type may bring the client's code along, as a domain's check or as a cast.
     fn is_foreign_type(&self, oid: u32) -> bool {
-        oid >= FIRST_USER_OID && self.table.columns.iter().all(|column| column.ty.oid() != oid)
+        let dictionary = &self.analysis.details.dictionary;
+        let is_of = |column: &TableColumn| {
+            column.ty.oid() == oid || dictionary.entry(column.ty.oid()).is_ok_and(|entry| entry.array == oid)
+        };
+        oid >= FIRST_USER_OID && !self.table.columns.iter().any(is_of)
     }
 
     /// The rows that a search finds lie whole in the client's session, where its own code could look at them.
@@ -83,12 +91,16 @@ impl Writing<'_> {
             let entry = dictionary.entry_named(&unmodified_type(ty));
             entry.map_or(true, |entry| entry.is_domain || self.is_foreign_type(entry.ty.oid()))
         };
-        let is_suspect =
-            |word: &str| word == "OPERATOR" || word == "pg_temp" || RUN_QUERIES.iter().any(|it| word.contains(it));
+        let is_suspect = |word: &str| word == "pg_temp" || RUN_QUERIES.iter().any(|it| word.contains(it));
+        let is_own_operator = |at: usize| {
+            let name = parenthesized(&tokens[at + 1..]).map_or("", |(name, _)| text_of(text, name));
+            !dictionary.operators_named(name).map(|it| it.portable).reduce(|all, it| all && it).unwrap_or(false)
+        };
         let runs_own_code = qualified_calls(text, &tokens).any(may_look)
             || casts(text, &tokens).any(is_foreign)
             || self.checked.parameters.iter().any(|(oid, _)| self.is_foreign_type(*oid))
             || tokens.iter().any(|token| token.name().is_some() && is_suspect(token.text))
+            || tokens.iter().positions(|token| token.text == "OPERATOR").any(is_own_operator)
             || dictionary.has_untrusted_cast;
         match runs_own_code && self.finds_hidden() {
             true => Err(self.refusal("a function or a type of the catalog in a write to rows that may not be read")),
@@ -98,15 +110,30 @@ impl Writing<'_> {
 
     /// Code that runs while the found rows are stored could add others, which no policy has chosen.
     pub(super) fn check_may_store(&self, found: &Cursor) -> Result<()> {
+        // The types of a distributed table stay as they are.
+        let distributed = self.analysis.sources.relations.values().filter(|it| it.table.shards.is_some());
+        let fixed = distributed.filter(|it| !it.has_checking_code).flat_map(|it| &it.table.columns).collect_vec();
+        let is_harmless = |oid: u32| {
+            let entry = self.analysis.details.dictionary.entry(oid);
+            entry.is_ok_and(|it| it.ty.kind() != Kind::Spelled) || fixed.iter().any(|column| column.ty.oid() == oid)
+        };
         let may_run_code = |field: &FieldDescription| {
-            let entry = self.analysis.details.dictionary.entry(field.type_id);
-            self.is_foreign_type(field.type_id)
-                && (self.finds_hidden() || entry.map_or(true, |it| it.ty.kind() == Kind::Spelled))
+            self.is_foreign_type(field.type_id) && (self.finds_hidden() || !is_harmless(field.type_id))
         };
         match (self.is_restricted() || self.finds_hidden()) && found.description.iter().any(may_run_code) {
             true => Err(self.refusal("a value of another user-defined type in a write beside hidden rows")),
             false => Ok(()),
         }
+    }
+
+    /// Whether a user's function may run while hidden values are stored. It finds its names on the client's path.
+    pub(super) fn calls_beside_hidden(&self) -> bool {
+        let policy = self.target().policies.get(CLIENT).filter(|_| self.text.verb == Verb::Update);
+        let conditions = policy.map(|policy| with_reading(&policy.updated, policy, &self.text));
+        let calls = |text: &String| qualified_calls(text, &lex(text, true)).next().is_some();
+        self.finds_hidden()
+            && (conditions.iter().chain([&self.analysis.normalized]).any(calls)
+                || self.text.assignments.iter().any(|it| it.value == "DEFAULT"))
     }
 
     /// Whether a new row differs from the old one only where the client may change it. Its code can reach both.
@@ -124,6 +151,15 @@ impl Writing<'_> {
 }
 
 impl Session {
+    /// To be called before the session reads the target's stored rows back. Any write may run its owner's code.
+    pub(super) async fn check_may_reread(&mut self, writing: &Writing<'_>) -> Result<()> {
+        let has_stored = writing.text.verb != Verb::Insert || writing.text.conflict.is_some();
+        match has_stored && writing.finds_hidden() {
+            true => self.check_rereading(writing.target(), true).await,
+            false => Ok(()),
+        }
+    }
+
     /// Fails unless these rows, in text form, pass the policies for new ones.
     pub(super) async fn check_new_rows(&mut self, writing: &Writing<'_>, rows: &[&str]) -> Result<()> {
         let (text, table) = (&writing.text, &writing.table);
@@ -137,16 +173,22 @@ impl Session {
             return Err(writing.refusal("a write under a policy on a generated column"));
         }
         let (rows, name) = (array_literal(rows.iter().copied().map(Some)), quote_identifier(&table.name));
-        let query = |rows: &str| {
-            format!("SELECT 1 FROM unnest({rows}::{}[]) {name} WHERE ({condition} IS NOT TRUE) LIMIT 1", text.table)
-        };
+        let number = writing.checked.parameters.len() + 1;
+        let query =
+            format!("SELECT 1 FROM unnest(${number}::{}[]) {name} WHERE ({condition} IS NOT TRUE) LIMIT 1", text.table);
         let has_violation = if writing.reads_shards(&condition) {
-            let mut found = self.open_part(writing, &query(&quote_literal(&rows))).await?;
+            // As a parameter, the rows show in no list of statements.
+            let (mut checked, mut call) = (writing.checked.clone(), writing.call.clone());
+            checked.parameters.push((VARCHAR, Some(rows.clone())));
+            call.parameters.push(Parameter::encoded(VARCHAR, &Some(rows), &self.charset)?);
+            let whole = Whole { checked: &checked, call: &call, ..writing.whole() };
+            let mut found = self.open_part_in(&whole, &query, Vec::new()).await?;
             self.count_rows(&mut found).await? > 0
         } else {
-            self.hide_parameters().await?;
-            let query = self.seal(&query("$1"), writing.analysis).await?;
-            self.run_in_utf8(&query, &[&rows]).await.map_err(|error| error.without_field(b'P'))?.is_some()
+            let statement = InCatalog::of(writing.analysis, &query, vec![Parameter::text(rows)]);
+            self.queue_in_catalog(statement, writing.checked, writing.call, &[BINARY]).await?;
+            let found = self.spool_rows(vec![Kind::Int4]).await;
+            found.map_err(|error| error.without_field(b'W').without_field(b'P'))?.rows() > 0
         };
         let message = format!("new row violates row-level security policy for table \"{}\"", table.name);
         if has_violation { Err(Error::new(state::INSUFFICIENT_PRIVILEGE, message)) } else { Ok(()) }

@@ -187,6 +187,8 @@ impl Session {
 
     pub(super) async fn run_searched(&mut self, writing: &Writing<'_>) -> Result<Outcome> {
         writing.check_may_search()?;
+        self.check_may_reread(writing).await?;
+        self.expect_rows(&writing.checked.context).await?;
         let (halves, mut outcome) = (Halves::of(writing), Outcome::default());
         let locked = self.search(writing, &halves).await?;
         for chunk in locked.chunks(ROWS_PER_CHUNK).chain(locked.is_empty().then_some(&[][..])) {
@@ -206,8 +208,11 @@ impl Session {
             let mut more = self.columns_for(&rows, stored, "shoal_value").await?;
             self.collate(&mut more, &rows, &query, writing.call).await?;
             more.push("shoal_old text".into());
+            if writing.calls_beside_hidden() {
+                self.catalog.run("SELECT shoal.check_path(pg_catalog.current_schemas(false))", &[]).await?;
+            }
             // The query may run the client's code, so the table comes after it.
-            let (table, more) = (writing.table.oid.to_string(), more.join(", "));
+            let (table, more) = (writing.table.oid.to_string(), array_literal(more.iter().map(|it| Some(&**it))));
             self.catalog.run("SELECT shoal.stage($1, 'shoal_found', $2)", &[&table, &more]).await?;
             self.fill(&format!("{FOUND} ({}{carried})", writing.stored_columns()), &mut rows).await?;
             match self.lock_found(writing).await? {

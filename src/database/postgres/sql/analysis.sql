@@ -29,16 +29,25 @@ SET bytea_output = hex AS $$ BEGIN
   RETURN CASE WHEN pg_catalog.num_nulls(value) OPERATOR(pg_catalog.=) 0 THEN pg_catalog.format('%s', value) END;
 END $$;
 
--- The value of each "query" in a list of one, or null if it fails. "seal" is for shoal.seal, if that is to come first.
+-- The value of each "query" in a list of one, or null if it fails. "seal" is for shoal.seal, if that is to come first,
+-- and "signature" for shoal.prepare_signed.
 CREATE OR REPLACE FUNCTION shoal.evaluate(queries jsonb) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE item pg_catalog.record; value pg_catalog.text; results pg_catalog.jsonb[] := '{}';
 BEGIN
-  FOR item IN SELECT * FROM pg_catalog.jsonb_to_recordset(queries) given(query pg_catalog.text, seal boolean) LOOP
+  FOR item IN SELECT * FROM pg_catalog.jsonb_to_recordset(queries)
+    given(query pg_catalog.text, seal boolean, signature pg_catalog.text)
+  LOOP
     BEGIN
       IF item.seal IS NOT NULL THEN
         PERFORM shoal.seal(item.seal);
       END IF;
-      EXECUTE item.query INTO value;
+      IF item.signature IS NULL THEN
+        EXECUTE item.query INTO value;
+      ELSE
+        PERFORM shoal.prepare_signed(item.query, '{}', item.signature, pg_catalog.current_setting('search_path'));
+        EXECUTE 'EXECUTE "shoal signed"' INTO value;
+        DEALLOCATE "shoal signed";
+      END IF;
       results := pg_catalog.array_append(results, pg_catalog.jsonb_build_array(value));
     EXCEPTION WHEN OTHERS THEN
       results := pg_catalog.array_append(results, NULL);

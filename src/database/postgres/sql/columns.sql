@@ -73,9 +73,28 @@ LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$ BE
           AND refobjsubid = numbered AND classid = refclassid AND deptype = 'i');
 END $$;
 
+-- What shoal.stage makes, for a table whose definition names something in a schema that the client may not use. LIKE
+-- copies that without reading it.
+CREATE OR REPLACE FUNCTION shoal.stage_alike(shell regclass, name name, is_for_copy boolean) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE role name := shoal.acting_role();
+BEGIN
+  IF NOT (has_any_column_privilege(role, shell, 'INSERT, UPDATE') OR has_table_privilege(role, shell, 'DELETE'))
+    OR NOT has_database_privilege(role, current_database(), 'TEMP') OR shell NOT IN (SELECT relation FROM shoal.tables) THEN
+    RAISE insufficient_privilege USING MESSAGE = format('permission denied to work out rows of table %s', shell);
+  END IF;
+  EXECUTE format('CREATE TABLE pg_temp.%I (LIKE %s INCLUDING DEFAULTS INCLUDING GENERATED %s)', name, shell,
+    CASE WHEN is_for_copy THEN 'INCLUDING CONSTRAINTS' END);
+  EXECUTE format('ALTER TABLE pg_temp.%I %s OWNER TO %I', name, (
+    SELECT string_agg(concat(CASE WHEN attnotnull AND NOT is_for_copy THEN format('ALTER %I DROP NOT NULL, ', attname) END,
+      CASE WHEN attidentity <> '' THEN format('ALTER %I SET DEFAULT shoal.next_identity(%L, %L), ', attname, attrelid, attnum) END), '')
+    FROM pg_attribute WHERE attrelid = shell AND attnum > 0 AND NOT attisdropped), role);
+END $$;
+
 -- A temporary table in which the catalog works out a table's rows: their defaults, domains and generated columns.
 -- Without a name it is for a COPY: it has the constraints, and the shell's name if that is free, since errors quote it.
-CREATE OR REPLACE FUNCTION shoal.stage(shell regclass, name name DEFAULT NULL, more_columns text DEFAULT NULL)
+DROP FUNCTION IF EXISTS shoal.stage(regclass, name, text);
+CREATE OR REPLACE FUNCTION shoal.stage(shell regclass, name name DEFAULT NULL, more_columns text[] DEFAULT NULL)
 RETURNS text LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
 SET DateStyle = ISO SET IntervalStyle = postgres SET extra_float_digits = 3 AS $$
 DECLARE
@@ -96,5 +115,11 @@ BEGIN
   ) || ARRAY(
     SELECT format('CONSTRAINT %I %s', conname, pg_get_constraintdef(oid))
     FROM pg_catalog.pg_constraint WHERE conrelid = shell AND contype = 'c' AND name IS NULL) || more_columns, ', '));
+  RETURN staging;
+EXCEPTION WHEN insufficient_privilege THEN
+  PERFORM shoal.stage_alike(shell, (parse_ident(staging))[2], name IS NULL);
+  IF more_columns IS NOT NULL THEN
+    EXECUTE format('ALTER TABLE %s ADD %s', staging, array_to_string(more_columns, ', ADD '));
+  END IF;
   RETURN staging;
 END $$;

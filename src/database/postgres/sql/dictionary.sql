@@ -331,6 +331,7 @@ SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$ BEGIN
       'row_security', relrowsecurity, 'shards', shards,
       'policies', CASE WHEN relrowsecurity AND shards IS NOT NULL THEN shoal.policies(relation) ELSE '{}' END,
       'is_readable', has_table_privilege(relation, 'SELECT') AND has_schema_privilege(relnamespace, 'USAGE'),
+      'row_type', reltype::bigint, 'has_checking_code', shoal.has_checking_code(relation),
       'may_insert', has_table_privilege(relation, 'INSERT'), 'may_update', has_table_privilege(relation, 'UPDATE'),
       'statistics', CASE WHEN shards IS NULL THEN shoal.statistics(relation) END,
       'columns', ARRAY(

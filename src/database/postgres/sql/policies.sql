@@ -28,6 +28,15 @@ SET search_path = pg_catalog, pg_temp AS $$
   WHERE shoal.is_restricted(relation, role)
 $$;
 
--- Keeps the server's log from the client until the transaction ends.
-CREATE OR REPLACE FUNCTION shoal.hide_log() RETURNS text LANGUAGE sql
-RETURN CASE WHEN current_setting('client_min_messages') ~ '^(debug|log)' THEN set_config('client_min_messages', 'notice', true) END;
+-- Parameters can hold rows that the client may not see, and these settings would show them in errors, plans and
+-- messages from the server's log. Gives the values that they had.
+CREATE OR REPLACE FUNCTION shoal.hide_parameters() RETURNS jsonb LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$
+DECLARE before jsonb := (SELECT jsonb_object_agg(name, current_setting(name))
+  FROM unnest('{log_parameter_max_length_on_error, plan_cache_mode, client_min_messages}'::text[]) name);
+BEGIN
+  PERFORM set_config('log_parameter_max_length_on_error', '0', true),
+    set_config('plan_cache_mode', 'force_generic_plan', true),
+    CASE WHEN before ->> 'client_min_messages' ~ '^(debug|log)' THEN set_config('client_min_messages', 'notice', true) END;
+  RETURN before;
+END $$;

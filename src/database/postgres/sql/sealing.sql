@@ -62,3 +62,31 @@ BEGIN
   PERFORM pg_catalog.set_config('role', role::pg_catalog.text, true);
 END $$;
 REVOKE ALL ON FUNCTION shoal.lend(name, text, text, text, name[]) FROM PUBLIC;
+
+-- The schemas in which the role cannot look up a name, as SQL spells them.
+CREATE OR REPLACE FUNCTION shoal.closed_schemas() RETURNS jsonb LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$ BEGIN
+  RETURN to_jsonb(ARRAY(SELECT quote_ident(nspname) FROM pg_namespace
+    WHERE NOT starts_with(nspname, 'pg_') AND NOT has_schema_privilege(oid, 'USAGE')));
+END $$;
+
+-- Prepares "shoal signed" from a text that the coordinator has signed. A view or a policy may name what is in such a
+-- schema. The client runs the statement, with its own rights.
+CREATE OR REPLACE FUNCTION shoal.prepare_signed(query text, types oid[], signature text, path text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE version integer := current_setting('server_version_num');
+  preparation text := format('PREPARE "shoal signed" %s AS %s', '(' || (
+    SELECT string_agg(CASE type WHEN 0 THEN 'unknown' ELSE format_type(type, -1) END, ', ') FROM unnest(types) type) || ')',
+    query);
+BEGIN
+  IF signature IS DISTINCT FROM (SELECT encode(sha256(convert_to(query || id, 'UTF8')), 'hex') FROM shoal.database) THEN
+    RAISE insufficient_privilege USING MESSAGE = 'only the coordinator may prepare a statement this way';
+  -- Before these releases, a plan could keep the policies of the role that had prepared it.
+  ELSIF version % 10000 < (CASE version / 10000 WHEN 14 THEN 14 WHEN 15 THEN 9 WHEN 16 THEN 5 WHEN 17 THEN 1 ELSE 0 END) THEN
+    PERFORM shoal.refuse('a name in a schema that the role may not use needs a later minor release of PostgreSQL');
+  ELSIF EXISTS (SELECT FROM pg_prepared_statements WHERE name = 'shoal signed') THEN
+    DEALLOCATE "shoal signed";
+  END IF;
+  PERFORM set_config('search_path', path, true);
+  EXECUTE preparation;
+END $$;

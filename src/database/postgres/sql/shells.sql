@@ -90,7 +90,7 @@ REVOKE ALL ON FUNCTION shoal.guard_writes FROM PUBLIC;
 
 -- What the shards cannot follow a change of.
 CREATE OR REPLACE FUNCTION shoal.layout(relation regclass) RETURNS text LANGUAGE sql STABLE
-SET search_path = pg_catalog, pg_temp AS $$
+SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
   SELECT string_agg(concat_ws(' ', attrelid::regclass::text = relation::text, attname, format_type(atttypid, atttypmod),
            nullif(attcollation, 0)::regcollation, attgenerated), ', ' ORDER BY attrelid <> relation,
              attrelid::regclass::text, attnum)
@@ -106,7 +106,7 @@ $$;
 
 -- Shards hold an enum's labels, which may be added to but not renamed.
 CREATE OR REPLACE FUNCTION shoal.labels(relation regclass) RETURNS text[] LANGUAGE sql STABLE
-SET search_path = pg_catalog, pg_temp AS $$
+SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
   SELECT ARRAY(SELECT enumtypid::regtype || ' ' || enumlabel FROM pg_enum
     WHERE enumtypid IN (SELECT shoal.types_of(relation)) ORDER BY 1)
 $$;

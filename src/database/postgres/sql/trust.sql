@@ -73,3 +73,34 @@ BEGIN
       THEN NOT (has_function_privilege(role, function, 'EXECUTE') AND has_schema_privilege(role, schema, 'USAGE')) END
     LIMIT 1);
 END $$;
+
+-- Whether reading a table's rows from text runs a function that is not PostgreSQL's or an extension's.
+CREATE OR REPLACE FUNCTION shoal.has_checking_code(relation regclass) RETURNS boolean LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+  RETURN EXISTS (SELECT FROM shoal.types_of(relation) type JOIN pg_constraint ON contypid = type, shoal.calls_in(conbin) call
+    WHERE call >= 16384 AND NOT shoal.in_extension('pg_proc', call));
+END $$;
+
+-- PostgreSQL does not check a stored value again, so a superuser who only reads one runs none of its domain's code.
+CREATE OR REPLACE FUNCTION shoal.check_rereading(type oid) RETURNS void LANGUAGE plpgsql STABLE
+SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+  IF (SELECT rolsuper FROM pg_roles WHERE rolname = current_user) THEN
+    PERFORM shoal.refuse(format('this statement would run %s, an ordinary role''s check of domain %s, as a superuser',
+      call::regprocedure, contypid::regtype), 'Send it as another role.')
+    FROM shoal.parts_of(ARRAY[type]) part JOIN pg_constraint ON contypid = part, shoal.calls_in(conbin) call
+    WHERE (SELECT NOT rolsuper FROM pg_proc p JOIN pg_roles r ON r.oid = proowner WHERE p.oid = call);
+  END IF;
+END $$;
+
+-- Fails if a function that is written without schemas could meet the client's objects on this path.
+CREATE OR REPLACE FUNCTION shoal.check_path(path name[]) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+  IF EXISTS (SELECT FROM pg_depend WHERE (refclassid, refobjid) = ('pg_namespace'::regclass, pg_my_temp_schema()))
+    OR EXISTS (SELECT FROM pg_namespace n, pg_roles r WHERE nspname = ANY (path) AND pg_has_role(session_user, r.oid, 'MEMBER')
+      AND NOT rolsuper AND NOT (SELECT rolsuper FROM pg_roles WHERE rolname = session_user)
+      AND (nspowner = r.oid OR has_schema_privilege(r.oid, n.oid, 'CREATE')))
+  THEN
+    PERFORM shoal.refuse('a write to rows that may not be read cannot call a function while the client has temporary '
+      'objects, or may create objects on its search path');
+  END IF;
+END $$;
