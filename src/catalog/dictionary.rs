@@ -20,11 +20,22 @@ pub struct TypeEntry {
     pub inner: u32,
     pub array: u32,
     /// A composite type's fields.
-    pub fields: Vec<(String, u32)>,
+    pub fields: Vec<Field>,
     /// Whether the workers have this type, and give its values the same meaning.
     pub portable: bool,
     /// Whether taking a value to text and back in the catalog may run a user's code.
     pub has_hooks: bool,
+}
+
+/// Of a composite type or a function's result. The names are as SQL spells them.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Field {
+    pub name: String,
+    pub oid: u32,
+    /// Its type with its modifier.
+    pub spelled: String,
+    pub modifier: Option<i32>,
+    pub collation: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -90,6 +101,8 @@ pub struct Dictionary {
     pub has_untrusted_cast: bool,
     /// Where an ordinary role has a function or an operator with the name of one of PostgreSQL's.
     pub namesake_schemas: Vec<String>,
+    /// PostgreSQL's functions and operators for any type, beside which a user has one of that name for some type.
+    pub overloaded: HashSet<String>,
 }
 
 impl Dictionary {
@@ -106,14 +119,26 @@ impl Dictionary {
         Ok(self.entry(oid)?.ty.clone())
     }
 
+    pub fn oid_of(&self, name: &str) -> Result<u32> {
+        let oid = self.layers().find_map(|layer| layer.type_names.get(name).copied());
+        oid.ok_or_else(|| Error::unsupported(format!("type {name} is not known")))
+    }
+
     pub fn entry_named(&self, name: &str) -> Result<&TypeEntry> {
-        let oid = self.layers().find_map(|layer| layer.type_names.get(name));
-        self.entry(*oid.ok_or_else(|| Error::unsupported(format!("type {name} is not known")))?)
+        self.entry(self.oid_of(name)?)
     }
 
     pub fn collation(&self, name: &str) -> Result<Arc<Collation>> {
         let found = self.layers().find_map(|layer| layer.collations.get(name));
         found.cloned().ok_or_else(|| Error::unsupported(format!("collation {name} is not known")))
+    }
+
+    /// Whether a type is a domain, or is made of one. The workers have none of their constraints.
+    pub fn holds_domain(&self, oid: u32) -> bool {
+        self.entry(oid).is_ok_and(|entry| {
+            let mut parts = entry.fields.iter().map(|field| field.oid).chain([entry.inner]);
+            entry.is_domain || parts.any(|part| self.holds_domain(part))
+        })
     }
 
     pub fn is_array(&self, ty: &Type) -> bool {

@@ -3,12 +3,16 @@
 //! PostgreSQL has already chosen every function and made its casts explicit, so resolving a call only
 //! has to find that choice again. Where it is not certain, it fails.
 
+use std::collections::HashSet;
+
 use itertools::Itertools;
 
 use super::dictionary::{Dictionary, Routine};
 use crate::error::{Error, Result};
 use crate::types::Type;
 
+const TEXT: u32 = 25;
+const JSON: u32 = 114;
 const ANY: u32 = 2276;
 const RECORD: u32 = 2249;
 
@@ -40,6 +44,10 @@ fn polymorphic(oid: u32) -> Option<(usize, Shape)> {
     })
 }
 
+fn is_generic(routine: &Routine) -> bool {
+    routine.parameters.iter().any(|oid| polymorphic(*oid).is_some() || matches!(*oid, ANY | RECORD))
+}
+
 /// What one family of polymorphic types stands for in a call; zero where unknown.
 #[derive(Clone, Copy, Default)]
 struct Bindings {
@@ -60,6 +68,40 @@ impl Dictionary {
 
     pub fn operator(&self, name: &str, arguments: &[Type]) -> Result<Resolved<'_>> {
         self.resolve(name, self.operators_named(name), arguments)
+    }
+
+    pub(crate) fn find_overloaded(&self) -> HashSet<String> {
+        let Some(builtin) = &self.builtin else { return HashSet::new() };
+        let kinds = [(&self.functions, &builtin.functions), (&self.operators, &builtin.operators)];
+        let namesakes = kinds.into_iter().flat_map(|(users, builtins)| {
+            users.iter().filter_map(|(name, own)| Some((own, builtins.get_key_value(name.rsplit_once('.')?.1)?)))
+        });
+        let takes_place_of = |(own, builtin): (&Routine, &Routine)| {
+            let types: Vec<_> = own.parameters.iter().filter_map(|oid| self.ty(*oid).ok()).collect();
+            is_generic(builtin) && self.fit(builtin, &types).is_some()
+        };
+        let overloaded =
+            namesakes.filter(|(own, (_, builtins))| own.iter().cartesian_product(*builtins).any(takes_place_of));
+        overloaded.map(|(_, (name, _))| name.clone()).collect()
+    }
+
+    /// A routine's name as it has to be written for no other to be chosen.
+    pub fn unmistakable(&self, name: &str, routine: &Routine) -> String {
+        let schema = if self.overloaded.contains(name) && is_generic(routine) { "pg_catalog." } else { "" };
+        format!("{schema}{name}")
+    }
+
+    /// Whether one of PostgreSQL's routines may call a cast that only the catalog has.
+    pub fn may_use_custom_cast(&self, name: &str, routine: &Routine, arguments: &[Type]) -> bool {
+        let is_used = |(from, to): &(u32, u32)| match *to {
+            JSON => name.contains("json"),
+            TEXT => {
+                matches!(name, "||" | "quote_literal" | "quote_nullable")
+                    && arguments.iter().any(|it| it.oid() == *from)
+            }
+            _ => false,
+        };
+        is_generic(routine) && self.custom_casts.iter().any(is_used)
     }
 
     /// The parameter types of the routine that PostgreSQL chooses where it has to cast: the one with the most

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 
 use itertools::Itertools;
 
-use crate::catalog::dictionary::Dictionary;
+use crate::catalog::dictionary::{Dictionary, Volatility};
 use crate::error::{Error, Result, state};
 use crate::plan::*;
 use crate::types::Kind;
@@ -86,6 +86,21 @@ fn simplify(expr: &mut Expr) {
         false if deciding => Expr::any(terms),
         false => Expr::all(terms),
     };
+}
+
+/// Whether a query may depend on `default_text_search_config`.
+pub fn searches_text(query: &Query) -> bool {
+    let searches = |expr: &Expr| match expr {
+        Expr::Call(call) if call.traits.volatility == Volatility::Stable => match &call.function {
+            Function::Named(name) => name.contains("to_ts") || name.starts_with("ts_"),
+            Function::Operator(name) | Function::Quantified { operator: name, .. } => name == "@@",
+            _ => false,
+        },
+        _ => false,
+    };
+    query
+        .plans()
+        .any(|plan| plan.contains(&|op| op.exprs().into_iter().any(|expr| expr.contains(&mut |it| searches(it)))))
 }
 
 /// Refuses a query with a part that only the user's session can evaluate.

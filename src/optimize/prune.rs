@@ -55,7 +55,10 @@ impl Pruner {
                 self.shared[*source].extend(columns.iter().map(|(_, there)| there.id));
             }
             Op::Project(items) => {
-                items.retain(|(column, _)| is_needed(column));
+                // Reading an outer row is what has a volatile subquery run anew for each.
+                let own = items.iter().any(|(_, expr)| expr.is_volatile()).then(|| plan.inputs[0].ids());
+                items
+                    .retain(|(column, expr)| is_needed(column) || own.as_ref().is_some_and(|own| !expr.uses_only(own)));
                 below.clear();
             }
             Op::Aggregate(Aggregate { keys, calls, .. }) => {

@@ -73,6 +73,12 @@ impl Printer<'_> {
             (Function::Array, []) => format!("ARRAY[]::{}", call.ty.name()),
             (Function::Array, _) => format!("ARRAY[{}]", args.join(", ")),
             (Function::Cast(ty), _) => format!("{}::{ty}", args[0]),
+            // Two rows that are written out would be compared field by field, in which a NULL is not equal to another.
+            (Function::Operator(name), [left, right])
+                if left.starts_with("ROW(") && call.args[0].ty().is(&Type::record()) =>
+            {
+                format!("({left}::record {} {right})", operator(name))
+            }
             (Function::Operator(name), [left, right]) => format!("({left} {} {right})", operator(name)),
             (Function::Operator(name), _) => format!("({} {})", operator(name), args[0]),
             (Function::Quantified { operator: name, all }, _) => {

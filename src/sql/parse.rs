@@ -86,6 +86,25 @@ pub fn unmodified_type(spelled: &str) -> String {
     format!("{name}{array}")
 }
 
+/// For a type with a length, the function that checks it, and the modifier that this takes. A cast would cut the value.
+pub(crate) fn length_check(spelled: &str) -> Option<(&'static str, i32)> {
+    let (name, length) = spelled.strip_suffix(')')?.split_once('(')?;
+    let (function, header) = match name {
+        "character varying" => ("\"varchar\"", 4),
+        "character" => ("bpchar", 4),
+        "bit varying" => ("varbit", 0),
+        "bit" => ("\"bit\"", 0),
+        _ => return None,
+    };
+    Some((function, length.parse::<i32>().ok()? + header))
+}
+
+/// Whether an alias is a name with `_1` or the like, as PostgreSQL makes one up for a name that stands twice.
+pub fn is_numbered(alias: &str, name: &str) -> bool {
+    let number = alias.trim_matches('"').strip_prefix(name.trim_matches('"')).and_then(|rest| rest.strip_prefix('_'));
+    number.is_some_and(|number| number.parse::<u16>().is_ok())
+}
+
 struct Translator<'a> {
     sql: &'a str,
     out: Vec<Parsed>,

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::lexer::{Token, TokenKind, parenthesized};
+use super::lexer::{Token, TokenKind, lex, parenthesized, replaced};
 use super::parse::casts;
 
 /// Whether it has syntax that compares without naming its operator, such as `USING` or `NULLIF`.
@@ -31,6 +31,19 @@ pub fn names_any_of(tokens: &[Token], schemas: &[String]) -> bool {
         Some(constant) => constant.split_once('.').is_some_and(|(schema, _)| is_among(schema)),
         None => it[1].is(".") && is_among(it[0].text),
     })
+}
+
+/// None to a type that the client may not name. A constant then gets the type from its place.
+pub fn cast_to(ty: &str, closed_schemas: &[String]) -> String {
+    if names_any_of(&lex(ty, true), closed_schemas) { String::new() } else { format!("::{ty}") }
+}
+
+/// A client's normalized text, from a position on without the casts that PostgreSQL has added to such types.
+pub fn without_closed_casts(sql: &str, from: usize, closed_schemas: &[String]) -> String {
+    let tokens = if closed_schemas.is_empty() { Vec::new() } else { lex(sql, true) };
+    let closed =
+        casts(sql, &tokens).filter(|(value, ty)| value.start >= from && cast_to(ty, closed_schemas).is_empty());
+    replaced(sql, closed.map(|(value, ty)| (value.end()..value.end() + "::".len() + ty.len(), String::new())))
 }
 
 /// Whether it is one statement, and each constant says its type. One without could be read as any.

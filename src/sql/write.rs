@@ -1,6 +1,9 @@
 //! The clauses of an `INSERT`, `UPDATE` or `DELETE`.
 
-use super::lexer::{Token, TokenKind, find_outside, lex, parenthesized, split_at_commas, text_of};
+use itertools::Itertools;
+
+use super::lexer::{Token, TokenKind, find_outside, lex, parenthesized, replaced, split_at_commas, text_of};
+use super::parse::{length_check, unmodified_type};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verb {
@@ -166,6 +169,28 @@ impl<'a> Write<'a> {
         self.source = text_of(sql, rest);
         Some(())
     }
+}
+
+/// PostgreSQL renders the check of a length, which a row's field gets on being assigned, as a cast that would cut the
+/// value. Gives the text with checks in their place; none if `written`, the client's text, may have such a cast too.
+pub fn with_length_checks(normalized: &str, written: &[Token]) -> Option<String> {
+    let (tokens, mut edits) = (lex(normalized, true), Vec::new());
+    let rows = tokens.iter().positions(|token| token.text == "ROW").filter_map(|at| parenthesized(&tokens[at + 1..]));
+    let uncast = rows.filter(|(_, after)| after.first().is_none_or(|next| !next.is("::")));
+    for field in uncast.flat_map(|(fields, _)| split_at_commas(fields)) {
+        let Some(cast) = field.iter().rposition(|token| token.is("::")) else { continue };
+        let (ty, start) = (text_of(normalized, &field[cast + 1..]), field[0].start);
+        if let Some((function, modifier)) = length_check(ty) {
+            edits.push((start..start, format!("{function}(")));
+            edits.push((
+                field[cast].end()..field[field.len() - 1].end(),
+                format!("{}, {modifier}, false)", unmodified_type(ty)),
+            ));
+        }
+    }
+    let may_cast =
+        written.iter().any(|token| token.is_any(&["varchar", "char", "character", "bpchar", "bit", "varbit"]));
+    (edits.is_empty() || !may_cast).then(|| replaced(normalized, edits))
 }
 
 /// A client's `INSERT ... VALUES`, in the parts that are dealt with apart.

@@ -1037,3 +1037,24 @@ SELECT NULL::integer, unnest(ARRAY[1, 1, 4]) FROM a ORDER BY 1 DESC FETCH FIRST 
 
 -- name: window_filtered_by_an_aggregate
 SELECT id, count(*) FILTER (WHERE total IS NULL) OVER (PARTITION BY id) FROM (SELECT id, sum(n) AS total FROM a GROUP BY id) g;
+
+-- name: chained_full_joins_using
+SELECT k, a.id, b.id, e.id FROM a FULL JOIN b USING (k) FULL JOIN (SELECT id, id + 2 AS k FROM c) e USING (k) WHERE k > 1;
+
+-- name: full_join_using_over_a_left_join
+SELECT id FROM (SELECT id + 3 AS id FROM c) c FULL JOIN (a LEFT JOIN b USING (id) FULL JOIN e USING (id)) USING (id);
+
+-- name: json_of_a_row_with_one_name_twice
+SELECT row_to_json(q)::text, to_jsonb(q) FROM (SELECT a.k, b.k, a.id AS k_9 FROM a JOIN b USING (id)) q;
+
+-- name: records_of_a_subquery_are_equal_with_nulls
+SELECT id, r = s, r < s FROM (SELECT id, ROW(id, k) r, ROW(id, k) s FROM a) q;
+
+-- name: volatile_lateral_whose_outer_column_is_unused
+SELECT count(DISTINCT r) = count(*) FROM a, LATERAL (SELECT gen_random_uuid()::text r, a.id) q;
+
+-- name: recursive_cte_whose_name_means_an_inner_one
+WITH RECURSIVE r(x) AS (SELECT 1 UNION ALL (WITH r AS (SELECT id x FROM a WHERE id = 2) SELECT x FROM r)) TABLE r;
+
+-- name: row_comparison_that_starts_with_citext
+SELECT id FROM own WHERE (ci, id) > ('a', 1);

@@ -1,6 +1,6 @@
 //! The user's types, functions and settings reach the workers, and stay right when they change.
 
-use crate::harness::Twin;
+use crate::harness::{Cluster, Twin};
 
 #[test]
 fn an_enum_grows_and_is_replaced() {
@@ -106,5 +106,86 @@ fn settings_reach_every_shard() {
          SELECT 'a\\';b', k FROM t
          RESET DateStyle; RESET IntervalStyle; RESET extra_float_digits; RESET TimeZone
          SELECT *, at::text, now() = transaction_timestamp() FROM t",
+    );
+}
+
+#[test]
+fn an_inlined_functions_result_is_as_it_is_declared() {
+    Twin::new("results").with_table(4).script(
+        "CREATE TYPE report AS (total numeric(6, 2), word varchar(3)); CREATE TYPE icu AS (word text COLLATE \"en-x-icu\")
+         CREATE FUNCTION reports(text) RETURNS SETOF report LANGUAGE sql STABLE AS 'SELECT k / 3.0, $1 FROM t'
+         CREATE FUNCTION thirds() RETURNS SETOF record LANGUAGE sql STABLE AS 'SELECT k / 3.0 FROM t'
+         CREATE FUNCTION letter(int) RETURNS text IMMUTABLE RETURN (ARRAY['a', 'B', 'c', 'D'])[$1] COLLATE \"en-x-icu\"
+         CREATE FUNCTION fresh(int) RETURNS SETOF uuid LANGUAGE sql AS 'SELECT gen_random_uuid()'
+         SELECT * FROM reports('ab    '), thirds() x(n numeric(4, 1))
+         ! SELECT * FROM reports('long')
+         SELECT k FROM t ORDER BY letter(k), k
+         SELECT k FROM t, unnest(ARRAY[ROW(letter(k))::icu]) x ORDER BY word, k
+         SELECT x FROM t, unnest(ARRAY[ROW(k, 'a')::report]) x
+         SELECT count(DISTINCT id) FROM t, fresh(k) id",
+    );
+}
+
+#[test]
+fn what_the_workers_lack_is_computed_in_the_catalog() {
+    Twin::new("lacking").with_table(4).script(
+        "CREATE DOMAIN large AS int CHECK (VALUE > 2); CREATE TYPE holder AS (n large)
+         CREATE FUNCTION enlarged(int) RETURNS large LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN $1; END'
+         ! SELECT enlarged(k) FROM t
+         ! SELECT ('{' || k || '}')::large[] FROM t
+         ! SELECT n FROM t, jsonb_to_record(jsonb_build_object('n', k)) x(n large)
+         ! SELECT jsonb_populate_record(NULL::holder, jsonb_build_object('n', k)) FROM t
+         CREATE FUNCTION whose(int, who text DEFAULT current_setting('app.who', true)) RETURNS text LANGUAGE plpgsql \
+           STABLE AS 'BEGIN RETURN who; END'
+         SET app.who = 'me'; SELECT whose(k) FROM t
+         CREATE TEXT SEARCH CONFIGURATION plain (COPY = english); SET default_text_search_config = 'lacking.plain'
+         SELECT count(*) FROM t
+         SELECT to_tsvector('running ' || k) FROM t
+         - ALTER TEXT SEARCH CONFIGURATION english DROP MAPPING FOR asciiword
+         CREATE TABLE keyed (id int PRIMARY KEY, x int); INSERT INTO keyed VALUES (1, 10)
+         + SELECT create_distributed_table('keyed', 'id')
+         SELECT id::oid::regclass, x, GROUPING(x) FROM keyed GROUP BY id, ROLLUP (x)
+         SELECT id::oid::regclass, keyed FROM keyed GROUP BY id",
+    );
+}
+
+#[test]
+fn a_superusers_overloads_operators_and_casts_count_where_postgres_uses_them() {
+    // Casts and operators concern a whole database.
+    let cluster = Cluster::start(1);
+    Twin::on(&cluster, "overloads").with_table(4).script(
+        "CREATE TYPE grade AS ENUM ('ok'); CREATE VIEW sized AS SELECT k, cardinality(ARRAY[k]) FROM t
+         CREATE FUNCTION cardinality(int[]) RETURNS int IMMUTABLE RETURN 99
+         CREATE FUNCTION never(int[], int[]) RETURNS bool IMMUTABLE RETURN false
+         CREATE OPERATOR @> (function = never, leftarg = int[], rightarg = int[])
+         CREATE FUNCTION holds(int) RETURNS bool LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN ARRAY[$1] @> ARRAY[$1]; END'
+         CREATE FUNCTION as_json(grade) RETURNS json IMMUTABLE RETURN '7'::json; CREATE CAST (grade AS json) WITH FUNCTION as_json
+         TABLE sized
+         SELECT * FROM sized WHERE k::oid::regclass IS NOT NULL
+         SELECT pg_catalog.cardinality(ARRAY[k]), cardinality(ARRAY[k]), ARRAY[k] OPERATOR(pg_catalog.@>) ARRAY[k] FROM t
+         UPDATE t SET k = k + 10 * pg_catalog.cardinality(ARRAY[k]) RETURNING k
+         SELECT holds(k) FROM t
+         CREATE FUNCTION differs(grade, grade) RETURNS bool IMMUTABLE RETURN false
+         CREATE OPERATOR = (function = differs, leftarg = grade, rightarg = grade)
+         CREATE FUNCTION passes(int) RETURNS bool LANGUAGE plpgsql IMMUTABLE AS $$BEGIN RETURN 'ok'::grade = 'ok'; END$$
+         CREATE FUNCTION is_one(int) RETURNS bool LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN $1 = 1; END'
+         SELECT passes(k) FROM t
+         SET shoal.gather_fallback = off; SELECT is_one(k) FROM t; RESET shoal.gather_fallback
+         SELECT to_json(CASE WHEN k > 0 THEN 'ok' END::grade)::text FROM t",
+    );
+}
+
+#[test]
+fn a_write_checks_a_rows_fields_and_finds_merged_columns_and_ctes() {
+    Twin::new("fielded").with_table(3).script(
+        "CREATE TYPE short AS (s varchar(3), c char(2)); CREATE TABLE w (k int, s text, p short); CREATE TABLE here (n int)
+         INSERT INTO w VALUES (1, 'too long'), (2, 'ok    ')
+         + SELECT create_distributed_table('w', 'k')
+         ! UPDATE w SET p = ROW(s, 'a')
+         UPDATE w SET p = ROW(s, 'a') WHERE k = 2 RETURNING p
+         UPDATE w SET p = ROW(s, s)::short RETURNING p
+         UPDATE w SET s = g FROM (SELECT k g FROM t) a FULL JOIN (VALUES (9)) b(g) USING (g) WHERE g = k + 8 RETURNING g, s
+         WITH q AS (SELECT 5 z) INSERT INTO here SELECT k FROM t RETURNING (SELECT z FROM q)
+         - UPDATE w SET s = 'x' FROM (VALUES (1)) v(n) WHERE n = k RETURNING v",
     );
 }

@@ -115,7 +115,7 @@ fn no_operator_of_a_clients_chooses_a_rows_shard() {
          INSERT INTO hosts VALUES ('11.0.0.0')",
     );
     ann.run(
-        "SET search_path = homing, pg_catalog; CREATE FUNCTION nought(bigint, bigint) RETURNS bigint RETURN 0;
+        "BEGIN; SET search_path = homing, pg_catalog; CREATE FUNCTION nought(bigint, bigint) RETURNS bigint RETURN 0;
          CREATE OPERATOR - (function = nought, leftarg = bigint, rightarg = bigint)",
     );
     assert_eq!(ann.error("INSERT INTO hosts VALUES ('11.0.0.0')").0, "23505");

@@ -14,7 +14,8 @@ use shoal::error::state;
 use shoal::flow::protocol::Client;
 use shoal::sql::lexer::{Token, TokenKind, lex, replaced};
 use shoal::sql::parse::{check_complexity, qualified_calls, qualified_names};
-use shoal::sql::sealing::names_any_of;
+use shoal::sql::sealing::cast_to;
+use shoal::sql::write::with_length_checks;
 use shoal::types::quoting::{json_list, quote_literal};
 use shoal::{Error, Result};
 
@@ -99,6 +100,11 @@ impl Session {
         self.catalog.json("SELECT shoal.type_names($1)", &[&format!("{{{}}}", oids.iter().join(","))]).await
     }
 
+    /// Those that the client may not use.
+    pub(super) async fn closed_schemas(&mut self) -> Result<Arc<[String]>> {
+        self.catalog.json("SELECT shoal.closed_schemas()", &[]).await
+    }
+
     /// None if the statement turns out to read no distributed table.
     pub(super) async fn analyze(
         &mut self,
@@ -124,23 +130,22 @@ impl Session {
             _ => {
                 let tokens = lex(sql, self.standard_strings);
                 check_complexity(&tokens)?;
-                let closed_schemas: Arc<[String]> = match is_superuser {
-                    true => Arc::default(),
-                    false => self.catalog.json("SELECT shoal.closed_schemas()", &[]).await?,
-                };
+                let closed_schemas = if *is_superuser { Arc::default() } else { self.closed_schemas().await? };
                 let mut types = self.type_names(&types).await?;
-                let is_closed = |ty: &str| names_any_of(&lex(ty, true), &closed_schemas);
-                let inlines = types.len() > MOST_PARAMETERS || types.iter().any(|ty| is_closed(ty));
+                let casts = types.iter().map(|ty| cast_to(ty, &closed_schemas)).collect_vec();
+                let inlines = types.len() > MOST_PARAMETERS || casts.iter().any(String::is_empty);
                 let text = if inlines {
-                    // A constant without a type gets it from its place, as the parameter has.
-                    let casts =
-                        types.drain(..).map(|ty| if is_closed(&ty) { String::new() } else { format!("::{ty}") });
-                    with_values(sql, &tokens, checked, &casts.collect_vec())
+                    types.clear();
+                    with_values(sql, &tokens, checked, &casts)
                 } else {
                     sql.to_owned()
                 };
                 let result = if writes { "void" } else { "SETOF record" };
                 let normalized = self.normalize(["shoal_statement", &types.join(", "), result, &text], context).await?;
+                let ambiguous =
+                    || Error::unsupported("a cast to a type with a length is not supported beside an assigned ROW");
+                let normalized =
+                    if writes { with_length_checks(&normalized?, &tokens).ok_or_else(ambiguous) } else { normalized };
                 let details = self.details(&definitions).await?;
                 let mut analysis = Analysis {
                     normalized: normalized?,
@@ -215,6 +220,7 @@ impl Session {
         let Analysis { normalized, sources, primary_keys, details, definitions, .. } = analysis;
         // By the role whose view or policy they are.
         let (mut unread, mut tried) = (BTreeMap::from([(CLIENT.to_owned(), normalized.clone())]), BTreeSet::new());
+        let mut followed = BTreeSet::new();
         let add = |unread: &mut BTreeMap<String, String>, role: &str, text: &str| {
             unread.entry(role.to_owned()).or_default().extend([text, "\n"]);
         };
@@ -239,16 +245,17 @@ impl Session {
                     described.view.take().map(Arc::new),
                 );
                 view.iter().filter(|_| reads_shards).for_each(|view| add(&mut unread, view.role(), &view.definition));
-                for (role, policy) in &described.policies {
-                    policy.conditions().into_iter().for_each(|condition| add(&mut unread, role, condition));
-                }
                 sources.relations.insert(table.sql_name.clone(), described.into_relation(table, view, reads_shards));
             }
             for (_, name) in qualified_names(&text, &tokens) {
-                if let Some(relation) = sources.relations.get_mut(name)
-                    && lend(relation, &role)
-                {
+                let Some(relation) = sources.relations.get_mut(name) else { continue };
+                if lend(relation, &role) {
                     relation.view.iter().for_each(|view| add(&mut unread, view.role(), &view.definition));
+                }
+                if let Some(policy) = relation.policies.get(&role)
+                    && followed.insert((relation.table.oid, role.clone()))
+                {
+                    policy.conditions().into_iter().for_each(|condition| add(&mut unread, &role, condition));
                 }
             }
             let routines =

@@ -23,6 +23,8 @@ pub struct Context {
     pub role: String,
     login: u32,
     pub is_superuser: bool,
+    /// Its default configuration is a user's, which the workers lack.
+    pub has_own_text_search: bool,
     isolation: String,
     encoding: String,
     pub is_read_only: bool,

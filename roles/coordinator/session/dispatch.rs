@@ -11,7 +11,9 @@ use shoal::plan::settings::{DEFAULTS, Settings};
 use shoal::sql::copy::{CopySource, CopyStatement};
 use shoal::sql::lexer::{Token, TokenKind, has_escaped_name, lex, shift_position, text_of};
 use shoal::sql::locking::inner_locking;
+use shoal::sql::sealing::cast_to;
 use shoal::sql::statement::Statement;
+use shoal::types::FIRST_USER_OID;
 use shoal::{Error, Result};
 
 use super::super::watch::Which;
@@ -257,8 +259,14 @@ impl Session {
                 format!("wrong number of parameters for prepared statement \"{name}\""),
             ));
         }
+        let has_users_type = types.iter().any(|oid| *oid >= FIRST_USER_OID);
+        let closed_schemas = if has_users_type { self.closed_schemas().await? } else { Arc::default() };
         let names = self.type_names(&types).await?;
-        let casts = arguments.iter().zip(names).map(|(argument, ty)| format!("({argument})::{ty}"));
+        let casts = arguments.iter().zip(names).map(|(argument, ty)| match &*cast_to(&ty, &closed_schemas) {
+            // This makes text of a constant without a type.
+            "" => format!("COALESCE({argument})"),
+            cast => format!("({argument}){cast}"),
+        });
         let values = self.literals(casts, &call.parameters).await.map_err(|error| error.without_field(b'P'))?;
         let parameters = types.into_iter().zip(&values).map(|(oid, it)| Parameter::encoded(oid, it, &self.charset));
         let parameters = parameters.collect::<Result<_>>()?;

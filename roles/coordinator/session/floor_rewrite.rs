@@ -6,8 +6,8 @@ use std::sync::Arc;
 use itertools::Itertools;
 use shoal::catalog::policy::CLIENT;
 use shoal::catalog::{Table, TableColumn};
-use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, nesting, replaced, split_at_commas};
-use shoal::sql::parse::qualified_names;
+use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, nesting, parenthesized, replaced, split_at_commas};
+use shoal::sql::parse::{is_numbered, qualified_names};
 use shoal::{Error, Result};
 
 use super::analyze::Analysis;
@@ -71,8 +71,27 @@ fn implied_grouping(after: &[Token], alias: &str, table: &Table, key: &[String],
         return None;
     }
     let groupable = table.columns.iter().filter(|it| !WITHOUT_EQUALITY.contains(&it.ty.name().trim_end_matches("[]")));
-    let implied = groupable.map(|it| spelled(&it.sql_name)).filter(|it| sql.contains(it) && !items.contains(it));
+    // One that stands in a grouping set has to stay there.
+    let is_set = |item: &&[Token]| item.first().is_some_and(|it| ["ROLLUP", "CUBE", "GROUPING"].contains(&it.text));
+    let sets = split_at_commas(grouping).into_iter().filter(is_set).collect_vec();
+    let is_named = |column: &str| {
+        items.contains(&spelled(column))
+            || sets
+                .iter()
+                .flat_map(|set| set.windows(3))
+                .any(|it| it[0].text == alias && it[1].is(".") && it[2].text == column)
+    };
+    let columns = groupable.map(|it| &*it.sql_name).chain(["*"]).filter(|column| !is_named(column));
+    let implied = columns.map(spelled).filter(|it| sql.contains(it));
     Some((grouping.last()?.end(), implied.map(|column| format!(", {column}")).collect()))
+}
+
+/// Whether the text reads a row whose columns PostgreSQL has given aliases of its own, which would name its fields.
+fn renames_whole_row(tokens: &[Token]) -> bool {
+    let wholes = tokens.windows(3).filter(|it| it[1].is(".") && it[2].is("*")).map(|it| it[0].text).collect_vec();
+    let lists =
+        tokens.iter().positions(|it| wholes.contains(&it.text)).filter_map(|at| parenthesized(&tokens[at + 1..]));
+    lists.flat_map(|(list, _)| list.iter().array_combinations()).any(|[name, alias]| is_numbered(alias.text, name.text))
 }
 
 impl Rewrite {
@@ -95,6 +114,9 @@ impl Rewrite {
             tokens.windows(3).filter(|it| it[0].is_any(&["with", "recursive", ","]) && it[2].is_any(&["as", "("]));
         let shadows = ctes.map(|it| it[1].text).filter(|name| analysis.sources.relations.contains_key(*name));
         self.shadows.extend(shadows.map(String::from));
+        if renames_whole_row(&tokens) {
+            return Err(Error::unsupported("a whole row with two columns of one name cannot be gathered"));
+        }
         for (at, name) in qualified_names(sql, &tokens) {
             let Some(relation) =
                 analysis.sources.relations.get(name).filter(|it| it.reads_shards || it.table.lender.is_some())

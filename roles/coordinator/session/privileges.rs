@@ -7,7 +7,7 @@ use shoal::database::postgres::connection::Parameter;
 use shoal::optimize::constants;
 use shoal::place::attached::users_routines;
 use shoal::plan::Query;
-use shoal::types::quoting::{quote_identifier, quote_literal};
+use shoal::sql::sealing::without_closed_casts;
 use shoal::{Error, Result};
 
 use super::Session;
@@ -38,25 +38,10 @@ impl Session {
             return Ok(());
         }
         let parameters = checked.parameters.iter().map(|(oid, text)| Parameter::encoded(*oid, text, &self.charset));
-        let mut parameters: Vec<_> = parameters.try_collect()?;
+        let parameters: Vec<_> = parameters.try_collect()?;
         self.check_strings(analysis)?;
-        let checking = async {
-            if !analysis.needs_signing(&analysis.normalized) {
-                return self.check(&analysis.normalized, &parameters, writes).await.map(drop);
-            }
-            self.catalog.run("SELECT pg_catalog.set_config('shoal.inspecting', 'query', true)", &[]).await?;
-            let name =
-                self.prepare_sealed(&analysis.normalized, analysis, (&mut parameters, &checked.parameters)).await?;
-            let values =
-                checked.parameters.iter().map(|(_, text)| text.as_deref().map_or("NULL".into(), quote_literal));
-            let values =
-                if checked.parameters.is_empty() { String::new() } else { format!("({})", values.format(", ")) };
-            self.catalog.queue(&format!("EXPLAIN EXECUTE {} {values}", quote_identifier(name)), &[])?;
-            self.forget_prepared(name);
-            self.catalog.rows().await?;
-            self.literals(std::iter::empty(), &[]).await.map(drop)
-        };
-        checking.await.map_err(|error| error.without_field(b'P'))
+        let sql = without_closed_casts(&analysis.normalized, 0, &analysis.closed_schemas);
+        self.check(&sql, &parameters, writes).await.map(drop).map_err(|error| error.without_field(b'P'))
     }
 
     /// Refuses a query with a part that only the client's session may evaluate.
@@ -64,7 +49,10 @@ impl Session {
         constants::check_portable(query, dictionary)?;
         let called = query.plans().flat_map(users_routines).flat_map(|name| dictionary.functions_named(name));
         let called = called.map(|routine| routine.oid).unique().join(",");
-        if called.is_empty() || self.known_context().await?.is_superuser {
+        let context = self.known_context().await?;
+        if context.has_own_text_search && (!called.is_empty() || constants::searches_text(query)) {
+            return Err(Error::unsupported("the workers lack the default text search configuration"));
+        } else if called.is_empty() || context.is_superuser {
             return Ok(());
         }
         let barred = "SELECT shoal.barred_call($1, pg_catalog.to_regrole(pg_catalog.quote_ident(current_user)))";

@@ -47,6 +47,11 @@ struct Reading {
 
 impl Analysis {
     /// For a text that is made of its parts.
+    fn needs_sealing(&self, sql: &str) -> bool {
+        let overloaded = &self.details.dictionary.overloaded;
+        self.is_confined() || (!overloaded.is_empty() && lex(sql, true).iter().any(|it| overloaded.contains(it.text)))
+    }
+
     pub(super) fn needs_signing(&self, sql: &str) -> bool {
         let tokens = if self.closed_schemas.is_empty() { Vec::new() } else { lex(sql, true) };
         names_any_of(&tokens, &self.closed_schemas) && is_explicit(&tokens)
@@ -56,7 +61,7 @@ impl Analysis {
 impl Session {
     fn reading(&self, sql: &str, analysis: &Analysis, reads_tables: bool) -> Reading {
         let is_signed = analysis.needs_signing(sql);
-        if !is_signed && !analysis.is_confined() {
+        if !is_signed && !analysis.needs_sealing(sql) {
             return Reading { query: sql.to_owned(), seal: None, signature: None };
         }
         let (tokens, dictionary) = (lex(sql, true), &analysis.details.dictionary);
@@ -101,7 +106,7 @@ impl Session {
         let (dictionary, mut sql) = (&analysis.details.dictionary, sql.to_owned());
         let is_plain = |oid: u32| oid < FIRST_USER_OID && dictionary.ty(oid).is_ok_and(|it| it.kind() != Kind::Spelled);
         let late = texts.iter().positions(|(oid, _)| !is_plain(*oid)).collect_vec();
-        if !late.is_empty() && (analysis.is_confined() || analysis.needs_signing(&sql)) {
+        if !late.is_empty() && (analysis.needs_sealing(&sql) || analysis.needs_signing(&sql)) {
             let types = self.type_names(&late.iter().map(|at| texts[*at].0).collect_vec()).await?;
             for at in &late {
                 parameters[*at] = Parameter::encoded(VARCHAR, &texts[*at].1, &self.catalog.charset)?;

@@ -256,6 +256,7 @@ impl Session {
         let (context, dictionary) = (&checked.context, &analysis.details.dictionary);
         let fits = analysis.is_reusable
             && !context.keeps_snapshot()
+            && !context.has_own_text_search
             && context.environment() == scope.context.environment()
             && context.has_settings_of(&scope.context);
         let literals =

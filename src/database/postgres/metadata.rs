@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::connection::Connection;
-use crate::catalog::dictionary::{Dictionary, Routine, TypeEntry};
+use crate::catalog::dictionary::{Dictionary, Field, Routine, TypeEntry};
 use crate::catalog::policy::Policy;
 use crate::catalog::statistics::TableStatistics;
 use crate::catalog::{Method, Relation, Shards, Table, TableColumn, View};
@@ -26,7 +26,7 @@ struct DescribedType {
     has_hooks: bool,
     collation: Option<String>,
     labels: Vec<String>,
-    fields: Vec<(String, u32)>,
+    fields: Vec<Field>,
     kind: Kind,
 }
 
@@ -112,6 +112,7 @@ pub async fn load_dictionary(connection: &mut Connection, builtin: Option<Arc<Di
     dictionary.implicit_casts = described.casts.iter().filter(|cast| cast.implicit).map(|cast| cast.types).collect();
     dictionary.custom_casts = described.casts.iter().filter(|cast| cast.custom).map(|cast| cast.types).collect();
     dictionary.has_untrusted_cast = described.casts.iter().any(|cast| cast.untrusted);
+    dictionary.overloaded = dictionary.find_overloaded();
     Ok(dictionary)
 }
 

@@ -104,6 +104,10 @@ impl<'a> Binder<'a> {
         let (ty, mut traits) = (self.collate_like(resolved.result, &args), Traits::of(resolved.routine));
         // A variadic function is strict in the array of its last arguments, and not in each.
         traits.strict &= resolved.routine.variadic == 0;
+        let fills_domain = name.contains("_populate_") && self.dictionary.holds_domain(ty.oid());
+        traits.portable &=
+            !fills_domain && !self.dictionary.may_use_custom_cast(&name, resolved.routine, &types_of(&args));
+        let name = self.dictionary.unmistakable(&name, resolved.routine);
         if labels.iter().all(String::is_empty) {
             return Expr::call(Function::Named(name), args, ty, traits);
         }
@@ -253,7 +257,8 @@ impl<'a> Binder<'a> {
         {
             order = self.pending.input_order.clone();
         }
-        let (ty, traits) = (self.collate_like(resolved.result, &inputs), Traits::of(resolved.routine));
+        let (ty, mut traits) = (self.collate_like(resolved.result, &inputs), Traits::of(resolved.routine));
+        traits.portable &= !self.dictionary.may_use_custom_cast(name, resolved.routine, &types_of(&inputs));
         let states = resolved.routine.states.as_ref().and_then(|states| {
             let (accumulate, ty) =
                 (format!("shoal.state_{}", resolved.routine.oid), self.dictionary.ty(states.ty).ok()?);
@@ -262,7 +267,11 @@ impl<'a> Binder<'a> {
             Some(Box::new(States { accumulate, ty, combine, finish, finish_extra: states.finish_extra, initial }))
         });
         // An application's database has nothing of Shoal's, which a name with a schema tells.
-        let name = if MERGEABLE.contains(&name) { format!("shoal.{name}") } else { name.to_owned() };
+        let name = if MERGEABLE.contains(&name) {
+            format!("shoal.{name}")
+        } else {
+            self.dictionary.unmistakable(name, resolved.routine)
+        };
         Ok(AggregateCall { name, args, distinct, filter, order, within_group, ty, traits, states })
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
+use super::results::APART;
 use super::{Binder, unsupported};
 use crate::error::Result;
 use crate::plan::*;
@@ -18,10 +19,11 @@ pub(super) fn collate(value: Expr, collation: Arc<Collation>) -> Expr {
 }
 
 /// The collation that a `COLLATE` clause forces on an expression.
-fn explicit_collation(expr: &Expr) -> Option<&Arc<Collation>> {
+pub(super) fn explicit_collation(expr: &Expr) -> Option<&Arc<Collation>> {
     let collation = expr.ty().collation.as_ref()?;
     match expr.as_call()? {
         (Function::Syntax(pieces), _) if pieces.last()?.starts_with(COLLATE) => Some(collation),
+        (Function::Syntax(pieces), _) if pieces[0] == APART => None,
         (_, args) => args.iter().find_map(explicit_collation),
     }
 }

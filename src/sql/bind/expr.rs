@@ -8,6 +8,8 @@ use sqlparser::ast;
 use super::coercion::{collate, in_one_collation};
 use super::subquery::{Quantified, marked_query};
 use super::{Binder, as_call, spelled, unnested, unsupported};
+use crate::catalog::dictionary::Field;
+use crate::catalog::resolve::Resolved;
 use crate::error::Result;
 use crate::plan::*;
 use crate::sql::parse::{NO_OPERAND, unmodified_type};
@@ -153,8 +155,13 @@ impl Binder<'_> {
             return Ok(value);
         }
         let custom = self.dictionary.custom_casts.contains(&(value.ty().oid(), ty.oid()));
-        let portable =
-            entry.portable && !entry.is_domain && !custom && self.dictionary.entry(value.ty().oid())?.portable;
+        // Only a row that is written out has its fields converted.
+        let is_whole_row = value.ty().is(&Type::record()) && !matches!(value.as_call(), Some((Function::Syntax(_), _)));
+        let needs_catalog = entry.is_domain || self.dictionary.holds_domain(ty.oid()) || custom;
+        let portable = entry.portable && !needs_catalog && self.dictionary.entry(value.ty().oid())?.portable;
+        if is_whole_row && !entry.fields.is_empty() {
+            return unsupported("a whole row as a composite type");
+        }
         let traits = Traits { strict: !entry.is_domain && !custom, portable, ..Traits::LAX };
         let ty = self.collate_like(ty.clone(), std::slice::from_ref(&value));
         Ok(Expr::call(Function::Cast(spelled), vec![value], ty, traits))
@@ -265,15 +272,19 @@ impl Binder<'_> {
 
     pub(super) fn operator(&self, name: &str, args: Vec<Expr>) -> Result<Expr> {
         let args = in_one_collation(args);
-        let resolved = self.dictionary.operator(name, &args.iter().map(|arg| arg.ty().clone()).collect_vec())?;
-        let ty = self.collate_like(resolved.result, &args);
-        Ok(Expr::call(Function::Operator(name.into()), args, ty, Traits::of(resolved.routine)))
+        let types = args.iter().map(|arg| arg.ty().clone()).collect_vec();
+        let Resolved { routine, result, .. } = self.dictionary.operator(name, &types)?;
+        let (ty, mut traits) = (self.collate_like(result, &args), Traits::of(routine));
+        traits.portable &= !self.dictionary.may_use_custom_cast(name, routine, &types);
+        Ok(Expr::call(Function::Operator(self.dictionary.unmistakable(name, routine)), args, ty, traits))
     }
 
     pub(super) fn compare_rows(&self, operator: &str, left: Vec<Expr>, right: Vec<Expr>) -> Result<Expr> {
         if left.len() != right.len() || (left.len() > 1 && !left.iter().chain(&right).all(Expr::is_copyable)) {
             return unsupported("this row comparison");
         }
+        // It is spelled as the first pair has it.
+        let operator = operator.rsplit('.').next().filter(|_| left.len() > 1).unwrap_or(operator);
         let compare = |operator: &str, at: usize| self.comparison(operator, left[at].clone(), right[at].clone());
         let last = left.len() - 1;
         match operator {
@@ -296,7 +307,8 @@ impl Binder<'_> {
                 elements.into_iter().map(|text| Expr::Literal(element.clone(), text.map(Into::into))).collect();
             array = Expr::call(Function::Array, elements, array.ty().clone(), Traits::LAX);
         }
-        let traits = Traits { strict: false, ..Traits::of(routine) };
+        let (traits, operator) =
+            (Traits { strict: false, ..Traits::of(routine) }, self.dictionary.unmistakable(&operator, routine));
         Ok(Expr::call(Function::Quantified { operator, all }, vec![value, array], Type::bool(), traits))
     }
 
@@ -314,8 +326,10 @@ impl Binder<'_> {
             value = match group {
                 [Dot(ast::Expr::Identifier(name))] => {
                     let field =
-                        self.dictionary.entry(value.ty().oid())?.fields.iter().find(|(field, _)| *field == name.value);
-                    let Some((name, oid)) = field else { return unsupported("a field of an anonymous record") };
+                        self.dictionary.entry(value.ty().oid())?.fields.iter().find(|field| field.name == name.value);
+                    let Some(Field { name, oid, .. }) = field else {
+                        return unsupported("a field of an anonymous record");
+                    };
                     let mut ty = self.dictionary.ty(*oid)?;
                     // The field may have a collation of its own.
                     ty.collation = ty

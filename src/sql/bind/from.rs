@@ -8,7 +8,7 @@ use super::subquery::conjuncts;
 use super::{Binder, Bound, argument_exprs, as_call, spelled, unnested, unsupported};
 use crate::error::Result;
 use crate::plan::*;
-use crate::sql::parse::{WHOLE_ROW, unmodified_type};
+use crate::sql::parse::{WHOLE_ROW, is_numbered};
 use crate::types::Type;
 
 #[derive(Default)]
@@ -160,12 +160,21 @@ impl Binder<'_> {
             _ => return unsupported("this item of FROM"),
         };
         let names = |relation: &Relation| relation.columns.iter().map(|column| column.name.clone()).collect_vec();
+        let visible = relation.columns.iter().filter(|it| !it.merged_away).map(|it| it.name.clone()).collect_vec();
         let (declared, relation) = (names(&relation), relation.aliased(alias.as_ref()));
         // Aliases rename the fields of an anonymous row, but not those of a named type.
         let fields = match factor {
             _ if !self.reads_whole_rows => return Ok(relation),
             Table { name, args: None, .. } if self.cte(&spelled(name)).is_none() => declared,
-            Table { args: None, .. } | Derived { .. } | NestedJoin { .. } => names(&relation),
+            // But PostgreSQL also makes up aliases, where names would clash in its text.
+            Table { args: None, .. } | Derived { .. } | NestedJoin { .. } => {
+                let clashes =
+                    |name: &String| self.merges_columns || visible.iter().filter(|it| *it == name).count() > 1;
+                let own = |(alias, name): (String, String)| {
+                    if is_numbered(&alias, &name) && clashes(&name) { name } else { alias }
+                };
+                names(&relation).into_iter().zip(visible.clone()).map(own).collect()
+            }
             _ if declared == names(&relation) => declared,
             _ => return Ok(relation),
         };
@@ -254,24 +263,14 @@ impl Binder<'_> {
         let single = calls.len() == 1 && !ordinality;
         for (name, arguments) in calls {
             let call = self.resolve_call(&name, &arguments)?;
-            let fields = &self.dictionary.entry(call.resolved.result.oid())?.fields;
-            let own: Vec<(String, Type)> = if !defined.is_empty() {
-                let ty = |spelled: &str| {
-                    Ok::<_, crate::Error>(self.dictionary.entry_named(&unmodified_type(spelled))?.ty.clone())
-                };
-                defined.iter().map(|(name, spelled)| Ok((name.clone(), ty(spelled)?))).collect::<Result<_>>()?
-            } else if call.resolved.outputs.len() > 1 {
-                call.resolved.outputs.clone()
-            } else if !fields.is_empty() {
-                fields.iter().map(|(name, oid)| Ok((name.clone(), self.dictionary.ty(*oid)?))).collect::<Result<_>>()?
-            } else {
-                vec![(name.clone(), call.resolved.result.clone())]
-            };
+            let own = self.outputs_of(&call, &defined)?;
             if let Some(bound) = single.then(|| self.table_function(&call, &own)).transpose()?.flatten() {
                 return Ok(self.after_subqueries(bound));
+            } else if !defined.is_empty() && own.iter().any(|(field, _)| self.dictionary.holds_domain(field.oid)) {
+                return unsupported("a domain among a function's columns");
             }
             let expr = self.call_expr(call);
-            outputs.extend(own.into_iter().map(|(name, ty)| (name, self.collate_like(ty, expr.args()))));
+            outputs.extend(own.into_iter().map(|(field, ty)| (field.name, ty)));
             exprs.push(expr);
         }
         let mut columns = outputs.into_iter().map(|(name, ty)| self.factory.named(&name, ty)).collect_vec();

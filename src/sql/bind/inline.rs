@@ -3,9 +3,10 @@
 use itertools::Itertools;
 
 use super::call::ResolvedCall;
+use super::results::as_result;
 use super::scope::{Environment, ScopeColumn};
 use super::{Binder, Bound, unsupported};
-use crate::catalog::dictionary::RoutineKind;
+use crate::catalog::dictionary::{Field, RoutineKind};
 use crate::catalog::policy::CLIENT;
 use crate::catalog::{Table, View};
 use crate::error::Result;
@@ -142,11 +143,11 @@ impl Binder<'_> {
                 self.only_row(bound).remove(0)
             }
         };
-        let value = value.cast(result);
+        let value = as_result(value, &self.collate_like(result.clone(), &call.args));
         Ok(Some(if conditions.is_empty() { value } else { value.only_if(Expr::all(conditions)) }))
     }
 
-    pub(super) fn table_function(&mut self, call: &ResolvedCall, outputs: &[(String, Type)]) -> Result<Option<Bound>> {
+    pub(super) fn table_function(&mut self, call: &ResolvedCall, outputs: &[(Field, Type)]) -> Result<Option<Bound>> {
         if call.resolved.routine.kind != RoutineKind::SetReturning {
             return Ok(None);
         }
@@ -154,10 +155,17 @@ impl Binder<'_> {
         let Some((bound, conditions)) = body.filter(|(body, _)| body.columns.len() == outputs.len()) else {
             return Ok(None);
         };
-        let values = bound.columns.iter().zip(outputs).map(|(column, (_, ty))| column.expr().cast(ty));
+        // It has to run for each row, also if it does not look at its arguments.
+        let ignores_rows = bound.plan.outer_columns().is_empty() && !call.args.iter().all(Expr::is_constant);
+        let fields =
+            bound.columns.iter().zip(outputs).map(|(it, (field, ty))| self.as_field(&bound.plan, it, field, ty));
+        let values = fields.collect::<Result<Option<Vec<_>>>>()?;
+        let Some(values) = values.filter(|_| !(ignores_rows && bound.plan.contains(&Op::is_volatile))) else {
+            return Ok(None);
+        };
         let (plan, mut columns) = bound.plan.filter(conditions).computing(values, &self.factory);
-        for (column, (name, _)) in columns.iter_mut().zip(outputs) {
-            column.name = name.as_str().into();
+        for (column, (field, _)) in columns.iter_mut().zip(outputs) {
+            column.name = field.name.as_str().into();
         }
         Ok(Some(Bound { plan, columns, order: bound.order }))
     }

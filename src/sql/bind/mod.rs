@@ -9,6 +9,7 @@ mod expr;
 mod from;
 mod grouping;
 mod inline;
+mod results;
 mod scope;
 mod select;
 mod set_operation;
@@ -66,6 +67,7 @@ struct Binder<'a> {
     enclosing: Vec<Pending>,
     /// Whether any text so far may refer to a relation's whole row.
     reads_whole_rows: bool,
+    merges_columns: bool,
     /// How many views and functions enclose the present query.
     inlining: usize,
     /// Whose policies apply.
@@ -118,6 +120,7 @@ pub fn bind(sql: &str, parameters: Vec<Expr>, dictionary: &Dictionary, sources: 
         pending: Pending::default(),
         enclosing: Vec::new(),
         reads_whole_rows: false,
+        merges_columns: false,
         inlining: 0,
         role: CLIENT.into(),
         is_under_policy: false,
@@ -174,6 +177,7 @@ impl Binder<'_> {
 
     fn text(&mut self, sql: &str) -> Result<Bound> {
         self.reads_whole_rows |= sql.contains(".*");
+        self.merges_columns |= sql.contains("USING (");
         self.query(&parse_normalized(sql)?)
     }
 

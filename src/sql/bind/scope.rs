@@ -35,7 +35,8 @@ impl Environment {
     /// PostgreSQL leaves out the relation only for a merged column, or where there is just one relation.
     pub fn column(&self, relation: Option<&str>, name: &str) -> Result<Expr> {
         let named = || self.scopes.iter().flatten().rev().filter(|column| column.name == name);
-        let exact = named().find(|column| column.relation.as_deref() == relation);
+        // A merged column that a later join has merged again is out of reach.
+        let exact = named().find(|it| it.relation.as_deref() == relation && (relation.is_some() || !it.merged_away));
         match exact.or_else(|| named().find(|_| relation.is_none())) {
             Some(column) => Ok(column.value.clone()),
             None => unsupported(format!("the reference to {}.{name}", relation.unwrap_or_default())),

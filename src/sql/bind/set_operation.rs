@@ -171,7 +171,12 @@ impl Binder<'_> {
         let step = self.set_expr(right);
         self.environment.ctes.pop();
 
-        let (inputs, arms) = [start, step?].into_iter().map(|arm| self.arm(arm, &columns)).unzip();
+        let step = step?;
+        // The name has meant an inner CTE.
+        if !step.plan.contains(&|op| matches!(op, Op::WorkTable { id: own, .. } if *own == id)) {
+            return self.query(&cte.query);
+        }
+        let (inputs, arms) = [start, step].into_iter().map(|arm| self.arm(arm, &columns)).unzip();
         let op = Op::Recursive { id, columns: columns.clone(), arms, distinct: !keeps_duplicates(set_quantifier) };
         Ok(Bound::unordered(Plan { op, inputs }, columns))
     }

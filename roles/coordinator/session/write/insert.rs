@@ -59,7 +59,9 @@ impl Writing<'_> {
     pub(super) fn tail_reads_shards(&self) -> bool {
         let conflict = self.text.conflict.iter();
         let mut parts = conflict.flat_map(|it| it.assignments.iter().map(|it| &*it.value).chain([it.condition]));
-        self.reads_shards(self.text.returning) || parts.any(|part| self.reads_shards(part))
+        // A subquery may read one of the statement's CTEs.
+        let reads = |part: &str| self.reads_shards(part) || (!self.text.with.is_empty() && part.contains("SELECT"));
+        reads(self.text.returning) || parts.any(reads)
     }
 
     /// None if the catalog can evaluate the source.

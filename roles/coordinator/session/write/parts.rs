@@ -6,6 +6,8 @@ use shoal::database::postgres::wire::backend;
 use shoal::plan::print::Printer;
 use shoal::plan::{Expr, JoinKind, Op, Plan, Query, Scan, Substitution};
 use shoal::sql::bind::bind;
+use shoal::sql::lexer::{find_outside, lex};
+use shoal::sql::sealing::without_closed_casts;
 use shoal::types::binary::{COPY_HEADER, COPY_TRAILER, write_row};
 use shoal::types::quoting::json_list;
 use shoal::{Error, Result};
@@ -97,10 +99,14 @@ impl Session {
     /// A query that is made of parts of a normalized text, as a statement of its own.
     async fn part(&mut self, whole: &Whole<'_>, sql: &str) -> Result<(Analysis, Checked)> {
         let mut parameters = whole.call.parameters.clone();
-        let is_signed = whole.analysis.needs_signing(sql);
+        // PostgreSQL reads a signed text again as the client if a policy applies. A condition decides no result's type.
+        let tokens = lex(sql, true);
+        let condition = find_outside(&tokens, |it| it.text == "WHERE").map_or(sql.len(), |at| tokens[at].start);
+        let shape = &without_closed_casts(sql, condition, &whole.analysis.closed_schemas);
+        let is_signed = whole.analysis.needs_signing(shape);
         let name = match is_signed {
-            true => self.prepare_sealed(sql, whole.analysis, (&mut parameters, &whole.checked.parameters)).await?,
-            false => self.catalog.prepare(sql, &parameters).map(|()| OWN_NAME)?,
+            true => self.prepare_sealed(shape, whole.analysis, (&mut parameters, &whole.checked.parameters)).await?,
+            false => self.catalog.prepare(shape, &parameters).map(|()| OWN_NAME)?,
         };
         self.catalog.describe_prepared(name);
         self.forget_prepared(name);
@@ -139,6 +145,9 @@ impl Session {
     /// The definitions of columns for a result's values, from this one on, each named by `prefix` and a count from 0.
     pub(super) async fn columns_for(&mut self, rows: &Cursor, first: usize, prefix: &str) -> Result<Vec<String>> {
         let types = self.type_names(&rows.description[first..].iter().map(|field| field.type_id).collect_vec()).await?;
+        if types.iter().any(|ty| ty.trim_end_matches("[]") == "record") {
+            return Err(Error::unsupported("a write cannot take an anonymous record from distributed tables"));
+        }
         Ok(types.iter().enumerate().map(|(at, ty)| format!("{prefix}{at} {ty}")).collect())
     }
 

@@ -13,7 +13,7 @@ use itertools::{Itertools, izip};
 use shoal::database::postgres::connection::{BINARY, Parameter};
 use shoal::error::state;
 use shoal::flow::protocol::Change;
-use shoal::sql::lexer::{Token, lex, replaced, split_at_commas, text_of};
+use shoal::sql::lexer::{Token, lex, parenthesized, replaced, split_at_commas, text_of};
 use shoal::sql::parse::{qualified_calls, qualified_names};
 use shoal::sql::write::{SharedRow, Verb};
 use shoal::types::Kind;
@@ -37,6 +37,8 @@ struct Halves {
     carried: Vec<String>,
     /// The subqueries that several columns are assigned from, as items of `FROM`. Each has to run once for a row.
     shared_rows: Vec<String>,
+    /// The columns that `USING` makes among the other tables, which have no table's name.
+    merged: HashSet<String>,
     assignments: Vec<String>,
     returning: String,
 }
@@ -69,7 +71,9 @@ impl Halves {
         let unqualified =
             tokens.iter().enumerate().filter(|(at, _)| tokens.get(at + 1).is_none_or(|next| !next.is(".")));
         let others: HashSet<_> = unqualified.map(|(_, it)| it.text).filter(|name| *name != text.alias).collect();
-        let mut halves = Self::default();
+        let lists = tokens.iter().positions(|it| it.text == "USING").filter_map(|at| parenthesized(&tokens[at + 1..]));
+        let merged = lists.flat_map(|(names, _)| names.iter().step_by(2)).map(|it| it.text.to_owned()).collect();
+        let mut halves = Self { merged, ..Self::default() };
         for assignment in &text.assignments {
             let (value, subscripts) = (&assignment.value, &assignment.target[assignment.column.len()..]);
             let tokens = lex(value, true);
@@ -133,6 +137,13 @@ impl Halves {
                 tokens.get(at + 3).is_some_and(|it| it.is("(")) || (at > 0 && tokens[at - 1].is_any(&["::", "."]));
             if name[1].is(".") && name[0].name().is_some() && others.contains(name[0].text) && !is_object {
                 edits.push((name[0].start..name[2].end(), self.carry(text_of(value, name), holder)));
+            }
+        }
+        for (at, name) in tokens.iter().enumerate() {
+            let is_part = tokens.get(at + 1).is_some_and(|it| it.is_any(&[".", "("]))
+                || (at > 0 && tokens[at - 1].is_any(&["::", "."]));
+            if !is_part && self.merged.contains(name.text) {
+                edits.push((name.start..name.end(), self.carry(name.text, holder)));
             }
         }
         replaced(value, edits)

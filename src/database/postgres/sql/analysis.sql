@@ -3,8 +3,12 @@
 -- The settings that a query's meaning depends on. Those under 'environment' reach every worker.
 -- Nothing on the client's search path has a say in it.
 CREATE OR REPLACE FUNCTION shoal.context(own_settings text[], path text, schemas name[]) RETURNS jsonb
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$ BEGIN
-  RETURN jsonb_build_object('role', current_user, 'login', (SELECT oid::bigint FROM pg_roles WHERE rolname = session_user),
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE text_search text := current_setting('default_text_search_config');
+  is_builtin boolean := starts_with(text_search, 'pg_catalog.');
+BEGIN
+  RETURN jsonb_build_object('has_own_text_search', NOT is_builtin,
+    'role', current_user, 'login', (SELECT oid::bigint FROM pg_roles WHERE rolname = session_user),
     'isolation', current_setting('transaction_isolation'),
     'is_superuser', (SELECT rolsuper FROM pg_roles WHERE rolname = current_user),
     'encoding', current_setting('client_encoding'), 'is_read_only', current_setting('transaction_read_only')::boolean,
@@ -14,10 +18,10 @@ LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$ BEGIN
     'settings', ARRAY(SELECT coalesce(current_setting(name, true), '') FROM unnest(own_settings) name),
     'environment', (SELECT jsonb_object_agg(name, current_setting(name))
       FROM unnest(ARRAY['TimeZone', 'DateStyle', 'IntervalStyle',
-        'extra_float_digits', 'bytea_output', 'lc_monetary', 'lc_numeric', 'lc_time', 'default_text_search_config',
-          'xmlbinary', 'xmloption',
+        'extra_float_digits', 'bytea_output', 'lc_monetary', 'lc_numeric', 'lc_time', 'xmlbinary', 'xmloption',
         'timezone_abbreviations', 'array_nulls', 'lock_timeout', 'quote_all_identifiers']) name)
-      || jsonb_build_object('search_path', array_to_string(ARRAY(
+      || jsonb_build_object('default_text_search_config', CASE WHEN is_builtin THEN text_search ELSE 'pg_catalog.simple' END,
+        'search_path', array_to_string(ARRAY(
         SELECT quote_ident(name) FROM unnest('pg_catalog'::name || schemas) name
           WHERE name !~ '^pg_temp'), ', ')));
 END $$;

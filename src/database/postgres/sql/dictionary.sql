@@ -39,12 +39,28 @@ SET search_path = pg_catalog, pg_temp AS $$
     AND NOT shoal.in_extension('pg_proc', p.oid)
 $$;
 
--- The words of a function's body, each as it reads in quotes and without, so that the indexes on names serve.
+-- The words of a function's body and defaults, each as it reads in quotes and without, so that the indexes on names serve.
 CREATE OR REPLACE FUNCTION shoal.names_in(p pg_catalog.pg_proc) RETURNS name[] LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp AS $$
-DECLARE body text COLLATE "C" := coalesce(pg_get_function_sqlbody(p.oid), p.prosrc);
+DECLARE body text COLLATE "C" := concat(coalesce(pg_get_function_sqlbody(p.oid), p.prosrc), ' ',
+  pg_get_expr(p.proargdefaults, 0));
 BEGIN
   RETURN ARRAY(SELECT DISTINCT regexp_split_to_table((body || ' ' || lower(body)) COLLATE "default", '\W+'));
+END $$;
+
+-- Whether a body spells a user's operator, and may have values of that operator's types.
+CREATE OR REPLACE FUNCTION shoal.may_use_own_operator(p pg_catalog.pg_proc, words name[]) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE body text := coalesce(pg_get_function_sqlbody(p.oid), p.prosrc);
+BEGIN
+  RETURN EXISTS (SELECT FROM pg_operator WHERE oid >= 16384 AND CASE
+    WHEN strpos(body, oprname) = 0 OR shoal.in_extension('pg_operator', oid) THEN false
+    WHEN greatest(oprleft, oprright) < 16384 THEN true
+    ELSE EXISTS (SELECT FROM pg_type WHERE oid = ANY (p.proargtypes) AND typtype = 'p') OR EXISTS (
+      SELECT FROM shoal.parts_of(p.proargtypes::oid[] || p.prorettype || coalesce(p.proallargtypes, '{}')
+        || ARRAY(SELECT oid FROM pg_type WHERE typname = ANY (words))
+        || ARRAY(SELECT prorettype FROM pg_proc WHERE proname = ANY (words))) part
+      JOIN pg_type ON pg_type.oid = part WHERE ARRAY[part, typarray] && ARRAY[oprleft, oprright]) END);
 END $$;
 
 -- Whether a worker computes the same as the user's session would. A body counts as such if none of its
@@ -57,7 +73,9 @@ BEGIN
   IF function < 16384 THEN
     RETURN shoal.is_portable_builtin(p);
   ELSIF shoal.in_extension('pg_proc', function) THEN
-    RETURN p.provolatile = 'i';
+    -- An immutable wrapper vouches for what it calls, as the usual one around unaccent does.
+    RETURN p.provolatile = 'i' OR (p.provolatile = 's'
+      AND EXISTS (SELECT FROM pg_proc WHERE oid = callers[cardinality(callers)] AND provolatile = 'i' AND prokind = 'f'));
   ELSIF p.prokind = 'a' THEN
     RETURN p.pronamespace = 11 OR (
       SELECT aggkind = 'n' AND shoal.is_users(function, p.pronamespace)
@@ -80,6 +98,11 @@ BEGIN
       AND relname = ANY (words)
       AND relnamespace NOT IN ('shoal'::regnamespace, 'information_schema'::regnamespace))
     AND NOT EXISTS (SELECT FROM pg_type WHERE typname = ANY (words) AND typtype = 'd' AND oid >= 16384)
+    -- The workers have no domain's constraints, and no user's operators or text search configurations.
+    AND NOT EXISTS (SELECT FROM shoal.parts_of(p.prorettype || coalesce(p.proallargtypes, '{}')) part
+      JOIN pg_constraint ON contypid = part)
+    AND NOT EXISTS (SELECT FROM pg_ts_config WHERE cfgname = ANY (words) AND oid >= 16384)
+    AND NOT shoal.may_use_own_operator(p, words)
     AND NOT EXISTS (
       SELECT FROM (SELECT oid, pronamespace FROM pg_proc WHERE proname = ANY (words) OFFSET 0) f
       WHERE CASE WHEN f.oid <> ALL (callers || function) AND f.pronamespace <> 'shoal'::regnamespace
@@ -178,7 +201,9 @@ BEGIN
         'inner', coalesce((SELECT rngsubtype FROM pg_range WHERE rngtypid = t.oid),
           (SELECT rngtypid FROM pg_range WHERE rngmultitypid = t.oid), t.typelem)::bigint,
         'labels', ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder),
-        'fields', ARRAY(SELECT jsonb_build_array(quote_ident(attname), atttypid::bigint) FROM pg_attribute
+        'fields', ARRAY(SELECT jsonb_build_object('name', quote_ident(attname), 'oid', atttypid::bigint,
+                          'spelled', format_type(atttypid, atttypmod), 'modifier', atttypmod,
+                          'collation', nullif(attcollation, 0)::regcollation::text) FROM pg_attribute
                         WHERE attrelid = t.typrelid AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
         'kind', CASE WHEN t.typtype = 'p' THEN 'Pseudo' WHEN t.typtype = 'e' THEN 'Enum'
           WHEN coalesce(e.typreceive, t.typreceive) = 0 OR coalesce(e.typname, t.typname) ~ '^reg' OR t.typtype = 'c'

@@ -289,7 +289,10 @@ BEGIN
     is_private := (SELECT bool_and(coalesce(schema_name, '') = 'pg_temp'
       AND object_type IN ('table', 'index', 'sequence', 'function')) FROM pg_event_trigger_ddl_commands());
   END IF;
-  IF TG_TAG = 'CREATE TABLE AS' THEN
+  IF TG_TAG ~ '^ALTER TEXT SEARCH' AND TG_EVENT <> 'sql_drop' THEN
+    PERFORM shoal.refuse(format('%s is PostgreSQL''s own, and the workers would not follow its change', object_identity),
+      'Make a copy, and change that.') FROM pg_event_trigger_ddl_commands() WHERE objid < 16384;
+  ELSIF TG_TAG = 'CREATE TABLE AS' THEN
     PERFORM set_config('shoal.created', objid::text, true) FROM pg_event_trigger_ddl_commands();
   END IF;
   -- The coordinator makes a temporary function of each query that it analyzes.
