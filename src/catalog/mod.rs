@@ -168,6 +168,8 @@ pub struct View {
     /// The role with whose privileges the query runs, unless that is the client's.
     pub owner: Option<String>,
     pub security_barrier: bool,
+    /// The schemas of the operators `=` that it uses, other than PostgreSQL's. `USING` and the like do not spell them.
+    pub equalities: Vec<String>,
 }
 
 /// What a name in a `FROM` clause stands for.
@@ -216,4 +218,6 @@ pub struct Sources {
     pub functions: BTreeMap<u32, FunctionBody>,
     /// The tables whose rows are changed or locked: each with its alias, and the condition in place of its policy's.
     pub changed: Vec<(u32, String, String)>,
+    /// The schemas on the client's search path, as SQL spells them.
+    pub path: Vec<String>,
 }

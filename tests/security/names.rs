@@ -139,6 +139,16 @@ fn an_extensions_equality_is_found_unless_its_schema_is_open() {
     }
     admins[1].run("SELECT create_distributed_table('people', 'id')");
     let (mut ann, on_floor) = (User(admins), READS[2].replace("notes", "people"));
+    let compared = "SELECT p.id, NULLIF(p.name, q.name), p.name IS DISTINCT FROM q.name AS differs,
+        CASE p.name WHEN q.name THEN 1 END, r.id AS joined
+      FROM cased.people p LEFT JOIN (SELECT id, upper(name)::cased.citext AS name FROM cased.people) r USING (name),
+        (VALUES ('ANN'::cased.citext), (NULL)) q(name)";
+    ann.same(&format!(
+        "CREATE VIEW folding AS {compared}; SET search_path = ''; CREATE VIEW cased.exact AS {compared}"
+    ));
+    [compared, "TABLE cased.folding", "TABLE cased.exact"].into_iter().for_each(|sql| ann.same(sql));
+    assert_eq!(ann.0[1].error("SELECT *, id::oid::regclass FROM cased.folding").0, "0A000");
+    ann.same("SET search_path = cased; TABLE exact");
     ann.same(&format!("SET ROLE cased_ann; {on_floor}"));
     ann.same("RESET ROLE; GRANT CREATE ON SCHEMA cased TO cased_ann; SET ROLE cased_ann; SELECT id FROM people");
     assert_eq!(ann.0[1].error(&on_floor).0, "0A000");

@@ -149,7 +149,7 @@ impl Session {
                 let details = self.details(&definitions).await?;
                 let mut analysis = Analysis {
                     normalized: normalized?,
-                    sources: Sources::default(),
+                    sources: Sources { path: context.path(), ..Sources::default() },
                     primary_keys: HashMap::new(),
                     details,
                     definitions,

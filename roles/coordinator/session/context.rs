@@ -13,6 +13,7 @@ use shoal::plan::settings::{DEFAULTS, Settings};
 use shoal::types::text::TextStyle;
 
 use super::Session;
+use shoal::sql::lexer::lex;
 
 /// Without a statement of the session's own, only a reload of the server's configuration changes a setting.
 pub const TRUSTED_FOR: Duration = Duration::from_secs(1);
@@ -75,10 +76,10 @@ impl Context {
         Value::Object(self.environment.clone().into_iter().chain(changes).collect()).to_string().into()
     }
 
-    /// Whether a schema, as SQL spells it, may be on the nodes' search path.
-    pub fn may_search(&self, schema: &str) -> bool {
+    /// The schemas on the nodes' search path, as SQL spells them.
+    pub fn path(&self) -> Vec<String> {
         let path = self.environment.get("search_path").and_then(Value::as_str).unwrap_or_default();
-        path.contains('"') || path.split(", ").contains(&schema)
+        lex(path, true).iter().step_by(2).map(|schema| schema.text.to_owned()).collect()
     }
 
     pub fn style(&self) -> TextStyle {

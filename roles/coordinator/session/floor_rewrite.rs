@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use shoal::catalog::policy::CLIENT;
-use shoal::catalog::{Table, TableColumn};
+use shoal::catalog::{Table, TableColumn, View};
 use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, nesting, parenthesized, replaced, split_at_commas};
 use shoal::sql::parse::{is_numbered, qualified_names};
+use shoal::sql::sealing::compares_unnamed;
 use shoal::{Error, Result};
 
 use super::analyze::Analysis;
@@ -94,6 +95,17 @@ fn renames_whole_row(tokens: &[Token]) -> bool {
     lists.flat_map(|(list, _)| list.iter().array_combinations()).any(|[name, alias]| is_numbered(alias.text, name.text))
 }
 
+/// Unless it is sealed, the session reads a view's `USING` and the like on its own search path.
+fn check_equalities(view: &View, name: &str, analysis: &Analysis) -> Result<()> {
+    match view.equalities.iter().find(|schema| !analysis.sources.path.contains(schema)) {
+        Some(schema) if !analysis.is_confined() && compares_unnamed(&lex(&view.definition, true)) => {
+            let error = Error::unsupported(format!("view {name} may compare with the operator = of schema {schema}"));
+            Err(error.with_hint("Put that schema on the search path."))
+        }
+        _ => Ok(()),
+    }
+}
+
 impl Rewrite {
     /// With the statement's new text. The arrays follow its own parameters.
     pub fn of(analysis: &Analysis, parameters: usize) -> Result<(Self, String)> {
@@ -141,6 +153,7 @@ impl Rewrite {
             let alias = after.first().filter(is_alias);
             let renames_columns = alias.is_some() && after.get(1).is_some_and(|next| next.is("("));
             self.needs_all_columns |= renames_columns;
+            relation.view.iter().try_for_each(|view| check_equalities(view, name, analysis))?;
             let rows = match &relation.view {
                 Some(view) if view.security_barrier => {
                     format!(

@@ -18,7 +18,8 @@ pub fn keep_out(planned: &mut Planned, dictionary: &Dictionary, context: &Contex
     let has_hooks = |ty: &Type| ty.kind() == Kind::Spelled && dictionary.entry(ty.oid()).is_ok_and(|it| it.has_hooks);
     if loaded().any(|fragment| has_type(&fragment.plan, &has_hooks)) {
         return Err(Error::unsupported("a type has a cast or a domain check that only the client's session may run"));
-    } else if !dictionary.namesake_schemas.iter().any(|schema| context.may_search(schema)) || loaded().next().is_none()
+    } else if !dictionary.namesake_schemas.iter().any(|schema| context.path().contains(schema))
+        || loaded().next().is_none()
     {
         return Ok(());
     }

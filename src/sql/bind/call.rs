@@ -138,6 +138,10 @@ impl<'a> Binder<'a> {
                 Expr::call(Function::Coalesce, args.into_iter().map(|arg| arg.cast(&ty)).collect(), ty, Traits::LAX)
             }
             "GREATEST" | "LEAST" => listed(&format!("{name}("), args.clone(), ")", common()?),
+            "NULLIF" if self.is_compared_off_path(&args[0]) => {
+                let nothing = Expr::null(args[0].ty().clone());
+                Expr::case([(self.repeated_equality(&args[0], &args[1])?, nothing)], args[0].clone())
+            }
             "NULLIF" => listed("NULLIF(", args.clone(), ")", self.collate_like(args[0].ty().clone(), &args)),
             "%row" => listed("ROW(", args, ")", Type::record()),
             "%grouping" => {

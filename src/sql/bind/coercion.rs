@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use itertools::Itertools;
+use sqlparser::ast;
 
 use super::results::APART;
 use super::{Binder, unsupported};
@@ -10,7 +11,13 @@ use crate::error::Result;
 use crate::plan::*;
 use crate::types::{Collation, Type};
 
+pub(super) const OFF_PATH: &str = "a comparison whose operator is not on the search path";
 const COLLATE: &str = " COLLATE ";
+
+/// An extension's operators are in the schema of its types.
+fn schema_of(ty: &Type) -> Option<&str> {
+    Some(ty.name().split_once('.')?.0)
+}
 
 pub(super) fn collate(value: Expr, collation: Arc<Collation>) -> Expr {
     let pieces = vec!["(".into(), format!("{COLLATE}{})", collation.name.as_deref().unwrap_or("\"default\""))];
@@ -59,13 +66,55 @@ impl Binder<'_> {
         value.clone().cast(&self.collate_like(ty.clone(), std::slice::from_ref(value)))
     }
 
-    /// A comparison whose casts PostgreSQL does not show, as in `IN`, `USING` and `CASE x WHEN`.
+    /// The schema of a type's own `=`, if the present text means that one where it names no operator.
+    fn equality_schema<'t>(&self, ty: &'t Type) -> Option<&'t str> {
+        schema_of(ty).filter(|schema| self.equalities.as_ref().is_none_or(|known| known.iter().any(|it| it == schema)))
+    }
+
+    /// Whether such a text would compare a value otherwise if the nodes read it as it is.
+    pub(super) fn is_compared_off_path(&self, value: &Expr) -> bool {
+        let schema = self.equality_schema(value.ty()).filter(|schema| self.sources.path.iter().all(|it| it != schema));
+        schema.is_some_and(|schema| self.operator(&format!("{schema}.="), vec![value.clone(); 2]).is_ok())
+    }
+
+    /// The comparison in `USING` and `CASE x WHEN`.
+    pub(super) fn unnamed_equality(&self, left: Expr, right: Expr) -> Result<Expr> {
+        self.comparison_among(|ty| self.equality_schema(ty), "=", left, right)
+    }
+
+    /// The same for a form that is rewritten to use its operands twice.
+    pub(super) fn repeated_equality(&self, left: &Expr, right: &Expr) -> Result<Expr> {
+        match left.is_copyable() && right.is_copyable() {
+            true => self.unnamed_equality(left.clone(), right.clone()),
+            false => unsupported(OFF_PATH),
+        }
+    }
+
+    /// `IS NOT DISTINCT FROM`.
+    pub(super) fn same_values(&mut self, left: &ast::Expr, right: &ast::Expr) -> Result<Expr> {
+        let (left, right) = (self.expr(left)?, self.expr(right)?);
+        if !self.is_compared_off_path(&left) {
+            return Ok(left.not_distinct(right));
+        }
+        let are_equal = self.repeated_equality(&left, &right)?;
+        Ok(are_equal.or_else(Expr::all([left, right].map(Expr::test_null))))
+    }
+
+    /// A comparison whose casts PostgreSQL does not show, as in `IN`.
     pub(super) fn comparison(&self, name: &str, left: Expr, right: Expr) -> Result<Expr> {
+        self.comparison_among(schema_of, name, left, right)
+    }
+
+    fn comparison_among(
+        &self,
+        schema: impl Fn(&Type) -> Option<&str>,
+        name: &str,
+        left: Expr,
+        right: Expr,
+    ) -> Result<Expr> {
         let types = [left.ty().clone(), right.ty().clone()];
-        // An extension's operators are in the schema of its types.
-        let schemas = types.iter().filter_map(|ty| ty.name().split_once('.'));
-        let names =
-            schemas.map(|(schema, _)| format!("{schema}.{name}")).chain([name.to_owned()]).unique().collect_vec();
+        let names = types.iter().filter_map(schema).map(|schema| format!("{schema}.{name}"));
+        let names = names.chain([name.to_owned()]).unique().collect_vec();
         let candidates = names.iter().flat_map(|name| self.dictionary.operators_named(name));
         let as_types = |types: &[Type]| {
             let operands = || vec![self.coerce(&left, &types[0]), self.coerce(&right, &types[1])];

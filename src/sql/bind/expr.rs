@@ -5,7 +5,7 @@ use std::sync::Arc;
 use itertools::Itertools;
 use sqlparser::ast;
 
-use super::coercion::{collate, in_one_collation};
+use super::coercion::{OFF_PATH, collate, in_one_collation};
 use super::subquery::{Quantified, marked_query};
 use super::{Binder, as_call, spelled, unnested, unsupported};
 use crate::catalog::dictionary::Field;
@@ -98,8 +98,8 @@ impl Binder<'_> {
             Syntax::IsNotTrue(value) => self.expr(value)?.test_true().negated(),
             Syntax::IsFalse(value) => self.expr(value)?.negated().test_true(),
             Syntax::IsNotFalse(value) => self.expr(value)?.negated().test_true().negated(),
-            Syntax::IsDistinctFrom(left, right) => self.expr(left)?.not_distinct(self.expr(right)?).negated(),
-            Syntax::IsNotDistinctFrom(left, right) => self.expr(left)?.not_distinct(self.expr(right)?),
+            Syntax::IsDistinctFrom(left, right) => self.same_values(left, right)?.negated(),
+            Syntax::IsNotDistinctFrom(left, right) => self.same_values(left, right)?,
             Syntax::Case { operand, conditions, else_result: Some(otherwise), .. } => {
                 self.case(operand.as_deref(), conditions, otherwise)?
             }
@@ -178,13 +178,16 @@ impl Binder<'_> {
     fn case(&mut self, operand: Option<&ast::Expr>, branches: &[ast::CaseWhen], otherwise: &ast::Expr) -> Result<Expr> {
         let operand = operand.map(|operand| self.expr(operand)).transpose()?;
         if let Some(operand) = operand.clone().filter(|operand| !operand.is_copyable()) {
+            if self.is_compared_off_path(&operand) {
+                return unsupported(OFF_PATH);
+            }
             return self.case_as_written(operand, branches, otherwise);
         }
         let (mut bound, outer) = (Vec::new(), self.pending.guards.len());
         for branch in branches {
             let mut condition = self.expr(&branch.condition)?;
             if let Some(operand) = &operand {
-                condition = self.comparison("=", operand.clone(), condition)?;
+                condition = self.unnamed_equality(operand.clone(), condition)?;
             }
             bound.push((condition.clone(), self.guarded(std::slice::from_ref(&condition), &branch.result)?));
             self.pending.guards.push(condition.test_true().negated());

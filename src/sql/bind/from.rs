@@ -77,7 +77,7 @@ impl Binder<'_> {
         for name in if let ast::JoinConstraint::Using(names) = constraint { &names[..] } else { &[] } {
             let name = spelled(name);
             let [from_left, from_right] = Self::merge(&name, [&mut left, &mut right])?;
-            on.push(self.comparison("=", from_left.clone(), from_right.clone())?);
+            on.push(self.unnamed_equality(from_left.clone(), from_right.clone())?);
             let ty = self.dictionary.common_type([from_left.ty(), from_right.ty()])?;
             let [from_left, from_right] = [from_left.cast(&ty), from_right.cast(&ty)];
             let merged = match (kind, swapped) {

@@ -28,21 +28,23 @@ fn only_expression(plan: &Plan) -> Option<Expr> {
 }
 
 impl Binder<'_> {
-    fn body(&mut self, definition: &str, environment: Environment) -> Result<Bound> {
+    fn body(&mut self, definition: &str, environment: Environment, view: Option<&View>) -> Result<Bound> {
         if self.inlining >= MAX_INLINING {
             return unsupported("a recursive function");
         }
         let outer = std::mem::replace(&mut self.environment, environment);
+        let equalities = std::mem::replace(&mut self.equalities, view.map(|it| it.equalities.clone()));
         self.inlining += 1;
         let bound = self.text(definition);
         self.inlining -= 1;
-        self.environment = outer;
+        (self.environment, self.equalities) = (outer, equalities);
         bound
     }
 
-    fn body_as(&mut self, role: &str, definition: &str, environment: Environment) -> Result<Bound> {
-        let outer = std::mem::replace(&mut self.role, role.to_owned());
-        let bound = self.body(definition, environment);
+    /// That of a view, or else of a function.
+    fn body_of(&mut self, view: Option<&View>, definition: &str, environment: Environment) -> Result<Bound> {
+        let outer = std::mem::replace(&mut self.role, view.map_or(CLIENT, View::role).to_owned());
+        let bound = self.body(definition, environment, view);
         self.role = outer;
         bound
     }
@@ -51,8 +53,11 @@ impl Binder<'_> {
     pub(super) fn permitted_rows(&mut self, table: &Table, condition: &str) -> Result<Bound> {
         let columns = table.columns.iter().map(|column| &column.sql_name).join(", ");
         self.is_under_policy = true;
-        let rows =
-            self.body(&format!("SELECT {columns} FROM {} WHERE {condition}", table.sql_name), Environment::default());
+        let rows = self.body(
+            &format!("SELECT {columns} FROM {} WHERE {condition}", table.sql_name),
+            Environment::default(),
+            None,
+        );
         let mut rows = rows?;
         rows.columns
             .iter_mut()
@@ -62,7 +67,7 @@ impl Binder<'_> {
     }
 
     pub(super) fn view(&mut self, view: &View, table: &Table) -> Result<Bound> {
-        let mut bound = self.body_as(view.role(), &view.definition, Environment::default())?;
+        let mut bound = self.body_of(Some(view), &view.definition, Environment::default())?;
         for (column, declared) in bound.columns.iter_mut().zip(&table.columns) {
             column.name = declared.sql_name.as_str().into();
         }
@@ -85,7 +90,7 @@ impl Binder<'_> {
             let value = match (given, &parameter.default) {
                 (Some(given), _) => Some(call.args[given].clone()),
                 (None, Some(default)) => {
-                    let bound = self.body_as(CLIENT, &format!("SELECT {default}"), Environment::default())?;
+                    let bound = self.body_of(None, &format!("SELECT {default}"), Environment::default())?;
                     only_expression(&bound.plan).zip(self.dictionary.ty(*oid).ok()).map(|(value, ty)| value.cast(&ty))
                 }
                 (None, None) => None,
@@ -108,7 +113,7 @@ impl Binder<'_> {
         let named = named.map(|(it, value)| ScopeColumn::new(Some(&body.qualifier), &it.name, value.clone())).collect();
         let conditions = if routine.strict { self.preconditions(&args) } else { Vec::new() };
         let environment = Environment { scopes: vec![named], ctes: Vec::new(), parameters: args };
-        Ok(Some((self.body_as(CLIENT, &body.definition, environment)?, conditions)))
+        Ok(Some((self.body_of(None, &body.definition, environment)?, conditions)))
     }
 
     /// What a strict function needs of its arguments in order to run.

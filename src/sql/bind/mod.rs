@@ -72,6 +72,8 @@ struct Binder<'a> {
     inlining: usize,
     /// Whose policies apply.
     role: String,
+    /// The schemas whose `=` the present text can mean without naming it, if they are known.
+    equalities: Option<Vec<String>>,
     /// The next table is read for its policy, and so without it.
     is_under_policy: bool,
     /// Operators bound so far, since views and CTEs can multiply a short statement.
@@ -123,6 +125,7 @@ pub fn bind(sql: &str, parameters: Vec<Expr>, dictionary: &Dictionary, sources: 
         merges_columns: false,
         inlining: 0,
         role: CLIENT.into(),
+        equalities: Some(sources.path.clone()),
         is_under_policy: false,
         size: 0,
     };

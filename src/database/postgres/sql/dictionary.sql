@@ -374,6 +374,9 @@ SET standard_conforming_strings = on SET quote_all_identifiers = off AS $$ BEGIN
       'view', CASE WHEN relkind = 'v' THEN jsonb_build_object('definition', rtrim(pg_get_viewdef(c.oid), ';'),
         'owner', CASE WHEN NOT coalesce(options -> 'security_invoker', 'false')::text::boolean
           THEN nullif(pg_get_userbyid(relowner), current_user) END,
+        'equalities', ARRAY(SELECT DISTINCT oprnamespace::regnamespace::text FROM pg_rewrite w
+          JOIN pg_depend d ON (d.classid, d.objid) = (w.tableoid, w.oid)
+          JOIN pg_operator e ON (e.tableoid, e.oid) = (d.refclassid, d.refobjid) WHERE ev_class = c.oid AND oprname = '='),
         'security_barrier', coalesce(options -> 'security_barrier', 'false')) END)
     FROM pg_class c, shoal.shards_of(relation) shards,
       LATERAL (SELECT jsonb_object_agg(option_name, option_value::boolean) FROM pg_options_to_table(reloptions)
