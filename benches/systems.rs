@@ -115,13 +115,19 @@ impl System {
     }
 
     pub fn processes_of(&self, role: &str) -> Result<Vec<[Pid; 2]>> {
-        let pids = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
-            [_, "up", node, _, database, _] => {
+        let pids = |row: Vec<String>| match &row[..] {
+            [name, state, node, _, database, _] if name.starts_with(role) && state == "up" => {
                 Some([Pid::from_raw(node.parse().ok()?), Pid::from_raw(database.parse().ok()?)])
             }
             _ => None,
         };
-        Ok(self.command(&["status"])?.lines().filter(|line| line.starts_with(role)).filter_map(pids).collect())
+        Ok(self.status()?.into_iter().filter_map(pids).collect())
+    }
+
+    /// The fields of each node's line in `cluster status`.
+    fn status(&self) -> Result<Vec<Vec<String>>> {
+        let table = self.command(&["status"])?;
+        Ok(table.lines().skip(1).map(|line| line.split_whitespace().map(String::from).collect()).collect())
     }
 
     /// Maintenance goes to every copy of a table, and takes no replica in place of another.
@@ -154,11 +160,8 @@ impl System {
             let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.split_whitespace().next()?;
             Some(kilobytes.parse::<u64>().ok()? << 10)
         };
-        let node = |line: &str| {
-            let mut fields = line.split_whitespace();
-            Some((fields.next()?.to_owned(), peak(fields.nth(1)?)))
-        };
-        Ok(self.command(&["status"])?.lines().skip(1).filter_map(node).collect())
+        let node = |row: Vec<String>| Some((row.first()?.clone(), peak(row.get(2)?)));
+        Ok(self.status()?.into_iter().filter_map(node).collect())
     }
 }
 

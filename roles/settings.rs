@@ -6,7 +6,7 @@ use std::num::{NonZeroU16, NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
 
 use clap::builder::BoolishValueParser;
-use config::{Config, File, FileFormat, Map, Value};
+use config::{Config, File, FileFormat, Map, Value, ValueKind};
 use serde::{Deserialize, Serialize};
 use shoal::{Error, Result};
 
@@ -109,6 +109,20 @@ impl Settings {
         layers.build().and_then(Config::try_deserialize).map_err(Error::config)
     }
 
+    /// The `config` crate rounds a fraction, and takes a boolean for a number or a text.
+    fn check_types(&self, given: &Map<String, Value>) -> Result<()> {
+        let read = toml::Table::try_from(self).map_err(Error::config)?;
+        let is_converted = |(key, value): &(&String, &Value)| match value.kind {
+            ValueKind::Float(_) => true,
+            ValueKind::Boolean(_) => read.get(*key).is_some_and(|it| !it.is_bool()),
+            _ => false,
+        };
+        match given.iter().find(is_converted) {
+            Some((key, value)) => Err(Error::config(format!("{key} cannot be {value}"))),
+            None => Ok(()),
+        }
+    }
+
     fn with_paths_under(mut self, folder: &Path) -> Self {
         let Self { data, certificates, postgres_bin, tls_certificate, tls_key, .. } = &mut self;
         for path in [data, certificates, postgres_bin, tls_certificate, tls_key].into_iter().flatten() {
@@ -148,7 +162,10 @@ impl SettingsFile {
         };
         let sections = common.remove("nodes").map(|nodes| table("nodes", nodes)).transpose()?;
         let layer = |section: Value| {
-            section.try_deserialize().map(|settings: Settings| settings.with_paths_under(folder)).map_err(Error::config)
+            let given = section.clone().into_table().map_err(Error::config)?;
+            let settings: Settings = section.try_deserialize().map_err(Error::config)?;
+            settings.check_types(&given)?;
+            Ok::<_, Error>(settings.with_paths_under(folder))
         };
         let mut nodes = BTreeMap::new();
         for (name, section) in sections.unwrap_or_default() {

@@ -43,6 +43,8 @@ fn a_mistake_names_itself_before_anything_is_created() {
         ("colour = 'blue'", "colour"),
         ("[nodes.worker-7]\nadress = '127.0.0.1:1'", "[nodes.worker-7]: unknown field `adress`"),
         ("cores = 'many'", "cores"),
+        ("cores = 1.7", "cores"),
+        ("cores = true", "cores"),
         ("connections = 0", "connections"),
         ("address = '127.0.0.1'", "address"),
         ("heartbeat_ms = 2000", "failure_timeout_ms"),

@@ -9,8 +9,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use shoal::database::inspect::Question;
-use shoal::database::postgres::attached::ENVIRONMENT;
-use shoal::database::postgres::pool::Environment;
+use shoal::database::postgres::pool::{Environment, canonical_environment};
 use shoal::flow::protocol::{Inventory, Request};
 use shoal::flow::{Engine, as_users_error};
 use shoal::net::channel::Channel;
@@ -66,7 +65,7 @@ impl Worker {
         if let Some(other) = &self.engine.other {
             return other.database.answer(question).await;
         }
-        let mut answers = self.run_all(vec![question.for_postgres()], Some(ENVIRONMENT.into())).await?;
+        let mut answers = self.run_all(vec![question.for_postgres()], Some(canonical_environment())).await?;
         Ok(answers.pop().flatten().unwrap_or_else(|| "null".into()))
     }
 

@@ -4,7 +4,9 @@ use crate::harness::{Cluster, Twin};
 
 #[test]
 fn an_enum_grows_and_is_replaced() {
-    let mut twin = Twin::new("enums");
+    // Another session's query would give the workers the committed types back.
+    let cluster = Cluster::start(2);
+    let mut twin = Twin::on(&cluster, "enums");
     twin.script(
         "+ SET shoal.gather_fallback = off
          CREATE TYPE mood AS ENUM ('sad', 'glad'); CREATE TYPE moods AS (m mood)

@@ -12,6 +12,7 @@ use shoal::cache::ShardId;
 use shoal::catalog::{Shards, shard_schema};
 use shoal::database::postgres::connection::Connection;
 use shoal::database::postgres::metadata::DescribedRelation;
+use shoal::database::postgres::pool::canonical_environment;
 use shoal::error::state;
 use shoal::flow::protocol::{BranchStart, Change, WriteStep};
 use shoal::net::Peer;
@@ -33,7 +34,6 @@ const REOPENED: Duration = Duration::from_millis(800);
 /// A replay that takes no longer can be repeated with writers held off.
 const SHORT_REPLAY: Duration = Duration::from_millis(150);
 const MOST_REPLAYS: usize = 30;
-const EXACT_TEXT: &str = r#"{"DateStyle": "ISO", "TimeZone": "UTC", "IntervalStyle": "postgres", "extra_float_digits": "3", "bytea_output": "hex"}"#;
 
 /// What `shoal.begin_move` gives for each table.
 #[derive(Deserialize)]
@@ -224,7 +224,8 @@ impl Mover<'_> {
     /// target. Tells how many there were.
     async fn transfer(&self, built: &Built, queries: &[(&Shards, String)], reports: bool) -> Result<u64> {
         let [source, target] = [&built.source, &built.target].map(|worker| {
-            let start = BranchStart { id: rand::random(), owner: 0, environment: EXACT_TEXT.into(), snapshot: None };
+            let start =
+                BranchStart { id: rand::random(), owner: 0, environment: canonical_environment(), snapshot: None };
             Branch::open(&self.coordinator.engine, worker.clone(), start)
         });
         let (shard, mut count) = (self.planned.shard, 0);

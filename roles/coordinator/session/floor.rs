@@ -8,6 +8,7 @@ use std::sync::Arc;
 use itertools::Itertools;
 use shoal::catalog::policy::CLIENT;
 use shoal::database::postgres::connection::Parameter;
+use shoal::database::postgres::pool::EXACT_TEXT;
 use shoal::error::state;
 use shoal::plan::settings::Settings;
 use shoal::types::bytes::bytes_of;
@@ -23,10 +24,6 @@ use super::cursor::Cursor;
 use super::dispatch::Call;
 use super::floor_rewrite::Rewrite;
 use super::in_catalog::InCatalog;
-
-/// Under these, a value's text form is exact, and reads the same under any others.
-const EXACT_TEXT: [(&str, &str); 3] =
-    [("DateStyle", "ISO"), ("IntervalStyle", "postgres"), ("extra_float_digits", "3")];
 
 fn rewrite(analysis: &Analysis, reason: &str, checked: &Checked) -> Result<(Rewrite, String)> {
     let (rewrite, sql) = Rewrite::of(analysis, checked.parameters.len())?;

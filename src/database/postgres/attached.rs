@@ -38,10 +38,6 @@ pub(crate) const TOO_MANY_ROWS: &str = "Shoal: more than one row from a subquery
 const TABLES: &str = "SELECT to_jsonb(ARRAY(SELECT relname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
     WHERE nspname = $1 AND relkind IN ('r', 'p') AND NOT relispartition))";
 
-/// The settings for these queries, under which statistics spell their values as plans do.
-pub const ENVIRONMENT: &str =
-    r#"{"DateStyle": "ISO", "TimeZone": "UTC", "IntervalStyle": "postgres", "extra_float_digits": "3", "jit": "off"}"#;
-
 impl Question {
     /// As a query with its parameters.
     pub fn for_postgres(self) -> (String, Vec<String>) {

@@ -18,6 +18,16 @@ use crate::error::{Error, Result};
 /// Settings for a session, as a JSON object.
 pub type Environment = Arc<str>;
 
+/// Under these, a value's text form is exact, and reads the same under any others.
+pub const EXACT_TEXT: [(&str, &str); 3] =
+    [("DateStyle", "ISO"), ("IntervalStyle", "postgres"), ("extra_float_digits", "3")];
+
+/// For work on no client's behalf, in which every node spells a value alike.
+pub fn canonical_environment() -> Environment {
+    let settings = EXACT_TEXT.into_iter().chain([("TimeZone", "UTC"), ("bytea_output", "hex"), ("jit", "off")]);
+    serde_json::Value::from_iter(settings).to_string().into()
+}
+
 /// PostgreSQL's default prices an index look-up as a seek on a disk, and has a shard hash a whole table where Shoal's
 /// plan counts on look-ups. A value that someone has chosen stands.
 pub(super) const PRICE_LOOK_UPS: &str =

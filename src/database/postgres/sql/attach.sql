@@ -136,16 +136,10 @@ END $$;
 
 -- Each value in the canonical text of a column's type, with its rank among them.
 CREATE OR REPLACE FUNCTION shoal.rank_keys(shell regclass, key_column name, keys jsonb) RETURNS jsonb
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE ranked jsonb;
-BEGIN
-  EXECUTE (SELECT format('SELECT jsonb_object_agg(given, jsonb_build_array(shoal.literal(key), rank)) FROM (
-      SELECT given, key, dense_rank() OVER (ORDER BY key %s) AS rank
-      FROM jsonb_array_elements_text($1) given, LATERAL (SELECT given::%s) typed(key)) ranked',
-    'COLLATE ' || nullif(attcollation, 0)::regcollation, format_type(atttypid, -1))
-    FROM pg_attribute WHERE attrelid = shell AND attname = key_column) INTO ranked USING keys;
-  RETURN coalesce(ranked, '{}');
-END $$;
+LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+  SELECT coalesce(jsonb_object_agg(keys ->> (number::integer - 1), jsonb_build_array(value, rank)), '{}')
+  FROM shoal.ranked_keys(shell, key_column, ARRAY(SELECT jsonb_array_elements_text(keys)))
+$$;
 
 CREATE OR REPLACE FUNCTION shoal.place_attached(shell regclass, placements jsonb) RETURNS void LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp AS $$ BEGIN
