@@ -6,6 +6,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use itertools::Itertools;
 use parking_lot::Mutex;
 use serde::Deserialize;
 use shoal::catalog::dictionary::Dictionary;
@@ -37,6 +38,20 @@ pub struct Details {
     pub objects: Arc<str>,
 }
 
+impl Details {
+    /// The definitions of the workers' functions, by their names.
+    fn functions(&self) -> HashMap<String, Vec<String>> {
+        #[derive(Deserialize)]
+        struct Object {
+            identity: String,
+            definition: String,
+        }
+        let objects: Vec<Object> = serde_json::from_str(&self.objects).unwrap_or_default();
+        let function = |it: Object| Some((it.identity.split_once('(')?.0.to_owned(), it.definition));
+        objects.into_iter().filter_map(function).sorted().into_group_map()
+    }
+}
+
 pub fn outdated_snapshot() -> Error {
     let message = "could not serialize access due to a concurrent change of a distributed table";
     Error::new(state::SERIALIZATION_FAILURE, message).with_hint("The transaction might succeed if retried.")
@@ -58,6 +73,8 @@ struct Cached {
     definitions: Option<Arc<Definitions>>,
     generation: u64,
     changing: usize,
+    /// The latest committed ones, which other sessions keep giving to the workers.
+    details: Option<Arc<Details>>,
 }
 
 pub struct DefinitionCache {
@@ -110,9 +127,17 @@ impl DefinitionCache {
         let read = async || {
             let mut catalog = pool.lease(None).await?;
             let details = self.read_details(&mut catalog).await?;
+            self.cached.lock().details = Some(details.clone());
             catalog.sync().await.map(|()| details)
         };
         definitions.details.get_or_try_init(read).await.cloned()
+    }
+
+    /// Whether a transaction's own details give another meaning to the name of a committed function.
+    pub fn replaces_function(&self, own: &Details) -> bool {
+        let committed = self.cached.lock().details.clone();
+        let (committed, own) = (committed.map(|it| it.functions()).unwrap_or_default(), own.functions());
+        own.iter().any(|(name, overloads)| committed.get(name).is_some_and(|known| known != overloads))
     }
 
     pub async fn read_details(&self, catalog: &mut Connection) -> Result<Arc<Details>> {

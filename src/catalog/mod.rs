@@ -195,6 +195,7 @@ pub struct Relation {
 /// A function in SQL, which can be replaced by its body.
 #[derive(Clone, Debug)]
 pub struct FunctionBody {
+    pub name: String,
     /// The normalized query.
     pub definition: String,
     /// What stands before a parameter's name in it.

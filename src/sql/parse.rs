@@ -87,7 +87,7 @@ pub fn unmodified_type(spelled: &str) -> String {
 }
 
 /// For a type with a length, the function that checks it, and the modifier that this takes. A cast would cut the value.
-pub(crate) fn length_check(spelled: &str) -> Option<(&'static str, i32)> {
+pub fn length_check(spelled: &str) -> Option<(&'static str, i32)> {
     let (name, length) = spelled.strip_suffix(')')?.split_once('(')?;
     let (function, header) = match name {
         "character varying" => ("\"varchar\"", 4),
@@ -387,6 +387,11 @@ pub fn parse_normalized(sql: &str) -> Result<ast::Query> {
         Parser::new(&PostgreSqlDialect {}).with_recursion_limit(MAX_NESTING as usize * 8).with_tokens(translator.out);
     let query = parser.parse_query().and_then(|query| parser.expect_token(&Parsed::EOF).map(|_| *query));
     query.map_err(|error| Error::unsupported(format!("its syntax is not planned ({error})")))
+}
+
+/// A normalized statement has its keywords in upper case.
+pub fn is_alias(token: &&Token) -> bool {
+    token.kind == TokenKind::Quoted || (token.kind == TokenKind::Word && token.text.to_lowercase() == token.text)
 }
 
 /// The names with a schema that a normalized text holds: relations, functions, types and columns alike.

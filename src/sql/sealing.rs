@@ -1,27 +1,71 @@
 //! What it takes to have PostgreSQL read a text of Shoal's with no user's code running, and on a fixed search path.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
-use super::lexer::{Token, TokenKind, lex, parenthesized, replaced};
+use super::lexer::{Token, TokenKind, find_outside, lex, nesting, parenthesized, replaced, split_at_commas};
 use super::parse::casts;
 
-/// Whether it has syntax that compares without naming its operator, such as `USING` or `NULLIF`.
-pub fn compares_unnamed(tokens: &[Token]) -> bool {
-    // Text is compared by PostgreSQL's own operator.
-    let ends_in_text = |rest: &[Token]| {
-        let arguments = parenthesized(rest).map(|(inside, _)| inside);
-        matches!(
-            arguments,
-            Some([.., Token { kind: TokenKind::String, .. }, Token { text: "::", .. }, Token { text: "text", .. }])
-        )
+/// The tokens around a position, up to the brackets that enclose it.
+fn enclosing<'t, 'a>(tokens: &'t [Token<'a>], at: usize) -> &'t [Token<'a>] {
+    let mut depth = 0;
+    let opens = |token: &Token| {
+        depth += nesting(token);
+        depth > 0
     };
-    (1..tokens.len()).any(|at| match (&tokens[at - 1], &tokens[at]) {
-        (first, second) if first.is("distinct") => second.is("from"),
-        (first, second) if first.is("case") => !second.is("when"),
-        (first, _) if first.is("nullif") => !ends_in_text(&tokens[at..]),
-        (first, _) if first.is("row") && at > 2 && tokens[at - 3].is("literal") => false,
-        (first, second) => first.is_any(&["using", "in", "row"]) && second.is("("),
+    let inside = &tokens[tokens[..at].iter().rposition(opens).map_or(0, |at| at + 1)..];
+    let mut depth = 0;
+    let closes = |token: &Token| {
+        depth += nesting(token);
+        depth < 0
+    };
+    &inside[..inside.iter().position(closes).unwrap_or(inside.len())]
+}
+
+/// The operands of each form that compares without naming its operator, such as `USING` or `NULLIF`.
+pub fn unnamed_comparisons<'t, 'a>(tokens: &'t [Token<'a>]) -> impl Iterator<Item = &'t [Token<'a>]> {
+    (1..tokens.len()).filter_map(|at| {
+        let (first, second, arguments) = (&tokens[at - 1], &tokens[at], || Some(parenthesized(&tokens[at..])?.0));
+        match () {
+            _ if first.is("distinct") && second.is("from") => Some(enclosing(tokens, at)),
+            _ if first.is("case") && !second.is("when") => {
+                Some(&tokens[at..][..find_outside(&tokens[at..], |it| it.is("then"))?])
+            }
+            // Text is compared by PostgreSQL's own operator.
+            _ if first.is("nullif") => arguments().filter(|arguments| {
+                !matches!(arguments, [.., Token { kind: TokenKind::String, .. }, cast, ty] if cast.is("::") && ty.is("text"))
+            }),
+            _ if first.is("row") && at > 2 && tokens[at - 3].is("literal") => None,
+            _ if first.is_any(&["using", "row"]) => arguments(),
+            // With one column, PostgreSQL spells any operator but its own.
+            _ if first.is("in") && second.is("(") => match &tokens[..at - 1] {
+                [.., column] if column.name().is_some() => Some(std::slice::from_ref(column)),
+                _ => Some(enclosing(tokens, at - 1)),
+            },
+            _ => None,
+        }
     })
+}
+
+pub fn compares_unnamed(tokens: &[Token]) -> bool {
+    unnamed_comparisons(tokens).next().is_some()
+}
+
+/// The names that a normalized text may give to its subqueries' columns, with `AS` or in a list after an alias.
+pub fn given_names<'a>(tokens: &[Token<'a>]) -> HashSet<&'a str> {
+    let mut depth = 0;
+    let is_inner_as = |pair: &&[Token]| {
+        depth += nesting(&pair[0]);
+        depth > 0 && pair[0].is("as")
+    };
+    let after_as = tokens.windows(2).filter(is_inner_as).map(|it| it[1].text);
+    let is_alias = |at: &usize| {
+        let is_name = tokens[*at].kind == TokenKind::Quoted || tokens[*at].text.contains(char::is_lowercase);
+        is_name && !tokens[..*at].last().is_some_and(|it| it.is("."))
+    };
+    let lists = (0..tokens.len()).filter(is_alias).filter_map(|at| parenthesized(&tokens[at + 1..]));
+    let items = lists.flat_map(|(list, _)| split_at_commas(list));
+    after_as.chain(items.filter_map(|item| Some(item.first()?.text))).collect()
 }
 
 /// Whether it may name something in one of these schemas.

@@ -61,3 +61,23 @@ fn tables_of_the_catalog_are_written_from_distributed_ones() {
     let sql = "INSERT INTO here (k) SELECT k + $1 FROM t WHERE k = 1 RETURNING k";
     twin.exchange(sql, Messages::new().statement(sql, &[Some(b"100")], [0, 1]).sync());
 }
+
+#[test]
+fn a_sql_function_reads_gathered_rows() {
+    Twin::new("bodies").with_table(9).script(
+        "CREATE FUNCTION here(int) RETURNS int LANGUAGE plpgsql AS 'BEGIN PERFORM current_user; RETURN $1; END'
+         CREATE FUNCTION total(most int) RETURNS numeric LANGUAGE sql STABLE AS 'SELECT sum(n) FROM t WHERE k <= most'
+         CREATE FUNCTION others(int) RETURNS int STRICT STABLE RETURN (SELECT count(*) FROM t WHERE k IS DISTINCT FROM $1)
+         CREATE FUNCTION below(most int) RETURNS SETOF t LANGUAGE sql STABLE \
+           AS 'SELECT k, v, total(k) / 7 FROM t WHERE k < most ORDER BY k DESC'
+         SELECT here(k), total(total(k)::int), others(nullif(k, 2)) FROM t total
+         SELECT here(t.k), b FROM t LEFT JOIN below(t.k) b ON b.k > 5
+         CREATE VIEW every AS TABLE t; SELECT here(t.k), every FROM t LEFT JOIN every ON every.k = t.k + 7
+         SELECT * FROM below(5) WITH ORDINALITY
+         SELECT here(1), * FROM others(NULL)
+         PREPARE it(int) AS SELECT here($1), others($1), others(20); EXECUTE it(1)
+         UPDATE t SET n = total(k) WHERE here(k) < 3 RETURNING k, n, total(9)
+         - SELECT here(1), total(count(*)::int) FROM t
+         - SELECT here(1), total(generate_series(1, 2))",
+    );
+}

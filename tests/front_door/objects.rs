@@ -60,6 +60,9 @@ fn a_function_is_replaced() {
     twin.script(&steps.join("\n"));
     let plan = twin.only_cluster(&format!("EXPLAIN {read}")).concat();
     assert!(plan.contains("outer_one") && !plan.contains("fallback"), "{plan}");
+    twin.run(&format!("BEGIN; {}", define("inner_one(x bigint)", "x + 5")));
+    let plan = twin.only_cluster(&format!("EXPLAIN {read}")).concat();
+    assert!(plan.contains("has replaced a function"), "{plan}");
 }
 
 #[test]

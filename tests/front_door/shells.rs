@@ -184,3 +184,21 @@ fn an_older_snapshot_takes_no_statement_by_older_definitions() {
         "ROLLBACK \n BEGIN ISOLATION LEVEL REPEATABLE READ \n ALTER TABLE t ADD own int DEFAULT 1 \n TABLE t \n COMMIT",
     );
 }
+
+#[test]
+fn no_handler_swallows_a_guards_refusal() {
+    let handled = |body: &str| format!("$$BEGIN {body}; EXCEPTION WHEN OTHERS THEN RETURN NULL; END$$");
+    let (reads, writes) = (handled("RETURN (SELECT count(*) FROM t)"), handled("INSERT INTO t VALUES (9); RETURN NEW"));
+    Twin::new("handled").with_table(3).script(&format!(
+        "CREATE FUNCTION counted() RETURNS int LANGUAGE plpgsql STABLE AS {reads}
+         CREATE FUNCTION copied() RETURNS trigger LANGUAGE plpgsql AS {writes}
+         CREATE TABLE signups (id int); CREATE TRIGGER it AFTER INSERT ON signups FOR EACH ROW EXECUTE FUNCTION copied()
+         - SELECT counted()
+         - SELECT k FROM t WHERE k < counted()
+         - INSERT INTO signups VALUES (1)
+         - DO $$BEGIN UPDATE t SET v = ''; EXCEPTION WHEN OTHERS THEN NULL; END$$
+         - DO $$BEGIN ALTER TABLE t ADD c int; EXCEPTION WHEN OTHERS THEN NULL; END$$
+         ! DO $$BEGIN ASSERT false; END$$
+         TABLE signups"
+    ));
+}

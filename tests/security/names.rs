@@ -153,6 +153,12 @@ fn an_extensions_equality_is_found_unless_its_schema_is_open() {
     ann.same("RESET ROLE; GRANT CREATE ON SCHEMA cased TO cased_ann; SET ROLE cased_ann; SELECT id FROM people");
     assert_eq!(ann.0[1].error(&on_floor).0, "0A000");
     ann.same(
+        "RESET ROLE; ALTER POLICY own ON people USING (id IN (SELECT 1)); SET ROLE cased_ann;
+         SELECT other.name, id::oid::regclass, NULLIF(id, 2) FROM people JOIN people other USING (id)",
+    );
+    let renamed = "SELECT id::oid::regclass, NULLIF(n, n) FROM (SELECT id, name FROM people) it(id, n)";
+    assert_eq!(ann.0[1].error(renamed).0, "0A000");
+    ann.same(
         "RESET ROLE; ALTER POLICY own ON people USING (id = NULLIF(current_setting('app.id'), '')::int);
          GRANT ALL ON people TO cased_ann; SET ROLE cased_ann; SET app.id = 1; UPDATE people SET id = 1 RETURNING name",
     );

@@ -70,3 +70,12 @@ fn the_shards_keep_the_functions_that_the_catalog_means() {
          INSERT INTO t VALUES (10, 'Bad') RETURNING g"
     ));
 }
+
+#[test]
+fn a_key_is_widened_with_a_plain_cast() {
+    Twin::new("widened_key").with_table(9).script(
+        "- ALTER TABLE t ALTER k TYPE bigint USING k + 1
+         ALTER TABLE t ALTER k TYPE bigint USING \"k\"::bigint
+         SELECT * FROM t WHERE k = 7",
+    );
+}

@@ -267,3 +267,28 @@ fn rows_are_assigned_and_a_cte_takes_the_name_of_its_table() {
          SELECT k, to_tsvector('own', v), p, ps FROM t",
     );
 }
+
+#[test]
+fn a_write_in_with_stands_beside_views_and_functions_that_do_not_read_it_later() {
+    Twin::new("beside_views").with_table(4).script(
+        "CREATE TABLE here (n int); CREATE VIEW near AS TABLE here; CREATE VIEW far AS TABLE near; CREATE VIEW every AS TABLE t
+         CREATE FUNCTION two() RETURNS int STABLE RETURN 2; CREATE FUNCTION size() RETURNS int STABLE RETURN (SELECT count(*) FROM every)
+         WITH w AS (UPDATE t SET v = 'x' WHERE k = two() RETURNING *) SELECT json_agg(w)::text, two() FROM w
+         WITH w AS (INSERT INTO here SELECT k FROM every RETURNING n) SELECT n, size() FROM w
+         WITH before AS (SELECT size()), w AS (DELETE FROM t WHERE k = 1 RETURNING k) SELECT * FROM before, w, far
+         - WITH w AS (DELETE FROM t RETURNING k) SELECT size() FROM w
+         - WITH w AS (DELETE FROM t RETURNING k) SELECT * FROM w, every
+         - WITH w AS (DELETE FROM here RETURNING n) SELECT * FROM far, t
+         - WITH w AS (DELETE FROM far RETURNING n) SELECT * FROM here, t",
+    );
+}
+
+#[test]
+fn a_row_that_breaks_several_keys_names_the_oldest() {
+    let (mut oracle, mut cluster) = crate::harness::own_schema("oldest_key");
+    let table = "CREATE TABLE u (k int, a int); CREATE UNIQUE INDEX z ON u (k, a); ALTER TABLE u ADD UNIQUE (k)";
+    _ = [&mut oracle, &mut cluster].map(|it| it.run(table));
+    cluster.run("SELECT create_distributed_table('u', 'k')");
+    let insert = "INSERT INTO u VALUES (1, 1), (1, 1)";
+    assert_eq!(cluster.error(insert), oracle.error(insert));
+}

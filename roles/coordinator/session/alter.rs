@@ -57,6 +57,11 @@ pub struct Alteration {
     pub to_fill: Vec<String>,
 }
 
+fn is_integer_cast(conversion: &str, column: &str) -> bool {
+    matches!(&lex(conversion, true)[..], [name, cast, ty]
+        if name.name().is_some_and(|it| it == column) && cast.is("::") && (ty.is_any(&INTEGERS) || ty.is_any(&["int", "int8"])))
+}
+
 impl ColumnChanges {
     pub fn alteration(&self, table: &Table, conversions: &Conversions) -> Result<Alteration> {
         let (mut main, mut later, mut to_fill) = (Vec::new(), Vec::new(), Vec::new());
@@ -73,12 +78,13 @@ impl ColumnChanges {
             }
             if old.ty != new.ty || using.is_some() {
                 let width = |ty: &str| INTEGERS.iter().position(|integer| *integer == ty);
-                let widens = width(&old.ty).is_some() && width(&old.ty) <= width(&new.ty);
+                let only_casts = conversions.by_column.get(&name).is_none_or(|it| is_integer_cast(it, &name));
+                let widens = only_casts && width(&old.ty).is_some() && width(&old.ty) <= width(&new.ty);
                 let collation = |column: &Column| column.ty.split_once(" COLLATE ").map(|(_, name)| name.to_owned());
                 let is_text = |ty: &str| ty.starts_with("text ") || ty.starts_with("character varying");
                 let relabels =
                     !self.was_rewritten && is_text(&old.ty) && is_text(&new.ty) && collation(old) == collation(new);
-                if key == Some(&new.name) && (using.is_some() || !(widens || relabels)) {
+                if key == Some(&new.name) && !(widens || relabels) {
                     return Err(Error::unsupported_on("changing the values of the distribution column", &table.name));
                 } else if self.with_domain.contains(&new.number) {
                     return Err(Error::unsupported_on("changing a column's type to one with a domain", &table.name));

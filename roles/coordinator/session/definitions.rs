@@ -31,6 +31,16 @@ impl Session {
         definitions.details.get_or_try_init(|| cache.read_details(&mut self.catalog)).await.cloned()
     }
 
+    /// A worker has one version of a function, and another session's query would bring the committed one back.
+    pub(super) async fn has_replaced_function(&mut self) -> Result<bool> {
+        if !self.transaction.is_defining {
+            return Ok(false);
+        }
+        let definitions = self.definitions().await?;
+        let own = self.details(&definitions).await?;
+        Ok(self.coordinator.definitions.replaces_function(&own))
+    }
+
     pub(super) async fn table_of(&mut self, relation: &DescribedRelation, dictionary: &Dictionary) -> Result<Table> {
         let mut scheme = None;
         if let Some(oid) = relation.with_hidden_bounds() {

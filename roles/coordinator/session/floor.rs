@@ -44,6 +44,7 @@ impl Session {
         call: &Call,
     ) -> Result<Cursor> {
         let (rewrite, rewritten) = rewrite(analysis, reason, checked)?;
+        self.check_inlined(&rewrite.inlined.iter().copied().unique().collect_vec(), &analysis.sources).await?;
         let mut record = self.begin_record(call.written.as_deref().unwrap_or(sql), &checked.context.role);
         // The rewritten statement applies the policies, each for its own role.
         let mut unrestricted = analysis.clone();

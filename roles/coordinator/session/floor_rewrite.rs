@@ -1,17 +1,19 @@
 //! Rewrites a normalized statement to read arrays in place of its distributed tables.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use itertools::Itertools;
 use shoal::catalog::policy::CLIENT;
 use shoal::catalog::{Table, TableColumn, View};
-use shoal::sql::lexer::{Token, TokenKind, find_outside, lex, nesting, parenthesized, replaced, split_at_commas};
-use shoal::sql::parse::{is_numbered, qualified_names};
+use shoal::sql::lexer::{Token, find_outside, lex, nesting, parenthesized, replaced, split_at_commas, text_of};
+use shoal::sql::parse::{casts, is_alias, is_numbered, qualified_names};
 use shoal::sql::sealing::compares_unnamed;
 use shoal::{Error, Result};
 
 use super::analyze::Analysis;
+use super::floor_calls::BodyCall;
 
 const AFTER_GROUP_BY: [&str; 10] =
     ["HAVING", "WINDOW", "ORDER", "LIMIT", "OFFSET", "FETCH", "FOR", "UNION", "INTERSECT", "EXCEPT"];
@@ -27,6 +29,9 @@ pub struct Rewrite {
     needs_all_columns: bool,
     /// The CTEs that have the name of a relation without a schema, which they would hide from a view or a policy.
     shadows: Vec<String>,
+    /// The functions that have been replaced by their bodies, and those that the present text is a body of.
+    pub inlined: Vec<u32>,
+    callers: Vec<u32>,
 }
 
 /// The statement that writes to the relation which follows these tokens, if one does.
@@ -36,11 +41,6 @@ fn writing_verb<'a>(before: &[Token<'a>]) -> Option<&'a str> {
         | [.., Token { text: verb @ "UPDATE", .. }] => Some(verb),
         _ => None,
     }
-}
-
-/// A normalized statement has its keywords in upper case.
-fn is_alias(token: &&Token) -> bool {
-    token.kind == TokenKind::Quoted || (token.kind == TokenKind::Word && token.text.to_lowercase() == token.text)
 }
 
 /// The items of the `GROUP BY` of the query whose `FROM` clause these tokens start in.
@@ -95,6 +95,19 @@ fn renames_whole_row(tokens: &[Token]) -> bool {
     lists.flat_map(|(list, _)| list.iter().array_combinations()).any(|[name, alias]| is_numbered(alias.text, name.text))
 }
 
+/// A subquery's whole row that is cast to a row type has NULL fields where an outer join has left no row at all.
+fn keeping_missing_rows(sql: &str, tokens: &[Token]) -> Vec<(Range<usize>, String)> {
+    let has_outer_join = tokens.windows(2).any(|it| it[0].is_any(&["left", "right", "full"]) && it[1].is("join"));
+    let wholes = tokens.windows(4).filter(|it| has_outer_join && it[1].is(".") && it[2].is("*") && it[3].is("::"));
+    let edit = |whole: &[Token]| {
+        let (_, ty) = casts(sql, tokens).find(|(value, _)| value.start == whole[2].start)?;
+        let row = text_of(sql, &whole[..3]);
+        let kept = format!("CASE WHEN pg_catalog.num_nulls({row}) OPERATOR(pg_catalog.=) 0 THEN {row}::{ty} END");
+        Some((whole[0].start..whole[3].end() + ty.len(), kept))
+    };
+    wholes.filter_map(edit).collect()
+}
+
 /// Unless it is sealed, the session reads a view's `USING` and the like on its own search path.
 fn check_equalities(view: &View, name: &str, analysis: &Analysis) -> Result<()> {
     match view.equalities.iter().find(|schema| !analysis.sources.path.contains(schema)) {
@@ -129,7 +142,18 @@ impl Rewrite {
         if renames_whole_row(&tokens) {
             return Err(Error::unsupported("a whole row with two columns of one name cannot be gathered"));
         }
+        edits.extend(keeping_missing_rows(sql, &tokens));
         for (at, name) in qualified_names(sql, &tokens) {
+            if let Some(call) = BodyCall::at(sql, &tokens, (at, name), analysis)
+                && !self.callers.contains(&call.routine.oid)
+            {
+                self.inlined.push(call.routine.oid);
+                self.callers.push(call.routine.oid);
+                let query = self.text(&call.query(), analysis, Some(CLIENT))?;
+                self.callers.pop();
+                edits.extend(call.edits(&query));
+                continue;
+            }
             let Some(relation) =
                 analysis.sources.relations.get(name).filter(|it| it.reads_shards || it.table.lender.is_some())
             else {

@@ -41,7 +41,7 @@ pub fn is_ambiguous(body: &FunctionBody, relations: &BTreeMap<String, Relation>)
 }
 
 /// A query that runs a body once, on arguments of which the planner knows nothing.
-fn call_of(FunctionBody { definition, qualifier, parameters }: &FunctionBody) -> String {
+fn call_of(FunctionBody { definition, qualifier, parameters, .. }: &FunctionBody) -> String {
     let (tokens, mut edits) = (lex(definition, true), Vec::new());
     for (at, token) in tokens.iter().enumerate() {
         let found = match &tokens[at..] {
@@ -80,7 +80,7 @@ impl Session {
             }
         }
         let body = body.filter(|(definition, _)| parse_normalized(definition).is_ok());
-        Ok(body.map(|(definition, qualifier)| FunctionBody { definition, qualifier, parameters }))
+        Ok(body.map(|(definition, qualifier)| FunctionBody { name, definition, qualifier, parameters }))
     }
 
     /// A statement's check sees nothing of what these functions read and call.

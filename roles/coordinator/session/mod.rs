@@ -25,6 +25,7 @@ mod explain;
 mod exports;
 mod extended;
 mod floor;
+mod floor_calls;
 mod floor_rewrite;
 mod functions;
 mod in_catalog;

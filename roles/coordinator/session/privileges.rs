@@ -49,6 +49,9 @@ impl Session {
         constants::check_portable(query, dictionary)?;
         let called = query.plans().flat_map(users_routines).flat_map(|name| dictionary.functions_named(name));
         let called = called.map(|routine| routine.oid).unique().join(",");
+        if !called.is_empty() && self.has_replaced_function().await? {
+            return Err(Error::unsupported("the transaction has replaced a function"));
+        }
         let context = self.known_context().await?;
         if context.has_own_text_search && (!called.is_empty() || constants::searches_text(query)) {
             return Err(Error::unsupported("the workers lack the default text search configuration"));

@@ -22,7 +22,9 @@ impl Session {
                 signal if frame.tag == backend::NOTICE && signal.code == SIGNAL => {
                     return self.note_change(&signal.message);
                 }
-                error if frame.tag == backend::ERROR && messages::is_own(&error) => return self.report(&error),
+                error if frame.tag == backend::ERROR && (messages::is_own(&error) || frame.is_disguised_refusal()) => {
+                    return self.report(&error);
+                }
                 _ => {}
             },
             backend::PARAMETER_STATUS => match (words.next(), words.next()) {

@@ -13,7 +13,7 @@ use serde::Serialize;
 use shoal::database::postgres::connection::{BINARY, OWN_NAME, Parameter};
 use shoal::sql::lexer::{Token, lex, replaced};
 use shoal::sql::parse::{casts, qualified_names, unmodified_type};
-use shoal::sql::sealing::{compares_unnamed, is_explicit, late_inputs, names_any_of};
+use shoal::sql::sealing::{given_names, is_explicit, late_inputs, names_any_of, unnamed_comparisons};
 use shoal::types::{FIRST_USER_OID, Kind};
 use shoal::{Error, Result};
 
@@ -25,15 +25,34 @@ const UNSEAL: &str = "shoal_unsealed AS MATERIALIZED (SELECT shoal.unseal()), sh
 const SIGNED: &str = "shoal signed";
 pub const VARCHAR: u32 = 1043;
 
-/// Whether a value in the text can be of a type whose `=` is not PostgreSQL's.
-fn has_users_type(sql: &str, tokens: &[Token], analysis: &Analysis, reads_tables: bool) -> bool {
+/// Whether the text may need an `=` that is not PostgreSQL's, and that it does not name.
+fn needs_equalities(sql: &str, tokens: &[Token], analysis: &Analysis, reads_tables: bool) -> bool {
     let dictionary = &analysis.details.dictionary;
-    let named = casts(sql, tokens).filter_map(|(_, ty)| dictionary.entry_named(&unmodified_type(ty)).ok());
-    let called = qualified_names(sql, tokens).flat_map(|(_, name)| dictionary.functions_named(name));
-    let results = called.flat_map(|it| it.outputs.iter().map(|(_, oid)| *oid).chain([it.result]));
+    let makes_users_type = |tokens: &[Token]| {
+        let named = casts(sql, tokens).filter_map(|(_, ty)| dictionary.entry_named(&unmodified_type(ty)).ok());
+        let called = qualified_names(sql, tokens).flat_map(|(_, name)| dictionary.functions_named(name));
+        let results = called.flat_map(|it| it.outputs.iter().map(|(_, oid)| *oid).chain([it.result]));
+        named
+            .map(|it| it.ty.oid())
+            .chain(results)
+            .any(|oid| dictionary.ty(oid).map_or(true, |ty| ty.needs_search_path()))
+    };
     let columns = analysis.sources.relations.values().filter(|_| reads_tables).flat_map(|it| &it.table.columns);
-    let mut types = named.map(|it| it.ty.oid()).chain(results).chain(columns.map(|it| it.ty.oid()));
-    types.any(|oid| dictionary.ty(oid).map_or(true, |ty| ty.needs_search_path()))
+    let users_columns = columns.filter(|it| it.ty.needs_search_path()).map(|it| &*it.sql_name).collect_vec();
+    if users_columns.is_empty() && !makes_users_type(tokens) {
+        return false;
+    }
+    let given = given_names(tokens);
+    let may_be_users = |(at, token): (usize, &Token), operands: &[Token]| {
+        let is_qualifier = operands.get(at + 1).is_some_and(|it| it.is("."));
+        let is_computed = given.contains(token.text)
+            || ["shoal_value", "column", "\"?column?"].iter().any(|it| token.text.starts_with(it));
+        token.is("*")
+            || token.parameter().is_some()
+            || (!is_qualifier && (is_computed || users_columns.contains(&token.text)))
+    };
+    unnamed_comparisons(tokens)
+        .any(|operands| makes_users_type(operands) || operands.iter().enumerate().any(|it| may_be_users(it, operands)))
 }
 
 /// An item for `shoal.evaluate`.
@@ -77,7 +96,7 @@ impl Session {
         let query = replaced(sql, late_inputs(sql, &tokens, is_users).into_iter().chain([start]));
         let sign = || hex::encode(digest(&SHA256, format!("{query}{}", self.coordinator.workers.cluster).as_bytes()));
         Reading {
-            seal: Some(compares_unnamed(&tokens) && has_users_type(sql, &tokens, analysis, reads_tables)),
+            seal: Some(needs_equalities(sql, &tokens, analysis, reads_tables)),
             signature: is_signed.then(sign),
             query,
         }

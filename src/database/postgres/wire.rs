@@ -7,7 +7,7 @@ use futures::FutureExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::charset::Charset;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, state};
 
 /// PostgreSQL's own limit.
 const LARGEST_FRAME: usize = 0x3fff_ffff;
@@ -101,7 +101,16 @@ impl Frame {
     /// The content of an error or a notice.
     pub fn to_error(&self, charset: &Charset) -> Error {
         let fields = self.strings().filter_map(<[u8]>::split_first);
-        Error::from_fields(fields.map(|(tag, value)| (*tag, charset.decode(value).into_owned())))
+        let error = Error::from_fields(fields.map(|(tag, value)| (*tag, charset.decode(value).into_owned())));
+        match self.is_disguised_refusal() {
+            true => Error { code: state::FEATURE_NOT_SUPPORTED.into(), ..error.without_field(b'd') },
+            false => error,
+        }
+    }
+
+    /// See `shoal.refuse`.
+    pub fn is_disguised_refusal(&self) -> bool {
+        self.strings().any(|field| field == b"dshoal refusal")
     }
 }
 

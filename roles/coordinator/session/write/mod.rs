@@ -3,6 +3,7 @@
 //! The catalog works out new rows, with their defaults, casts and domains. A shard's first copy applies them under
 //! PostgreSQL's own locks, and its other copies get exactly the changes that this made.
 
+mod apart;
 mod changes;
 mod create_as;
 mod insert;

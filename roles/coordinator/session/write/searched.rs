@@ -99,7 +99,8 @@ impl Halves {
             };
             let names = |test: &dyn Fn(&str) -> bool| item.windows(2).any(|it| it[1].is(".") && test(it[0].text));
             let (value, is_new) = (text_of(text.returning, item), names(&|name| name == text.alias));
-            match !is_new && (has_subquery(item) || names(&|name| others.contains(name))) {
+            match !is_new && (has_subquery(item) || writing.reads_shards(value) || names(&|name| others.contains(name)))
+            {
                 true => halves.carry(value, "shoal_found"),
                 false => halves.with_carried(value, &others, "shoal_found"),
             }

@@ -1,8 +1,6 @@
 //! A statement with writes in its `WITH` clause, or with subqueries that lock rows. Each such part runs in turn, into a
 //! temporary table that the rest reads.
 
-use std::borrow::Cow;
-
 use itertools::Itertools;
 use shoal::database::postgres::connection::BINARY;
 use shoal::sql::lexer::{Token, lex, text_of};
@@ -16,49 +14,8 @@ use super::super::analyze::Analysis;
 use super::super::cursor::Cursor;
 use super::super::dispatch::Call;
 use super::super::in_catalog::InCatalog;
+use super::apart::check_apart;
 use super::{Purpose, WriteOutcome};
-
-const BEFORE_TABLE: [&str; 10] = ["from", "join", "using", "update", "into", "only", "table", ",", "(", "."];
-
-/// The name of the table that a write changes, without its schema.
-fn target_of<'t, 'a>(write: &'t [Token<'a>]) -> Option<&'t Token<'a>> {
-    let name = write.iter().skip(1).positions(|token| !token.is_any(&["into", "from", "only"])).next()? + 1;
-    write.get(name + 2 * write[name + 1..].iter().step_by(2).take_while(|token| token.is(".")).count())
-}
-
-/// In PostgreSQL no part sees what another writes, which running them in turn gives only if none looks.
-fn check_apart(parts: &[&str], ctes: &[Cow<str>], analysis: &Analysis, standard_strings: bool) -> Result<()> {
-    let sources = &analysis.sources;
-    if !sources.functions.is_empty() || sources.relations.values().any(|relation| relation.view.is_some()) {
-        return Err(Error::unsupported(
-            "a write in WITH is not supported beside views or SQL functions and distributed tables",
-        ));
-    }
-    let mut written = Vec::new();
-    for (part, tokens) in parts.iter().map(|part| lex(part, standard_strings)).enumerate() {
-        let target = target_of(&tokens).filter(|_| tokens[0].is_any(&["insert", "update", "delete"]));
-        let is_inserted = |token: &Token| tokens[0].is("insert") && target.is_some_and(|it| it.start == token.start);
-        let may_be_table = |at: &usize| {
-            let (before, token) = (&tokens[at - 1], &tokens[*at]);
-            let is_cte = !before.is(".")
-                && target.is_none_or(|it| it.start != token.start)
-                && token.name().is_some_and(|name| ctes[..part].contains(&name));
-            before.is_any(&BEFORE_TABLE)
-                && !is_cte
-                && !is_inserted(token)
-                && tokens.get(at + 1).is_none_or(|it| !it.is("."))
-        };
-        let mut named = (1..tokens.len()).filter(may_be_table).filter_map(|at| tokens[at].name());
-        if let Some(table) = named.find(|name| written.contains(name)) {
-            return Err(Error::unsupported(format!(
-                "using table {table} after a write to it in WITH is not supported beside distributed tables"
-            ))
-            .with_hint("Send the parts as statements of one transaction."));
-        }
-        written.extend(target.and_then(Token::name));
-    }
-    Ok(())
-}
 
 impl Session {
     pub(super) async fn write_with(
@@ -69,7 +26,7 @@ impl Session {
     ) -> Result<WriteOutcome> {
         let parts = with.ctes.iter().map(|cte| cte.body).chain([with.rest]).collect_vec();
         let names = with.ctes.iter().map(|cte| lex(cte.head, true)[0].name().unwrap_or_default()).collect_vec();
-        check_apart(&parts, &names, analysis, self.standard_strings)?;
+        check_apart(&parts, &names, &analysis.sources, self.standard_strings)?;
         let (binary, mut earlier) = (Call { formats: vec![BINARY], ..call.clone() }, Vec::new());
         let after = |earlier: &[String], sql: &str| match earlier {
             [] => sql.to_owned(),

@@ -53,7 +53,7 @@ BEGIN
         DEALLOCATE "shoal signed";
       END IF;
       results := pg_catalog.array_append(results, pg_catalog.jsonb_build_array(value));
-    EXCEPTION WHEN OTHERS THEN
+    EXCEPTION WHEN OTHERS OR assert_failure THEN
       results := pg_catalog.array_append(results, NULL);
     END;
   END LOOP;

@@ -37,11 +37,12 @@ SET search_path = pg_catalog, pg_temp AS $$
     UNION ALL SELECT format('the workers cannot have type %s', atttypid::regtype) FROM pg_attribute
       WHERE CASE WHEN attrelid = relation AND attnum > 0 AND NOT attisdropped THEN NOT shoal.is_shipped_type(atttypid) END
         AND attrelid = relation AND (atttypid >= 16384 OR NOT is_attached)
-    UNION ALL SELECT format('constraint %I calls %s, which the workers cannot', conname, call::regproc)
-    FROM pg_constraint, shoal.calls_in(conbin) call WHERE conrelid = relation AND NOT shoal.is_portable(call)
-    UNION ALL SELECT format('index %s calls %s, which the workers cannot', indexrelid::regclass, call::regproc)
-    FROM pg_index, LATERAL (VALUES (indexprs), (indpred)) parts(part), shoal.calls_in(part) call
-    WHERE indrelid = relation AND NOT shoal.is_portable(call)
+    UNION ALL SELECT format('%s calls %s, which the workers cannot: they run only a superuser''s functions that use '
+      'neither tables nor the session', caller, call::regproc)
+    FROM (SELECT format('constraint %I', conname), conbin FROM pg_constraint WHERE conrelid = relation
+      UNION ALL SELECT format('index %s', indexrelid::regclass), part
+      FROM pg_index, LATERAL (VALUES (indexprs), (indpred)) parts(part) WHERE indrelid = relation) stored(caller, tree),
+      shoal.calls_in(tree) call WHERE NOT shoal.is_portable(call)
     -- The first of these keywords is CURRENT_DATE.
     UNION ALL SELECT format('constraint %I depends on the session, which the workers lack', conname)
     FROM pg_constraint WHERE conrelid = relation AND conbin::text ~ 'SQLVALUEFUNCTION :op [1-9]'

@@ -3,8 +3,17 @@
 -- These functions only record what is wanted. The coordinator sets shoal.driving around a statement that it
 -- will follow up on the workers, and anything else that would change a shell is refused.
 
-CREATE OR REPLACE FUNCTION shoal.refuse(message text, hint text DEFAULT NULL) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
-  IF hint IS NULL THEN
+-- A user's WHEN OTHERS would take a refusal for a fault of its own, and go on without the rows. It does not catch a
+-- failed assertion, which the coordinator turns back into a refusal.
+CREATE OR REPLACE FUNCTION shoal.refuse(message text, hint text DEFAULT NULL) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$
+DECLARE callers text;
+BEGIN
+  GET DIAGNOSTICS callers = PG_CONTEXT;
+  IF callers ~ E'(?n)^(?!.*\\m(shoal\\.|create_(distributed|reference)_table\\()).*PL/pgSQL' THEN
+    RAISE assert_failure USING MESSAGE = message, DATATYPE = 'shoal refusal',
+      HINT = coalesce(hint, 'It was reached from inside a function.');
+  ELSIF hint IS NULL THEN
     RAISE feature_not_supported USING MESSAGE = message;
   END IF;
   RAISE feature_not_supported USING MESSAGE = message, HINT = hint;
@@ -112,6 +121,7 @@ SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
 $$;
 
 -- The constraints and indexes that each shard is to have: how to make and to drop each, as format strings.
+-- Indexes come in the order of their making, since an error names the first that a row breaks.
 CREATE OR REPLACE FUNCTION shoal.features(relation regclass) RETURNS jsonb LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp SET DateStyle = ISO SET TimeZone = UTC SET IntervalStyle = postgres
 SET extra_float_digits = 3 SET standard_conforming_strings = on SET quote_all_identifiers = off
@@ -119,23 +129,23 @@ SET bytea_output = hex AS $$
   SELECT coalesce(jsonb_agg(jsonb_build_array(
       replace(make, '%', '%%') || ' %I.%I ' || replace(definition, '%', '%%'), replace(undo, '%', '%%') || shard
         || replace(name, '%', '%%'))
-    ORDER BY step, name), '[]') || shoal.watches(relation)
+    ORDER BY step, index, name), '[]') || shoal.watches(relation)
   FROM (
     SELECT 1, 'ALTER TABLE', format('ALTER %I SET NOT NULL', attname), 'ALTER TABLE', ' %I.%I ALTER ',
-      format('%I DROP NOT NULL', attname)
+      format('%I DROP NOT NULL', attname), 0::oid
     FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND attnotnull
     UNION ALL
     SELECT 2, 'ALTER TABLE', format('ADD CONSTRAINT %I %s', conname, pg_get_constraintdef(oid)), 'ALTER TABLE',
-      ' %I.%I DROP CONSTRAINT ', quote_ident(conname)
+      ' %I.%I DROP CONSTRAINT ', quote_ident(conname), conindid
     FROM pg_constraint WHERE conrelid = relation AND contype IN ('p', 'u', 'c', 'x')
     UNION ALL
-    SELECT 3, head, substr(pg_get_indexdef(indexrelid), length(format('%s %s ', head, relation)) + 1), 'DROP INDEX',
-      ' %I.', quote_ident(relname)
+    SELECT 2, head, substr(pg_get_indexdef(indexrelid), length(format('%s %s ', head, relation)) + 1), 'DROP INDEX',
+      ' %I.', quote_ident(relname), indexrelid
     FROM pg_index JOIN pg_class c ON c.oid = indexrelid,
       format('CREATE %sINDEX %I ON', CASE WHEN indisunique THEN 'UNIQUE ' END, relname) head
     WHERE indrelid = relation
       AND NOT EXISTS (SELECT FROM pg_constraint WHERE conindid = indexrelid AND conrelid = relation)
-  ) feature(step, make, definition, undo, shard, name)
+  ) feature(step, make, definition, undo, shard, name, index)
 $$;
 
 -- The client's role, also inside a function that runs as its definer.
