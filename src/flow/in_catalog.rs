@@ -3,6 +3,8 @@
 //! Unlike a worker's database, that has every role's casts, domain checks and functions, and they can change while a
 //! query runs. So a superuser runs only a statement that keeps to `pg_catalog`, or that a superuser has sent.
 
+use itertools::Itertools;
+
 use super::Engine;
 use super::inputs::Inputs;
 use super::protocol::Client;
@@ -12,7 +14,7 @@ use crate::database::postgres::lending::{Names, queue_as};
 use crate::database::postgres::pool::Environment;
 use crate::error::Result;
 use crate::native::spool::Spool;
-use crate::place::attached::{has_type, is_users, users_routines};
+use crate::place::attached::{has_type, is_users, types_in, users_routines};
 use crate::plan::{Column, Plan, kinds_of};
 use crate::sql::lexer::{lex, replaced};
 use crate::sql::sealing::{compares_unnamed, late_inputs};
@@ -50,9 +52,10 @@ pub async fn evaluate(
     inputs.load(&mut lease, plan).await?;
     if let Some(Client { role, is_confined }) = client {
         let tokens = lex(&sql, true);
-        let names = match compares_unnamed(&tokens) && has_type(plan, &Type::needs_search_path) {
+        let compared = types_in(plan).iter().filter(|ty| ty.needs_search_path()).map(Type::oid).unique().collect_vec();
+        let names = match compares_unnamed(&tokens) && !compared.is_empty() {
             false => Names::Builtins,
-            true if *is_confined => Names::Equalities,
+            true if *is_confined => Names::Equalities(compared),
             true => Names::SearchPath,
         };
         queue_as(&mut lease, role, &replaced(&sql, late_inputs(&sql, &tokens, is_users)), &columns, names).await?;

@@ -3,6 +3,8 @@
 //! An application's database has none of Shoal's helpers, and its functions and types only share their names with
 //! the catalog's. An operator that needs any of these stays out of the statement, and gets its rows.
 
+use std::cell::RefCell;
+
 use super::locale;
 use crate::catalog::Table;
 use crate::catalog::attachment::LocaleFit;
@@ -70,6 +72,16 @@ pub fn has_type(plan: &Plan, test: &impl Fn(&Type) -> bool) -> bool {
     (makes_columns && plan.columns().iter().any(|column| test(&column.ty)))
         || plan.op.exprs().into_iter().any(|expr| expr.contains(&mut |part| test(part.ty())))
         || plan.inputs.iter().any(|input| has_type(input, test))
+}
+
+/// Those that [`has_type`] tests.
+pub(crate) fn types_in(plan: &Plan) -> Vec<Type> {
+    let types = RefCell::new(Vec::new());
+    has_type(plan, &|ty| {
+        types.borrow_mut().push(ty.clone());
+        false
+    });
+    types.into_inner()
 }
 
 fn reaches_other_engine(plan: &Plan, fit: &LocaleFit) -> bool {

@@ -25,22 +25,22 @@ const UNSEAL: &str = "shoal_unsealed AS MATERIALIZED (SELECT shoal.unseal()), sh
 const SIGNED: &str = "shoal signed";
 pub const VARCHAR: u32 = 1043;
 
-/// Whether the text may need an `=` that is not PostgreSQL's, and that it does not name.
-fn needs_equalities(sql: &str, tokens: &[Token], analysis: &Analysis, reads_tables: bool) -> bool {
+/// The types whose own `=` the text may need without naming it.
+fn compared_types(sql: &str, tokens: &[Token], analysis: &Analysis, reads_tables: bool) -> Vec<u32> {
     let dictionary = &analysis.details.dictionary;
-    let makes_users_type = |tokens: &[Token]| {
+    let made_in = |tokens: &[Token]| {
         let named = casts(sql, tokens).filter_map(|(_, ty)| dictionary.entry_named(&unmodified_type(ty)).ok());
         let called = qualified_names(sql, tokens).flat_map(|(_, name)| dictionary.functions_named(name));
         let results = called.flat_map(|it| it.outputs.iter().map(|(_, oid)| *oid).chain([it.result]));
-        named
-            .map(|it| it.ty.oid())
-            .chain(results)
-            .any(|oid| dictionary.ty(oid).map_or(true, |ty| ty.needs_search_path()))
+        let types = named.map(|it| it.ty.oid()).chain(results);
+        types.filter(|oid| dictionary.ty(*oid).map_or(true, |ty| ty.needs_search_path())).collect_vec()
     };
     let columns = analysis.sources.relations.values().filter(|_| reads_tables).flat_map(|it| &it.table.columns);
-    let users_columns = columns.filter(|it| it.ty.needs_search_path()).map(|it| &*it.sql_name).collect_vec();
-    if users_columns.is_empty() && !makes_users_type(tokens) {
-        return false;
+    let (users_columns, stored): (Vec<_>, Vec<_>) =
+        columns.filter(|it| it.ty.needs_search_path()).map(|it| (&*it.sql_name, it.ty.oid())).unzip();
+    let types = stored.into_iter().chain(made_in(tokens)).unique().collect_vec();
+    if types.is_empty() {
+        return types;
     }
     let given = given_names(tokens);
     let may_be_users = |(at, token): (usize, &Token), operands: &[Token]| {
@@ -51,16 +51,18 @@ fn needs_equalities(sql: &str, tokens: &[Token], analysis: &Analysis, reads_tabl
             || token.parameter().is_some()
             || (!is_qualifier && (is_computed || users_columns.contains(&token.text)))
     };
-    unnamed_comparisons(tokens)
-        .any(|operands| makes_users_type(operands) || operands.iter().enumerate().any(|it| may_be_users(it, operands)))
+    let may_need = |operands: &[Token]| {
+        !made_in(operands).is_empty() || operands.iter().enumerate().any(|it| may_be_users(it, operands))
+    };
+    if unnamed_comparisons(tokens).any(may_need) { types } else { Vec::new() }
 }
 
 /// An item for `shoal.evaluate`.
 #[derive(Serialize)]
 struct Reading {
     query: String,
-    /// If the query is to be read sealed: whether it may need an `=` outside `pg_catalog`.
-    seal: Option<bool>,
+    /// If the query is to be read sealed: the types whose `=` it may need.
+    seal: Option<Vec<u32>>,
     signature: Option<String>,
 }
 
@@ -96,7 +98,7 @@ impl Session {
         let query = replaced(sql, late_inputs(sql, &tokens, is_users).into_iter().chain([start]));
         let sign = || hex::encode(digest(&SHA256, format!("{query}{}", self.coordinator.workers.cluster).as_bytes()));
         Reading {
-            seal: Some(needs_equalities(sql, &tokens, analysis, reads_tables)),
+            seal: Some(compared_types(sql, &tokens, analysis, reads_tables)),
             signature: is_signed.then(sign),
             query,
         }
@@ -104,7 +106,7 @@ impl Session {
 
     /// For a statement of Shoal's own that calls no user's function.
     pub(super) async fn with_builtins_only<T>(&mut self, work: impl AsyncFnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        self.catalog.run("SELECT shoal.seal(false)", &[]).await?;
+        self.catalog.run("SELECT shoal.seal('{}')", &[]).await?;
         let outcome = work(self).await?;
         self.unseal().await.map(|()| outcome)
     }
@@ -138,9 +140,9 @@ impl Session {
         }
         let Reading { query, seal, signature } = self.reading(&sql, analysis, true);
         let without_context = |error: Error| error.without_field(b'W').without_field(b'q').without_field(b'p');
-        if let Some(needs_equalities) = seal {
+        if let Some(compared) = seal {
             self.catalog
-                .run("SELECT shoal.seal($1)", &[&needs_equalities.to_string()])
+                .run("SELECT shoal.seal($1)", &[&format!("{{{}}}", compared.iter().join(","))])
                 .await
                 .map_err(without_context)?;
         }

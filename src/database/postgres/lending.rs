@@ -10,11 +10,10 @@ use crate::error::Result;
 use crate::plan::Column;
 
 /// Where the query's text finds its names. The functions that it calls have the session's search path.
-#[derive(Clone, Copy)]
 pub enum Names {
     Builtins,
-    /// Also in the schemas that have an `=`, if only superusers can add to those.
-    Equalities,
+    /// Also in the schemas that have an `=` for these types, if only superusers can add to those.
+    Equalities(Vec<u32>),
     SearchPath,
 }
 
@@ -28,13 +27,15 @@ pub async fn queue_as(
     names: Names,
 ) -> Result<()> {
     let declared = columns.iter().enumerate().map(|(at, it)| format!(", c{at} {}", transport_type(it))).join("");
-    let names = match names {
-        Names::Builtins => "builtins",
-        Names::Equalities => "equalities",
-        Names::SearchPath => "path",
+    let compared = match names {
+        Names::Builtins => "{}".to_owned(),
+        Names::Equalities(types) => format!("{{{}}}", types.iter().join(",")),
+        Names::SearchPath => String::new(),
     };
-    let lend = "SELECT shoal.lend($1, $2, $3, $4, pg_catalog.current_schemas(false))";
-    connection.run(lend, &[role, sql, &declared, names]).await?;
+    let lend =
+        "SELECT shoal.lend($1, $2, $3, (CASE WHEN pg_catalog.starts_with($4, '{') THEN $4 END)::pg_catalog.oid[],
+        pg_catalog.current_schemas(false))";
+    connection.run(lend, &[role, sql, &declared, &compared]).await?;
     connection.queue_rows(
         &format!("SELECT {} FROM pg_temp.shoal_lent()", (0..columns.len()).map(|at| format!("c{at}")).join(", ")),
         &[],

@@ -39,7 +39,7 @@ CREATE OR REPLACE FUNCTION shoal.evaluate(queries jsonb) RETURNS jsonb LANGUAGE 
 DECLARE item pg_catalog.record; value pg_catalog.text; results pg_catalog.jsonb[] := '{}';
 BEGIN
   FOR item IN SELECT * FROM pg_catalog.jsonb_to_recordset(queries)
-    given(query pg_catalog.text, seal boolean, signature pg_catalog.text)
+    given(query pg_catalog.text, seal pg_catalog.oid[], signature pg_catalog.text)
   LOOP
     BEGIN
       IF item.seal IS NOT NULL THEN

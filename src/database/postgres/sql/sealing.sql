@@ -3,13 +3,15 @@
 -- The bodies of seal and unseal resolve their names now. A SET clause would undo what they set.
 
 -- USING, NULLIF and their kind find an extension's = by its name, so a path for them needs its schema. That must not
--- be one in which an ordinary role can put another.
-CREATE OR REPLACE FUNCTION shoal.equality_schemas(path name[]) RETURNS text LANGUAGE plpgsql STABLE
+-- be one in which an ordinary role can put another. The types are those that may be compared.
+CREATE OR REPLACE FUNCTION shoal.equality_schemas(path name[], types oid[]) RETURNS text LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp AS $$
-DECLARE schema pg_namespace; schemas text := '';
+DECLARE schema pg_namespace; schemas text := ''; operands oid[] := ARRAY(SELECT shoal.parts_of(types));
 BEGIN
+  operands := operands || ARRAY(SELECT casttarget FROM pg_cast WHERE castsource = ANY (operands) AND castcontext = 'i');
   FOR schema IN SELECT * FROM pg_namespace n WHERE oid IN (SELECT oprnamespace FROM pg_operator o
-    WHERE oprname = '=' AND oid >= 16384 AND (n.nspname = ANY (path) OR shoal.in_extension('pg_operator', o.oid)))
+    WHERE oprname = '=' AND oid >= 16384 AND ARRAY[oprleft, oprright] && operands
+      AND (n.nspname = ANY (path) OR shoal.in_extension('pg_operator', o.oid)))
     ORDER BY array_position(path, nspname), oid
   LOOP
     IF EXISTS (SELECT FROM pg_roles r WHERE NOT rolsuper AND CASE WHEN rolname ~ '^pg_' THEN false ELSE
@@ -26,12 +28,12 @@ BEGIN
   RETURN schemas;
 END $$;
 
-CREATE OR REPLACE FUNCTION shoal.seal(needs_equalities boolean) RETURNS void LANGUAGE sql
+CREATE OR REPLACE FUNCTION shoal.seal(compared oid[]) RETURNS void LANGUAGE sql
 BEGIN ATOMIC
   SELECT set_config('shoal.own_path', current_setting('search_path'), true),
     set_config('shoal.own_strings', current_setting('standard_conforming_strings'), true);
   SELECT set_config('search_path', concat('pg_catalog, ',
-      CASE WHEN needs_equalities THEN shoal.equality_schemas(current_schemas(false)) END, 'pg_temp'), true),
+      CASE WHEN compared <> '{}' THEN shoal.equality_schemas(current_schemas(false), compared) END, 'pg_temp'), true),
     set_config('standard_conforming_strings', 'on', true);
 END;
 
@@ -42,8 +44,8 @@ RETURN set_config('search_path', current_setting('shoal.own_path'), true)
 
 -- Makes pg_temp.shoal_lent(), which gives a query's rows with a role's rights, after a first column of its own. The
 -- query is read now, so that the role needs no right on a schema. See lending.rs.
-CREATE OR REPLACE FUNCTION shoal.lend(role name, query text, columns text, names text, path name[]) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION shoal.lend(role name, query text, columns text, compared oid[], path name[])
+RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   creation text := format('CREATE FUNCTION pg_temp.shoal_lent() RETURNS TABLE (is_row boolean %s) SECURITY DEFINER
     BEGIN ATOMIC SELECT true, * FROM (%s) lent; END; ALTER FUNCTION pg_temp.shoal_lent OWNER TO %I', columns, query, role);
@@ -54,14 +56,14 @@ BEGIN
   LOOP
     EXECUTE format('GRANT SELECT ON %s TO %I', input, role);
   END LOOP;
-  PERFORM set_config('search_path', concat('pg_catalog, ', CASE names
-    WHEN 'equalities' THEN shoal.equality_schemas(path)
-    WHEN 'path' THEN (SELECT string_agg(quote_ident(name) || ', ', '') FROM unnest(path) name) END, 'pg_temp'), true);
+  PERFORM set_config('search_path', concat('pg_catalog, ', CASE
+    WHEN compared IS NULL THEN (SELECT string_agg(quote_ident(name) || ', ', '') FROM unnest(path) name)
+    WHEN compared <> '{}' THEN shoal.equality_schemas(path, compared) END, 'pg_temp'), true);
   EXECUTE creation;
   -- For shoal.acting_role.
   PERFORM pg_catalog.set_config('role', role::pg_catalog.text, true);
 END $$;
-REVOKE ALL ON FUNCTION shoal.lend(name, text, text, text, name[]) FROM PUBLIC;
+REVOKE ALL ON FUNCTION shoal.lend(name, text, text, oid[], name[]) FROM PUBLIC;
 
 -- The schemas in which the role cannot look up a name, as SQL spells them.
 CREATE OR REPLACE FUNCTION shoal.closed_schemas() RETURNS jsonb LANGUAGE plpgsql STABLE

@@ -279,6 +279,30 @@ BEGIN
   END LOOP;
 END $$;
 
+CREATE OR REPLACE FUNCTION shoal.follow_change(shell shoal.tables, tag text) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$ BEGIN
+  IF tag = 'ALTER TABLE' AND shoal.is_on('shoal.driving') AND shoal.column_list(shell.relation) <> shell.columns THEN
+    shell := shoal.note_columns(shell);
+  ELSIF shoal.layout(shell.relation) <> shell.layout OR NOT shoal.labels(shell.relation) @> shell.labels THEN
+    PERFORM shoal.refuse(format('the columns of distributed table %s, and their types, cannot be changed this way',
+      shell.relation), 'Send an ALTER TABLE of that table by itself.');
+  END IF;
+  UPDATE shoal.tables SET labels = shoal.labels(relation) WHERE relation = shell.relation
+    AND labels <> shoal.labels(relation);
+  IF shell.relation IN (SELECT shoal.locked_for_change()) OR NOT EXISTS (
+    SELECT FROM shoal.guards() WHERE stxrelid = shell.relation)
+  THEN
+    PERFORM shoal.enable_guards(shell.relation);
+    PERFORM shoal.check_shell(shell);
+  END IF;
+EXCEPTION WHEN OTHERS OR assert_failure THEN
+  -- Another session may have dropped it meanwhile.
+  IF EXISTS (SELECT FROM shoal.tables WHERE relation = shell.relation) THEN
+    RAISE;
+  END IF;
+END $$;
+REVOKE ALL ON FUNCTION shoal.follow_change FROM PUBLIC;
+
 CREATE OR REPLACE FUNCTION shoal.after_ddl() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE shell shoal.tables; copied record; is_private boolean;
@@ -332,20 +356,7 @@ BEGIN
       RAISE serialization_failure
         USING MESSAGE = 'could not serialize access due to a concurrent change of a distributed table';
     END IF;
-    IF TG_TAG = 'ALTER TABLE' AND shoal.is_on('shoal.driving') AND shoal.column_list(shell.relation) <> shell.columns THEN
-      shell := shoal.note_columns(shell);
-    ELSIF shoal.layout(shell.relation) <> shell.layout OR NOT shoal.labels(shell.relation) @> shell.labels THEN
-      PERFORM shoal.refuse(format('the columns of distributed table %s, and their types, cannot be changed this way',
-        shell.relation), 'Send an ALTER TABLE of that table by itself.');
-    END IF;
-    UPDATE shoal.tables SET labels = shoal.labels(relation) WHERE relation = shell.relation
-      AND labels <> shoal.labels(relation);
-    IF shell.relation IN (SELECT shoal.locked_for_change()) OR NOT EXISTS (
-      SELECT FROM shoal.guards() WHERE stxrelid = shell.relation)
-    THEN
-      PERFORM shoal.enable_guards(shell.relation);
-      PERFORM shoal.check_shell(shell);
-    END IF;
+    PERFORM shoal.follow_change(shell, TG_TAG);
   END LOOP;
   IF TG_TAG ~ '^(CREATE|ALTER) (FUNCTION|ROUTINE)$|^ALTER SCHEMA$' AND TG_EVENT <> 'sql_drop' THEN
     PERFORM shoal.check_stored_calls(ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands()));
