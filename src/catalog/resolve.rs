@@ -86,9 +86,19 @@ impl Dictionary {
     }
 
     /// A routine's name as it has to be written for no other to be chosen.
-    pub fn unmistakable(&self, name: &str, routine: &Routine) -> String {
-        let schema = if self.overloaded.contains(name) && is_generic(routine) { "pg_catalog." } else { "" };
-        format!("{schema}{name}")
+    pub fn unmistakable(&self, name: &str, routine: &Routine, arguments: &[Type]) -> String {
+        let may_take = |(oid, argument): (&u32, &Type)| {
+            self.entry(*oid)
+                .map_or(true, |it| it.is_domain || it.category == b'P' || self.casts_implicitly(argument, &it.ty))
+        };
+        let is_namesake = |own: &str| own.rsplit_once('.').is_some_and(|(_, own)| own == name);
+        let namesakes = self.functions.iter().chain(&self.operators).filter(|(own, _)| is_namesake(own));
+        let has_rival = self.overloaded.contains(name)
+            && is_generic(routine)
+            && namesakes
+                .flat_map(|(_, own)| own)
+                .any(|own| own.variadic != 0 || own.parameters.iter().zip(arguments).all(may_take));
+        format!("{}{name}", if has_rival { "pg_catalog." } else { "" })
     }
 
     /// Whether one of PostgreSQL's routines may call a cast that only the catalog has.

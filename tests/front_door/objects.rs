@@ -76,6 +76,7 @@ fn extensions_collations_and_ranges_reach_the_workers() {
          + SELECT create_distributed_table('t', 'k')
          CREATE INDEX ON t USING gist (path)
          SELECT * FROM t WHERE path <@ 'a' ORDER BY name
+         SELECT path || 'd'::text, path OPERATOR(pg_catalog.||) 'd'::text, name || k FROM t
          SELECT k, nlevel(path) FROM t WHERE s @> 2.5::float8 OR name > 'x11'",
     );
 }

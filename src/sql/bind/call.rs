@@ -107,7 +107,7 @@ impl<'a> Binder<'a> {
         let fills_domain = name.contains("_populate_") && self.dictionary.holds_domain(ty.oid());
         traits.portable &=
             !fills_domain && !self.dictionary.may_use_custom_cast(&name, resolved.routine, &types_of(&args));
-        let name = self.dictionary.unmistakable(&name, resolved.routine);
+        let name = self.dictionary.unmistakable(&name, resolved.routine, &types_of(&args));
         if labels.iter().all(String::is_empty) {
             return Expr::call(Function::Named(name), args, ty, traits);
         }
@@ -274,7 +274,7 @@ impl<'a> Binder<'a> {
         let name = if MERGEABLE.contains(&name) {
             format!("shoal.{name}")
         } else {
-            self.dictionary.unmistakable(name, resolved.routine)
+            self.dictionary.unmistakable(name, resolved.routine, &types_of(&inputs))
         };
         Ok(AggregateCall { name, args, distinct, filter, order, within_group, ty, traits, states })
     }

@@ -279,7 +279,7 @@ impl Binder<'_> {
         let Resolved { routine, result, .. } = self.dictionary.operator(name, &types)?;
         let (ty, mut traits) = (self.collate_like(result, &args), Traits::of(routine));
         traits.portable &= !self.dictionary.may_use_custom_cast(name, routine, &types);
-        Ok(Expr::call(Function::Operator(self.dictionary.unmistakable(name, routine)), args, ty, traits))
+        Ok(Expr::call(Function::Operator(self.dictionary.unmistakable(name, routine, &types)), args, ty, traits))
     }
 
     pub(super) fn compare_rows(&self, operator: &str, left: Vec<Expr>, right: Vec<Expr>) -> Result<Expr> {
@@ -310,8 +310,10 @@ impl Binder<'_> {
                 elements.into_iter().map(|text| Expr::Literal(element.clone(), text.map(Into::into))).collect();
             array = Expr::call(Function::Array, elements, array.ty().clone(), Traits::LAX);
         }
-        let (traits, operator) =
-            (Traits { strict: false, ..Traits::of(routine) }, self.dictionary.unmistakable(&operator, routine));
+        let (traits, operator) = (
+            Traits { strict: false, ..Traits::of(routine) },
+            self.dictionary.unmistakable(&operator, routine, &[value.ty().clone(), element]),
+        );
         Ok(Expr::call(Function::Quantified { operator, all }, vec![value, array], Type::bool(), traits))
     }
 
