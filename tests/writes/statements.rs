@@ -279,6 +279,8 @@ fn a_write_in_with_stands_beside_views_and_functions_that_do_not_read_it_later()
          - WITH w AS (DELETE FROM t RETURNING k) SELECT size() FROM w
          - WITH w AS (DELETE FROM t RETURNING k) SELECT * FROM w, every
          - WITH w AS (DELETE FROM here RETURNING n) SELECT * FROM far, t
+         CREATE TEMP TABLE mine (n int); CREATE TEMP VIEW both_kinds AS SELECT mine.n, k FROM mine, t
+         - WITH w AS (DELETE FROM mine RETURNING n) TABLE both_kinds
          - WITH w AS (DELETE FROM far RETURNING n) SELECT * FROM here, t",
     );
 }

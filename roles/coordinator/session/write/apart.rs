@@ -7,7 +7,7 @@ use itertools::Itertools;
 use shoal::catalog::Sources;
 use shoal::catalog::policy::Policy;
 use shoal::sql::lexer::{Token, lex};
-use shoal::sql::parse::qualified_names;
+use shoal::sql::parse::{qualified_calls, qualified_names};
 use shoal::{Error, Result};
 
 const BEFORE_TABLE: [&str; 10] = ["from", "join", "using", "update", "into", "only", "table", ",", "(", "."];
@@ -43,12 +43,14 @@ impl Reach {
                 texts.extend(relation.policies.values().flat_map(Policy::conditions));
             }
             for (text, tokens) in texts.into_iter().map(|text| (text, lex(text, true))) {
-                let is_table = |(_, name): &(usize, &str)| sources.relations.contains_key(*name);
-                let tables = qualified_names(text, &tokens).filter(is_table);
-                reach.names.extend(tables.map(|(_, name)| sources.relations[name].table.name.clone()));
-                unread.extend(
-                    qualified_names(text, &tokens).filter_map(|(at, _)| tokens[at + 2].name()).map(Cow::into_owned),
-                );
+                // A temporary table has no schema.
+                let spelled =
+                    qualified_names(text, &tokens).map(|(_, name)| name).chain(tokens.iter().map(|it| it.text));
+                let tables =
+                    spelled.filter_map(|name| Some(sources.relations.get(name)?.table.name.clone())).collect_vec();
+                let calls = qualified_calls(text, &tokens).filter_map(|(at, _)| tokens[at + 2].name());
+                unread.extend(calls.map(Cow::into_owned).chain(tables.clone()));
+                reach.names.extend(tables);
             }
         }
         reach
