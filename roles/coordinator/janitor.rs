@@ -20,7 +20,6 @@ use super::Coordinator;
 struct Holdings {
     /// Each copy, as its set's id, its number and its worker.
     copies: HashSet<(i64, usize, String)>,
-    last_id: i64,
     /// Ranges of ids, with both ends.
     unknown: Vec<(i64, i64)>,
     workers: usize,
@@ -45,11 +44,15 @@ impl Coordinator {
     }
 
     /// Shards that are newer than the catalog may hold the only copy of rows, so their ids must never count as its own.
-    async fn keep_unknown(&self, inventories: &[Inventory], holdings: &Holdings) -> Result<()> {
+    async fn keep_unknown(&self, inventories: &[Inventory], last_id: i64) -> Result<()> {
         let newest = inventories.iter().flat_map(|it| &it.shards).map(|(id, _)| *id).max();
-        if let Some(last) = newest.filter(|id| *id > holdings.last_id) {
-            let (first, last) = ((holdings.last_id + 1).to_string(), last.to_string());
-            self.engine.pool.run("SELECT shoal.keep_unknown($1, $2)", &[&first, &last]).await?;
+        if let Some(last) = newest.filter(|id| *id > last_id) {
+            let (first, last) = ((last_id + 1).to_string(), last.to_string());
+            // A sequence moves outside of any transaction, so the range has to be committed before it does.
+            let record =
+                "INSERT INTO shoal.unknown_shards SELECT $1::bigint, $2::bigint EXCEPT TABLE shoal.unknown_shards";
+            self.engine.pool.run(record, &[&first, &last]).await?;
+            self.engine.pool.run("SELECT shoal.skip_ids($1)", &[&last]).await?;
             tracing::warn!("shards with the ids {first} to {last} are newer than the catalog, and are left alone");
         }
         Ok(())
@@ -62,12 +65,14 @@ impl Coordinator {
         let settled = self.committed_writes().await?;
         let inventories: Vec<Inventory> =
             try_join_all(workers.iter().map(|worker| self.ask(worker, &Request::Inventory))).await?;
+        // Before the holdings, which then have every unknown range that the ids have skipped.
+        let last_id: i64 = self.engine.pool.json("SELECT last_value FROM shoal.ids", &[]).await?;
         let (claimed, undecided) = (self.claimed().await?, self.undecided().await?);
         let committed = self.committed_writes().await?;
         let holdings: Holdings = self.engine.pool.json("SELECT shoal.holdings()", &[]).await?;
         // What was read is only a verdict if no other coordinator has been at work.
         self.lease.confirm().await?;
-        self.keep_unknown(&inventories, &holdings).await?;
+        self.keep_unknown(&inventories, last_id).await?;
         let places = holdings.copies.iter().map(|(id, shard, worker)| ((*id, *shard), worker)).into_group_map();
         let has = |name: &String, shard: &(i64, usize)| {
             workers.iter().zip(&inventories).any(|(worker, it)| worker.name == *name && it.shards.contains(shard))
@@ -86,8 +91,8 @@ impl Coordinator {
             }
             let is_orphan = |shard: &&(i64, usize)| {
                 let (id, _) = shard;
-                let is_known = *id <= holdings.last_id
-                    && !holdings.unknown.iter().any(|(first, last)| (first..=last).contains(&id));
+                let is_known =
+                    *id <= last_id && !holdings.unknown.iter().any(|(first, last)| (first..=last).contains(&id));
                 // A restored catalog does not know of a later move, so a copy goes only once its successor is seen.
                 let is_elsewhere =
                     |names: &Vec<&String>| !names.contains(&&worker.name) && names.iter().any(|it| has(it, shard));
@@ -113,8 +118,8 @@ impl Coordinator {
             self.engine.pool.run("SELECT shoal.forget_stale_copies()", &[]).await?;
         }
         let in_use: HashSet<_> = holdings.copies.iter().map(|(id, ..)| *id).chain(claimed).collect();
-        self.copies.tidy(|id| in_use.contains(&id) || id > holdings.last_id);
-        self.commits.tidy(|id| in_use.contains(&id) || id > holdings.last_id);
+        self.copies.tidy(|id| in_use.contains(&id) || id > last_id);
+        self.commits.tidy(|id| in_use.contains(&id) || id > last_id);
         // A shard that is still locked is dropped the next time.
         join_all(drops)
             .await

@@ -124,6 +124,12 @@ fn a_catalog_from_a_backup_drops_no_shard_that_it_does_not_know() {
         )
     };
     cluster.connect().run(&create("moved"));
+    // One worker joins while the record of another's shards has yet to commit.
+    Client::connect(&cluster.database_url("coordinator")).run(
+        "CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(2); RETURN NULL; END';
+         CREATE CONSTRAINT TRIGGER linger AFTER INSERT ON shoal.unknown_shards INITIALLY DEFERRED
+           FOR EACH ROW EXECUTE FUNCTION linger()",
+    );
     let mut client = without_coordinator(&["CREATE DATABASE other TEMPLATE shoal"]);
     client.run(&create("later"));
     client.run("SELECT shoal.drain('worker-2')");

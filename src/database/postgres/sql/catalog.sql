@@ -179,15 +179,14 @@ END $$;
 -- ranges are kept.
 CREATE TABLE IF NOT EXISTS shoal.unknown_shards (first_id bigint NOT NULL, last_id bigint NOT NULL);
 
-CREATE OR REPLACE FUNCTION shoal.keep_unknown(first_id bigint, last_id bigint) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+CREATE OR REPLACE FUNCTION shoal.skip_ids(last_id bigint) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
   PERFORM shoal.claim(0);
-  INSERT INTO shoal.unknown_shards SELECT first_id, last_id EXCEPT TABLE shoal.unknown_shards;
   PERFORM setval('shoal.ids', greatest(last_value, last_id)) FROM shoal.ids;
 END $$;
 
 -- What the janitor holds the workers' shards against.
 CREATE OR REPLACE FUNCTION shoal.holdings() RETURNS jsonb LANGUAGE sql STABLE AS $$
-  SELECT jsonb_build_object('last_id', (SELECT last_value FROM shoal.ids), 'workers', (SELECT count(*) FROM shoal.workers),
+  SELECT jsonb_build_object('workers', (SELECT count(*) FROM shoal.workers),
     'unknown', ARRAY(SELECT jsonb_build_array(first_id, last_id) FROM shoal.unknown_shards),
     'has_needless_marks', EXISTS (SELECT FROM shoal.stale_copies WHERE storage NOT IN (SELECT storage FROM shoal.tables)),
     'copies', ARRAY(SELECT jsonb_build_array(storage, shard, node) FROM shoal.copies()))
