@@ -90,6 +90,11 @@ fn a_login_can_do_what_its_sql_could_and_no_more() {
     assert_eq!(ann.run("BEGIN; SELECT 1 / 0")["in_transaction"], true);
     assert_eq!(ann.request("nodes", None).1[0]["state"], "up");
     ann.run("ROLLBACK");
+    for change in ["SET client_encoding = LATIN1", "SET NAMES 'LATIN1'; COMMIT; BEGIN; SELECT 1 / 0"] {
+        ann.run(change);
+        ann.run("ROLLBACK");
+        assert_eq!(ann.run("SELECT length('é'), chr(233)")["results"][0]["rows"], json!([["1", "é"]]), "{change}");
+    }
 
     for stuck in ["SELECT max(pg_sleep(600)::text) FROM events", "UPDATE events SET kind = pg_sleep(600)::text"] {
         std::thread::scope(|scope| {

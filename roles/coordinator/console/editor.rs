@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use itertools::Itertools;
 use parking_lot::Mutex;
 use pgwire::messages::Message;
 use pgwire::messages::data::RowDescription;
@@ -136,10 +137,21 @@ async fn converse(session: &mut Connection, sql: &str) -> Result<Outcome> {
     session.send(frontend::QUERY, &[sql.as_bytes(), &[0]].concat());
     while session.awaited > 0 {
         let frame = session.read().await?;
+        if frame.tag == backend::PARAMETER_STATUS
+            && let Some((b"client_encoding", name)) = frame.strings().next_tuple()
+        {
+            session.charset = if name == b"UTF8" { Charset::Utf8 } else { Charset::Foreign };
+        }
         if frame.tag == backend::COPY_IN {
             session.send(frontend::COPY_FAIL, b"the console sends no COPY data\0");
         }
         outcome.take(&frame)?;
+    }
+    // The page sends UTF8, which later statements would store misread. A failed transaction takes no SET.
+    if session.charset.is_foreign() && session.status != b'E' {
+        session.charset = Charset::Utf8;
+        Box::pin(converse(session, "SET client_encoding = UTF8")).await?;
+        outcome.notices.push("client_encoding is UTF8 again, since the console has no other".into());
     }
     Ok(Outcome { in_transaction: session.status != b'I', ..outcome })
 }
