@@ -49,6 +49,7 @@ pub mod state {
     pub const DUPLICATE_OBJECT: &str = "42710";
     pub const DUPLICATE_ALIAS: &str = "42712";
     pub const WRONG_OBJECT_TYPE: &str = "42809";
+    pub const UNDEFINED_FUNCTION: &str = "42883";
     pub const UNDEFINED_TABLE: &str = "42P01";
     pub const DUPLICATE_CURSOR: &str = "42P03";
     pub const DUPLICATE_TABLE: &str = "42P07";

@@ -93,7 +93,7 @@ impl AggregateCall {
 
     /// Its value over no rows, where that is known.
     pub fn when_empty(&self) -> Option<Expr> {
-        match self.name.as_str() {
+        match self.name.trim_start_matches("pg_catalog.") {
             "count" | "regr_count" => Some(Expr::integer(0)),
             name if RANKS.contains(&name) => None,
             user_defined if user_defined.contains('.') => None,

@@ -142,10 +142,10 @@ impl Printer<'_> {
     fn any_value(&self, call: &AggregateCall, value: &str) -> String {
         let conditions = call.filter.iter().map(|condition| self.expr(condition));
         let given = conditions.chain([format!("{value} IS DISTINCT FROM NULL")]).join(" AND ");
-        let first = |value: &str| format!("((array_agg({value}) FILTER (WHERE {given}))[1])");
+        let first = |value: &str| format!("((pg_catalog.array_agg({value}) FILTER (WHERE {given}))[1])");
         match call.ty.name() {
             name if !name.ends_with("[]") => first(value),
-            _ if call.ty.has_lossy_text() => format!("max({value}) FILTER (WHERE {given})"),
+            _ if call.ty.has_lossy_text() => format!("pg_catalog.max({value}) FILTER (WHERE {given})"),
             name => collated(format!("{}::{name}", first(&format!("{value}::text"))), &call.ty),
         }
     }

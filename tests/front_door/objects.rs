@@ -156,6 +156,46 @@ fn what_the_workers_lack_is_computed_in_the_catalog() {
 }
 
 #[test]
+fn no_overload_takes_the_place_of_a_call_that_the_planner_adds() {
+    let cluster = Cluster::start(1);
+    Twin::on(&cluster, "added_calls").with_table(4).script(
+        "CREATE AGGREGATE array_agg(int) (sfunc = int4pl, stype = int)
+         CREATE FUNCTION nothing(float8[], float8[]) RETURNS float8[] IMMUTABLE RETURN '{}'::float8[]
+         CREATE AGGREGATE max(float8[]) (sfunc = nothing, stype = float8[])
+         CREATE FUNCTION never(int[], int[]) RETURNS bool IMMUTABLE RETURN false
+         CREATE OPERATOR = (function = never, leftarg = int[], rightarg = int[])
+         + SET shoal.native = off; SET shoal.gather_fallback = off
+         SELECT k, (SELECT u.k FROM t u WHERE u.k = t.k + 1), (SELECT ARRAY[u.k::float8] FROM t u WHERE u.k = t.k + 1) FROM t
+         SELECT k, ARRAY(SELECT u.k FROM t u WHERE u.k < t.k ORDER BY 1), ARRAY(SELECT k FROM t ORDER BY 1) FROM t
+         SELECT t.k, u.k FROM t JOIN t u ON t.k + 1 IS NOT DISTINCT FROM u.k * 2
+         SELECT array_agg(k) FROM t",
+    );
+}
+
+#[test]
+fn a_definition_that_needs_what_the_workers_lack_says_so() {
+    let cluster = Cluster::start(1);
+    let mut twin = Twin::on(&cluster, "unshipped").with_table(4);
+    twin.run(
+        "CREATE TYPE brings_its_schema AS ENUM (); CREATE TEXT SEARCH CONFIGURATION mine (copy = english);
+         CREATE SCHEMA wording; CREATE TEXT SEARCH CONFIGURATION wording.mine (copy = english);
+         CREATE OPERATOR >>> (function = int4gt, leftarg = int, rightarg = int);
+         CREATE TABLE texts (k int, body text, words tsvector GENERATED ALWAYS AS (to_tsvector('mine', body)) STORED)",
+    );
+    let mut client = cluster.connect();
+    client.run("SET search_path = unshipped");
+    for (sql, object) in [
+        ("SELECT create_distributed_table('texts', 'k')", "mine"),
+        ("CREATE INDEX ON t USING gin (to_tsvector('wording.mine', v))", "wording"),
+        ("ALTER TABLE t ADD CHECK (k >>> 0)", ">>>"),
+    ] {
+        let (code, message) = client.error(sql);
+        assert!(code == "0A000" && message.contains("on a worker") && message.contains(object), "{code} {message}");
+    }
+    twin.script("INSERT INTO t (k) VALUES (-1) \n INSERT INTO texts VALUES (1, 'cats') RETURNING * \n TABLE t");
+}
+
+#[test]
 fn a_superusers_overloads_operators_and_casts_count_where_postgres_uses_them() {
     // Casts and operators concern a whole database.
     let cluster = Cluster::start(1);

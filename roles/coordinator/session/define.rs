@@ -7,6 +7,7 @@ use shoal::catalog::{Table, TableColumn, shard_schema};
 use shoal::database::postgres::charset::Charset;
 use shoal::database::postgres::copy_format::{Dialect, Format};
 use shoal::database::postgres::metadata::DescribedRelation;
+use shoal::error::state;
 use shoal::flow::protocol::WriteStep;
 use shoal::sql::lexer::lex;
 use shoal::types::Kind;
@@ -33,6 +34,15 @@ struct Blueprint {
     changes: Option<ColumnChanges>,
 }
 
+/// The catalog has accepted the statement, so it is a worker that lacks the object.
+fn explain_missing(error: Error) -> Error {
+    if ![state::UNDEFINED_OBJECT, state::UNDEFINED_FUNCTION, state::INVALID_SCHEMA_NAME].contains(&&*error.code) {
+        return error;
+    }
+    Error::unsupported(format!("on a worker, {}", error.message))
+        .with_hint("The workers get operators, operator classes and text search configurations only from extensions.")
+}
+
 impl Session {
     async fn set_driving(&mut self, driving: bool, inspecting: bool) -> Result<()> {
         let set = "SELECT pg_catalog.set_config('shoal.driving', $1, true),
@@ -55,7 +65,7 @@ impl Session {
             self.catalog.run("SELECT shoal.check_followers()", &[]).await?;
         }
         for blueprint in self.catalog.json::<Vec<Blueprint>>("SELECT shoal.unfinished()", &[]).await? {
-            self.build(blueprint, &conversions).await?;
+            self.build(blueprint, &conversions).await.map_err(explain_missing)?;
         }
         self.follow_requests(&mut done).await?;
         self.follow_rebalancing().await?;

@@ -401,7 +401,7 @@ impl Generator<'_> {
             Some((Function::NotDistinct, sides @ [first, second]))
                 if first.ty().is(second.ty()) && first.ty().has_native_equality() && !condition.is_volatile() =>
             {
-                left.exprs(sides).iter().map(|side| format!("ARRAY[{side}]")).join(" = ")
+                left.exprs(sides).iter().map(|side| format!("ARRAY[{side}]")).join(" OPERATOR(pg_catalog.=) ")
             }
             _ => left.print(|printer| printer.expr(condition)),
         }));

@@ -225,7 +225,10 @@ impl Binder<'_> {
     pub(super) fn array_of_rows(&mut self, query: &ast::Query) -> Result<Expr> {
         let Bound { plan, columns, order } = self.query(query)?;
         let ty = self.dictionary.array_of(&columns[0].ty)?;
-        let call = AggregateCall { order, ..AggregateCall::new("array_agg", vec![columns[0].expr()], ty.clone()) };
+        let types = [columns[0].ty.clone()];
+        let routine = self.dictionary.function("array_agg", &types)?.routine;
+        let name = self.dictionary.unmistakable("array_agg", routine, &types);
+        let call = AggregateCall { order, ..AggregateCall::new(&name, vec![columns[0].expr()], ty.clone()) };
         Ok(self.summarize(plan, vec![call]).remove(0).or_else(Expr::literal(ty.collated(None), "{}")))
     }
 }

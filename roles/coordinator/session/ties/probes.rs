@@ -61,7 +61,7 @@ impl<'t> Probe<'t> {
 
     fn sql(&self, question: Question, shard: usize) -> String {
         let (column, ty) = self.sides();
-        let given = "SELECT key FROM unnest($1::text[]) key WHERE";
+        let given = "SELECT key FROM pg_catalog.unnest($1::text[]) key WHERE";
         let row = format!("SELECT FROM {} t WHERE {column} = key.key::{ty}", self.shards.sql_name(shard));
         match question {
             Question::Present => format!("{given} EXISTS ({row})"),

@@ -355,9 +355,8 @@ impl Session {
         }
         let statements = by_shard.iter().map(|(&shard, given)| {
             let name = shards.sql_name(shard);
-            let sql = format!(
-                "INSERT INTO {name} AS t ({columns}) SELECT {columns} FROM unnest($1::{name}[]) given {conflict}"
-            );
+            let source = format!("pg_catalog.unnest($1::{name}[]) given");
+            let sql = format!("INSERT INTO {name} AS t ({columns}) SELECT {columns} FROM {source} {conflict}");
             (shard, (sql, vec![array_literal(given.iter().map(|at| Some(rows[*at])))]))
         });
         let is_returned = !writing.text.returning.is_empty();

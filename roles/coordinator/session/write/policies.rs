@@ -174,8 +174,8 @@ impl Session {
         }
         let (rows, name) = (array_literal(rows.iter().copied().map(Some)), quote_identifier(&table.name));
         let number = writing.checked.parameters.len() + 1;
-        let query =
-            format!("SELECT 1 FROM unnest(${number}::{}[]) {name} WHERE ({condition} IS NOT TRUE) LIMIT 1", text.table);
+        let new_rows = format!("pg_catalog.unnest(${number}::{}[])", text.table);
+        let query = format!("SELECT 1 FROM {new_rows} {name} WHERE ({condition} IS NOT TRUE) LIMIT 1");
         let has_violation = if writing.reads_shards(&condition) {
             // As a parameter, the rows show in no list of statements.
             let (mut checked, mut call) = (writing.checked.clone(), writing.call.clone());
