@@ -192,6 +192,8 @@ fn a_definition_that_needs_what_the_workers_lack_says_so() {
         let (code, message) = client.error(sql);
         assert!(code == "0A000" && message.contains("on a worker") && message.contains(object), "{code} {message}");
     }
+    twin.run("CREATE FUNCTION broken() RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN nowhere(current_user); END'");
+    assert_eq!(client.error("ALTER TABLE t ADD filled int DEFAULT broken()").0, "42883");
     twin.script("INSERT INTO t (k) VALUES (-1) \n INSERT INTO texts VALUES (1, 'cats') RETURNING * \n TABLE t");
 }
 

@@ -34,7 +34,7 @@ struct Blueprint {
     changes: Option<ColumnChanges>,
 }
 
-/// The catalog has accepted the statement, so it is a worker that lacks the object.
+/// For a shard's error in a statement that the catalog has accepted.
 fn explain_missing(error: Error) -> Error {
     if ![state::UNDEFINED_OBJECT, state::UNDEFINED_FUNCTION, state::INVALID_SCHEMA_NAME].contains(&&*error.code) {
         return error;
@@ -65,7 +65,7 @@ impl Session {
             self.catalog.run("SELECT shoal.check_followers()", &[]).await?;
         }
         for blueprint in self.catalog.json::<Vec<Blueprint>>("SELECT shoal.unfinished()", &[]).await? {
-            self.build(blueprint, &conversions).await.map_err(explain_missing)?;
+            self.build(blueprint, &conversions).await?;
         }
         self.follow_requests(&mut done).await?;
         self.follow_rebalancing().await?;
@@ -96,7 +96,7 @@ impl Session {
             let step = |(sql, parameters)| WriteStep::run(sql, parameters);
             self.on_every_shard(&table, |shard| step(create(shard))).await?;
         } else if state != "altered" {
-            self.interruptible(coordinator.for_each_shard(shards, create)).await?;
+            self.interruptible(coordinator.for_each_shard(shards, create)).await.map_err(explain_missing)?;
         }
         self.written(&table)?.is_redefined = true;
         if state == "new"
@@ -139,7 +139,7 @@ impl Session {
 
     async fn on_every_shard(&mut self, table: &Table, step: impl Fn(usize) -> WriteStep) -> Result<()> {
         let steps = (0..table.own_shards()?.placements.len()).map(|shard| (shard, step(shard))).collect();
-        self.on_all_copies(table, steps).await.map(drop)
+        self.on_all_copies(table, steps).await.map(drop).map_err(explain_missing)
     }
 
     /// Starts a `COPY` into all shards, with these clauses.
