@@ -1,5 +1,6 @@
 //! Keeps text as text inside SQL, and inside the text forms of arrays and rows.
 
+use itertools::Itertools;
 use serde_json::Value;
 
 /// The text form of an array of these elements.
@@ -30,6 +31,11 @@ pub fn push_quoted(array: &mut String, element: &str) {
         array.extend([plain, if special.is_empty() { "" } else { "\\" }, special]);
     }
     array.push('"');
+}
+
+/// An array literal of numbers, which need no quotes.
+pub fn number_array<T: Into<i64>>(numbers: impl IntoIterator<Item = T>) -> String {
+    format!("{{{}}}", numbers.into_iter().map(Into::<i64>::into).join(","))
 }
 
 pub fn json_list<T: Into<Value>>(items: impl IntoIterator<Item = T>) -> String {

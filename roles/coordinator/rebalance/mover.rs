@@ -17,6 +17,7 @@ use shoal::error::state;
 use shoal::flow::protocol::{BranchStart, Change, WriteStep};
 use shoal::net::Peer;
 use shoal::types::binary::take_field;
+use shoal::types::quoting::number_array;
 use shoal::{Error, Result};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -276,7 +277,7 @@ impl Mover<'_> {
         }
         let committed = catalog.script("COMMIT").await;
         // Whether or not that has worked, no write may go on by other copies than those that the catalog has.
-        let storages = format!("{{{}}}", parts.iter().map(|part| part.shards.storage).join(","));
+        let storages = number_array(parts.iter().map(|part| part.shards.storage));
         let holders: Vec<(i64, Vec<String>)> = loop {
             match coordinator.engine.branches.control.json("SELECT shoal.holders($1, $2)", &[&storages, &number]).await
             {

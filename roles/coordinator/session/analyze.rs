@@ -16,7 +16,7 @@ use shoal::sql::lexer::{Token, TokenKind, lex, replaced};
 use shoal::sql::parse::{check_complexity, qualified_calls, qualified_names};
 use shoal::sql::sealing::cast_to;
 use shoal::sql::write::with_length_checks;
-use shoal::types::quoting::{json_list, quote_literal};
+use shoal::types::quoting::{json_list, number_array, quote_literal};
 use shoal::{Error, Result};
 
 use super::super::definitions::{Definitions, Details};
@@ -97,7 +97,7 @@ impl Session {
         if oids.is_empty() {
             return Ok(Vec::new());
         }
-        self.catalog.json("SELECT shoal.type_names($1)", &[&format!("{{{}}}", oids.iter().join(","))]).await
+        self.catalog.json("SELECT shoal.type_names($1)", &[&number_array(oids.iter().copied())]).await
     }
 
     /// Those that the client may not use.

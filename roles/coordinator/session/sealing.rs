@@ -14,6 +14,7 @@ use shoal::database::postgres::connection::{BINARY, OWN_NAME, Parameter};
 use shoal::sql::lexer::{Token, lex, replaced};
 use shoal::sql::parse::{casts, qualified_names, unmodified_type};
 use shoal::sql::sealing::{given_names, is_explicit, late_inputs, names_any_of, unnamed_comparisons};
+use shoal::types::quoting::number_array;
 use shoal::types::{FIRST_USER_OID, Kind};
 use shoal::{Error, Result};
 
@@ -141,13 +142,10 @@ impl Session {
         let Reading { query, seal, signature } = self.reading(&sql, analysis, true);
         let without_context = |error: Error| error.without_field(b'W').without_field(b'q').without_field(b'p');
         if let Some(compared) = seal {
-            self.catalog
-                .run("SELECT shoal.seal($1)", &[&format!("{{{}}}", compared.iter().join(","))])
-                .await
-                .map_err(without_context)?;
+            self.catalog.run("SELECT shoal.seal($1)", &[&number_array(compared)]).await.map_err(without_context)?;
         }
         let Some(signature) = signature else { return self.catalog.prepare(&query, parameters).map(|()| OWN_NAME) };
-        let types = format!("{{{}}}", parameters.iter().map(|it| it.oid).join(","));
+        let types = number_array(parameters.iter().map(|it| it.oid));
         let prepare = "SELECT shoal.prepare_signed($1, $2, $3, pg_catalog.current_setting('search_path'))";
         self.catalog.run(prepare, &[&query, &types, &signature]).await.map_err(without_context)?;
         self.catalog.close_portal(OWN_NAME);

@@ -8,7 +8,7 @@ use crate::catalog::Method;
 use crate::database::keys::{KeyValues, LARGEST_USEFUL_SHARE};
 use crate::plan::{KeyFilter, Scan};
 use crate::types::key::bucket_of_integer;
-use crate::types::quoting::{array_literal, quote_literal};
+use crate::types::quoting::{array_literal, number_array, quote_literal};
 
 /// PostgreSQL estimates each element of an array while it plans, so only look-ups justify a long one.
 const LONGEST_ARRAY: usize = 3000;
@@ -66,10 +66,7 @@ pub fn condition(
     let keys = keys.iter().copied().filter(can_be_here).collect_vec();
     let longest = if column.indexed && share < LARGEST_INDEXED_SHARE { LONGEST_INDEXED_ARRAY } else { LONGEST_ARRAY };
     match keys.len() <= longest {
-        true => (
-            Some(any_of(column_sql, &format!("{{{}}}", keys.iter().join(",")), column.ty.name())),
-            format!("key array of {count} keys"),
-        ),
+        true => (Some(any_of(column_sql, &number_array(keys), column.ty.name())), format!("key array of {count} keys")),
         false => (Some(bit_vector(column_sql, &keys, share)), format!("bit vector of {count} keys")),
     }
 }

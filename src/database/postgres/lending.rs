@@ -8,6 +8,7 @@ use super::connection::Connection;
 use super::generate::transport_type;
 use crate::error::Result;
 use crate::plan::Column;
+use crate::types::quoting::number_array;
 
 /// Where the query's text finds its names. The functions that it calls have the session's search path.
 pub enum Names {
@@ -29,7 +30,7 @@ pub async fn queue_as(
     let declared = columns.iter().enumerate().map(|(at, it)| format!(", c{at} {}", transport_type(it))).join("");
     let compared = match names {
         Names::Builtins => "{}".to_owned(),
-        Names::Equalities(types) => format!("{{{}}}", types.iter().join(",")),
+        Names::Equalities(types) => number_array(types),
         Names::SearchPath => String::new(),
     };
     let lend =
